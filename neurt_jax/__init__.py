@@ -1,0 +1,74 @@
+"""False discovery rate control with side information, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from neurt_jax import baselines, datasets, plots, steps, studies
+    from neurt_jax.host.discover import discover
+    from neurt_jax.host.errors import InputError
+    from neurt_jax.host.result import Result
+    from neurt_jax.host.saving import load, save
+    from neurt_jax.procedures.config import Config
+    from neurt_jax.procedures.fit import Fit, fit
+    from neurt_jax.procedures.inputs import Status
+    from neurt_jax.procedures.masked import MaskedFit, fit_masked
+    from neurt_jax.procedures.model import Model
+    from neurt_jax.procedures.predict import Prediction, predict
+    from neurt_jax.steps.qvalues import select
+
+# Names load on first use, so that `neurt --help` does not wait for JAX.
+_HOMES = {
+    "Config": "procedures.config",
+    "Fit": "procedures.fit",
+    "InputError": "host.errors",
+    "MaskedFit": "procedures.masked",
+    "Model": "procedures.model",
+    "Prediction": "procedures.predict",
+    "Result": "host.result",
+    "Status": "procedures.inputs",
+    "discover": "host.discover",
+    "fit": "procedures.fit",
+    "fit_masked": "procedures.masked",
+    "load": "host.saving",
+    "predict": "procedures.predict",
+    "save": "host.saving",
+    "select": "steps.qvalues",
+}
+
+__all__ = [
+    "Config",
+    "Fit",
+    "InputError",
+    "MaskedFit",
+    "Model",
+    "Prediction",
+    "Result",
+    "Status",
+    "baselines",
+    "datasets",
+    "discover",
+    "fit",
+    "fit_masked",
+    "load",
+    "plots",
+    "predict",
+    "save",
+    "select",
+    "steps",
+    "studies",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

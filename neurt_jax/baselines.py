@@ -1,0 +1,48 @@
+"""Procedures that ignore covariates, in JAX: fit for `jit` and `vmap`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.fit import DEFAULT, Fit, fit
+from neurt_jax.steps.qvalues import sort_with_ranks
+
+
+def _p_values(p: Any) -> Array:
+    p = jnp.asarray(p)
+    if p.ndim != 1 or not p.size:
+        raise ValueError(f"p must have shape (n,), n >= 1; got {p.shape}")
+    return p.astype(p.dtype if p.dtype == jnp.float64 else jnp.float32)
+
+
+def _valid(p: Array) -> Array:
+    return ((p >= 0) & (p <= 1)).all()
+
+
+def bh(p: Any) -> Float[Array, " n"]:
+    """Benjamini-Hochberg q-values. If any p is NaN or outside [0, 1], all are 1.
+
+    >>> bh([0.25, 0.0625, 0.75, 1.0]).tolist()
+    [0.5, 0.25, 1.0, 1.0]
+    """
+    p = _p_values(p)
+    ordered, rank = sort_with_ranks(p)
+    adjusted = ordered * len(p) / jnp.arange(1, len(p) + 1).astype(p.dtype)
+    return jnp.where(_valid(p), jax.lax.cummin(adjusted, reverse=True)[rank], 1)
+
+
+def storey_bh(p: Any, threshold: float = 0.5) -> Float[Array, " n"]:
+    """BH q-values times Storey's null share, (1 + #{p > threshold}) / (n (1 - threshold))."""
+    if not 0 < threshold < 1:
+        raise ValueError(f"threshold must lie strictly between 0 and 1; got {threshold}")
+    p = _p_values(p)
+    share = (1 + (p > threshold).sum()).astype(p.dtype) / (len(p) * (1 - threshold))
+    return jnp.where(_valid(p), jnp.minimum(share, 1) * bh(p), 1)
+
+
+def two_groups(key: PRNGKeyArray, z: Any, config: Config = DEFAULT) -> Fit:
+    """The two-groups model with one prior for all tests: ``fit`` without covariates."""
+    return fit(key, z, None, None, config)

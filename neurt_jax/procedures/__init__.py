@@ -1,0 +1,1 @@
+"""Whole procedures, made of the steps: `fit`, `fit_masked` and `predict`."""

@@ -1,0 +1,190 @@
+"""Settings of a fit, and the paper's presets."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, Literal, Self, get_args
+
+import flax.linen as nn
+import optax
+
+from neurt_jax.steps.masking import Mask
+from neurt_jax.steps.mixture import MAX_SHIFT
+from neurt_jax.steps.network import PaperNetwork, PriorNetwork
+from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.penalty import Penalty
+
+NullChoice = Literal["theoretical", "empirical"] | tuple[float, float]
+
+_CHOICES = {
+    "alternative": get_args(Alternative),
+    "scaling": ("ranks", "standard"),
+    "adjustment": ("additive", "paper", "none"),
+    "integration": ("closed", "grid"),
+    "posterior": ("exact", "averaged"),
+}
+_LEAST = {"shifts": 4, "sweeps": 1, "refits": 0, "folds": 2, "epochs": 1, "grid_points": 3, "stages": 1}  # fmt: skip
+_LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
+
+# Built once, so that equal presets compare equal and share a compiled program.
+_PAPER_OPTIMIZER = optax.rmsprop(3e-4, decay=0.99, eps_in_sqrt=False)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Config:
+    """Frozen, hashable settings. A preset takes overrides: ``Config.bb_fdr(epochs=20)``.
+
+    Attributes:
+        alternative: "two-sided" for signed z, "unsigned" if only |z| means anything, or
+            "less" or "greater" for one-sided tests.
+        null: "theoretical" for N(0, 1), "empirical", or (mean, sd).
+        shifts: Points in the grid of shifts on [-10, 10].
+        min_shift: Shifts smaller than this, in null sds, are not part of f1.
+        sweeps: Passes of predictive recursion.
+        recursion_steps: Most sequential steps of the recursion; None for one a test.
+        refits: Times that f1 is refitted given the out-of-fold priors.
+        network: A flax module from (batch, d) to (log a, log b).
+        network_sees_aux: Whether the network is fed aux as well as x.
+        scaling: Covariates become normal scores of their "ranks", or are made "standard".
+        adjustment: "additive" adds aux to the network's log odds, "paper" replaces the
+            network's output by its regression on aux, and "none" skips the step.
+        optimizer: An optax optimiser; None for Adam with a cosine schedule.
+        penalties: Candidates, of which held-out likelihood picks one.
+        folds: Cross-fitting folds.
+        epochs: Passes over the training part.
+        batch_size: Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
+        max_steps: Most training steps; None for no limit.
+        max_tests: Most tests to learn from; all are scored. None for no limit.
+        validation_fraction: Share of each training part that picks the best epoch. With 0
+            the other folds' held-out loss picks it.
+        integration: Train on the "closed" form of the likelihood, or on its "grid" integral.
+        grid_points: Nodes of the grid integral and of the averaged posterior.
+        posterior: The model's "exact" posterior, or the paper's "averaged" one.
+        calibrate: Whether the part of f1 that overlaps the null counts as null.
+        mask: The red and blue regions of ``fit_masked``.
+        stages: Times that ``fit_masked`` refits as it unmasks.
+    """
+
+    alternative: Alternative = "two-sided"
+    null: NullChoice = "theoretical"
+    shifts: int = 220
+    min_shift: float = 1.0
+    sweeps: int = 5
+    recursion_steps: int | None = 512
+    refits: int = 2
+    network: nn.Module = PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
+    network_sees_aux: bool = True
+    scaling: Literal["ranks", "standard"] = "ranks"
+    adjustment: Literal["additive", "paper", "none"] = "additive"
+    optimizer: optax.GradientTransformation | None = None
+    penalties: tuple[Penalty, ...] = (
+        Penalty(ridge=0.3, path=0.45),
+        Penalty(ridge=0.3, covariate=6.0),
+    )
+    folds: int = 5
+    epochs: int = 40
+    batch_size: int | None = 256
+    max_steps: int | None = 600
+    max_tests: int | None = 131_072
+    validation_fraction: float = 0.0
+    integration: Literal["closed", "grid"] = "closed"
+    grid_points: int = 1001
+    posterior: Literal["exact", "averaged"] = "exact"
+    calibrate: bool = True
+    mask: Mask = Mask()  # noqa: RUF009 (frozen)
+    stages: int = 6
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            self._require(name, getattr(self, name) in choices, f"one of {choices}")
+        for name, least in (_LEAST | _LEAST_OR_NONE).items():
+            value = getattr(self, name)
+            whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+            valid = value >= least if whole else value is None and name in _LEAST_OR_NONE
+            self._require(name, valid, f"an integer of at least {least}")
+        self._require("min_shift", 0 <= self.min_shift < MAX_SHIFT, f"in [0, {MAX_SHIFT:g})")
+        self._require("validation_fraction", 0 <= self.validation_fraction <= 0.5, "in [0, 0.5]")
+        self._require("network", isinstance(self.network, nn.Module), "a flax linen module")
+        self._require("mask", isinstance(self.mask, Mask), "a Mask")
+        self._require(
+            "optimizer",
+            self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation),
+            "an optax optimiser or None",
+        )
+        object.__setattr__(self, "penalties", tuple(self.penalties))
+        self._require(
+            "penalties",
+            bool(self.penalties)
+            and all(isinstance(p, Penalty) and min(p) >= 0 for p in self.penalties),
+            "one or more Penalty, with no negative strength",
+        )
+        self._check_null()
+
+    def _require(self, name: str, valid: bool, wanted: str) -> None:
+        if not valid:
+            raise ValueError(f"{name} must be {wanted}; got {getattr(self, name)!r}")
+
+    def _check_null(self) -> None:
+        wanted = '"theoretical", "empirical" or (mean, sd) with sd > 0'
+        if isinstance(self.null, str):
+            self._require("null", self.null in ("theoretical", "empirical"), wanted)
+            return
+        try:
+            mean, sd = (float(value) for value in self.null)
+        except (TypeError, ValueError):
+            mean = sd = math.nan
+        self._require("null", math.isfinite(mean) and 0 < sd < math.inf, wanted)
+        self._require("null", not (self.unsigned and mean), "centred on 0 for unsigned statistics")
+        object.__setattr__(self, "null", (mean, sd))
+
+    @property
+    def unsigned(self) -> bool:
+        """Whether the sign of z is meaningless, so that f1 must be symmetric."""
+        return self.alternative == "unsigned"
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed."""
+        return dataclasses.replace(self, **changes)
+
+    @classmethod
+    def neurt_b(cls, **changes: Any) -> Self:
+        """The paper's NeurT-FDRb: the network sees x and aux; aux then adjusts it."""
+        return cls(
+            min_shift=0.0,
+            recursion_steps=None,
+            refits=0,
+            network=PaperNetwork(),
+            scaling="standard",
+            adjustment="paper",
+            optimizer=_PAPER_OPTIMIZER,
+            penalties=(Penalty(decay=0.01, output=1e-4),),
+            epochs=100,
+            batch_size=None,
+            max_steps=None,
+            max_tests=None,
+            validation_fraction=0.1,
+            posterior="averaged",
+            calibrate=False,
+        ).replace(**changes)
+
+    @classmethod
+    def neurt_a(cls, **changes: Any) -> Self:
+        """The paper's NeurT-FDRa: the network sees x; aux then adjusts it."""
+        return cls.neurt_b(network_sees_aux=False).replace(**changes)
+
+    @classmethod
+    def mbb_fdr(cls, **changes: Any) -> Self:
+        """The paper's MBB-FDR: the network sees x and aux; there is no adjustment."""
+        return cls.neurt_b(adjustment="none").replace(**changes)
+
+    @classmethod
+    def bb_fdr(cls, **changes: Any) -> Self:
+        """BB-FDR (Tansey et al. 2018): the network sees x; aux is not used."""
+        return cls.neurt_a(adjustment="none").replace(**changes)
+
+    @classmethod
+    def fdr_regression(cls, **changes: Any) -> Self:
+        """FDR regression (Scott et al. 2015): prior log odds linear in x and aux."""
+        linear = PriorNetwork(hidden=(), squares=False)
+        penalties = (Penalty(ridge=1.0), Penalty(ridge=30.0))
+        return cls(network=linear, scaling="standard", penalties=penalties).replace(**changes)

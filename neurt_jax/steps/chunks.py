@@ -1,0 +1,36 @@
+"""Row-wise work in pieces, so that no tests-by-grid array is ever held whole."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+# Chunks are a multiple of this, so that they split evenly over the usual device counts.
+_ALIGNMENT = 64
+
+
+def map_rows(function: Callable[..., Any], *arrays: Any, rows: int = 8192) -> Any:
+    """Apply a row-wise ``function`` to about ``rows`` rows of ``arrays`` at a time.
+
+    A chunk takes every k-th row, where ``lax.map`` would take a run of neighbours: when
+    the tests are sharded, every device then has an equal part of every chunk.
+    """
+    n = len(jax.tree.leaves(arrays)[0])
+    if n <= rows:
+        return function(*arrays)
+    chunks = -(-n // rows)
+    size = -(-n // (chunks * _ALIGNMENT)) * _ALIGNMENT
+
+    def split(array: jax.Array) -> jax.Array:
+        padding = [(0, size * chunks - n)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding).reshape(size, chunks, *array.shape[1:])
+
+    def join(array: jax.Array) -> jax.Array:
+        return jnp.swapaxes(array, 0, 1).reshape(size * chunks, *array.shape[2:])[:n]
+
+    pieces = jax.tree.map(split, arrays)
+    results = jax.lax.map(
+        lambda i: function(*jax.tree.map(lambda a: a[:, i], pieces)), jnp.arange(chunks)
+    )
+    return jax.tree.map(join, results)

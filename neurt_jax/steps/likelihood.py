@@ -1,0 +1,57 @@
+"""Step 4's objective: the likelihood of a test, with its chance of signal integrated out."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from neurt_jax.steps.network import prior_log_odds
+
+_TAIL = 18.0  # The grid ends where the density has fallen by exp(-18).
+
+
+def beta_grid(
+    log_beta: Float[Array, "*n 2"], points: int
+) -> tuple[Float[Array, "*n points"], Float[Array, "*n points"]]:
+    """Nodes in logit(lambda), and log weights that sum to one, for each Beta(a, b).
+
+    On the logit scale the density is smooth and has one mode, for any a and b. Nodes are
+    sinh-spaced about the mode: close enough for a sharp Beta, wide enough for a < 1.
+    """
+    a, b = jnp.exp(log_beta[..., :1]), jnp.exp(log_beta[..., 1:])
+    mode = prior_log_odds(log_beta)[..., None]
+    sd = jnp.sqrt(1 / a + 1 / b)
+    reach = jnp.arcsinh(_TAIL / jnp.minimum(a, b) / sd + (2 * _TAIL) ** 0.5)
+    even = reach * jnp.broadcast_to(
+        jnp.linspace(-1, 1, points, dtype=a.dtype), (*a.shape[:-1], points)
+    )
+    # The nodes are a choice of ours, so no gradient flows through where they lie.
+    nodes, width = jax.lax.stop_gradient((mode + sd * jnp.sinh(even), jnp.cosh(even)))
+    log_density = a * jax.nn.log_sigmoid(nodes) + b * jax.nn.log_sigmoid(-nodes)
+    return nodes, jax.nn.log_softmax(log_density + jnp.log(width))
+
+
+def log_mixture_ratio(log_odds: Array, log_likelihood_ratio: Array) -> Array:
+    """log(m f1 / f0 + 1 - m), where m has the given log odds."""
+    return jax.nn.softplus(log_odds + log_likelihood_ratio) - jax.nn.softplus(log_odds)
+
+
+def log_marginal_likelihood(
+    log_beta: Float[Array, "*n 2"],
+    log_likelihood_ratio: Float[Array, "*n"],
+    *,
+    grid_points: int | None = None,
+) -> Float[Array, "*n"]:
+    """log of the integral of (lambda f1 + (1 - lambda) f0) Beta(lambda | a, b), over f0.
+
+    The integrand is linear in lambda, so the integral is m f1 + (1 - m) f0 with
+    m = a / (a + b). Pass ``grid_points`` to integrate numerically, as the paper does.
+
+    >>> value = log_marginal_likelihood(jnp.log(jnp.array([1.0, 3.0])), jnp.log(5.0))
+    >>> round(float(jnp.exp(value)), 4)
+    2.0
+    """
+    if grid_points is None:
+        return log_mixture_ratio(prior_log_odds(log_beta), log_likelihood_ratio)
+    nodes, log_weight = beta_grid(log_beta, grid_points)
+    return logsumexp(log_weight + log_mixture_ratio(nodes, log_likelihood_ratio[..., None]), -1)

@@ -1,0 +1,103 @@
+"""Step 2: networks from covariates to a Beta prior.
+
+A prior network is any flax module that maps (batch, d) to (batch, 2): log a and log b.
+If its ``__call__`` has a ``train`` argument, it is told whether it is being trained, and
+then has a ``"dropout"`` random stream.
+"""
+
+import inspect
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+Params = Any
+
+
+def log_beta_from_log_odds(
+    log_odds: Float[Array, "*n"], log_concentration: Float[Array, "*n"] | float = 3.0
+) -> Float[Array, "*n 2"]:
+    """(log a, log b) with the given log(a / b) and log(a + b).
+
+    The likelihood says nothing about a + b, and the exact posterior ignores it.
+    """
+    log_b = log_concentration - jax.nn.softplus(log_odds)
+    return jnp.stack([log_b + log_odds, log_b], axis=-1)
+
+
+def prior_log_odds(log_beta: Float[Array, "*n 2"]) -> Float[Array, "*n"]:
+    """log(a / b): the log odds of the prior mean a / (a + b)."""
+    return log_beta[..., 0] - log_beta[..., 1]
+
+
+class PriorNetwork(nn.Module):
+    """The default: linear and squared terms, plus a small perceptron for what they miss.
+
+    It starts as a constant prior, so early stopping can fall back on no covariates at all.
+    ``PriorNetwork(hidden=(), squares=False)`` is logistic regression.
+    """
+
+    hidden: tuple[int, ...] = (16, 16)
+    squares: bool = True
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "n d"]) -> Float[Array, "n 2"]:
+        d, zeros = x.shape[1], nn.initializers.zeros
+        log_odds = self.param("bias", zeros, (1,)) + x @ self.param("linear", zeros, (d,))
+        if self.squares:
+            log_odds += (x**2 - 1) @ self.param("squared", zeros, (d,)) * 0.5**0.5
+        if self.hidden:
+            units = x
+            for layer, width in enumerate(self.hidden):
+                name = f"hidden_{layer}" if layer else "entry"
+                units = nn.silu(nn.Dense(width, name=name)(units))
+            log_odds += units @ self.param("exit", zeros, (self.hidden[-1],))
+        # a b is held fixed, which is cheaper than holding a + b and as arbitrary.
+        return jnp.stack([2 + log_odds / 2, 2 - log_odds / 2], axis=-1)
+
+    @nn.nowrap
+    def input_weights(self, params: Params) -> list[Array]:
+        """The weights that touch the covariates, as one (d, width) block for each path."""
+        blocks = [params[name][:, None] for name in ("linear", "squared") if name in params]
+        return blocks + ([params["entry"]["kernel"]] if self.hidden else [])
+
+
+class PaperNetwork(nn.Module):
+    """The paper's perceptron: ReLU layers with dropout, and (a, b) = softplus + 1."""
+
+    hidden: tuple[int, ...] = (200, 200)
+    dropout: float = 0.5
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "n d"], train: bool = False) -> Float[Array, "n 2"]:
+        for width in self.hidden:
+            x = nn.Dropout(self.dropout, deterministic=not train)(nn.relu(nn.Dense(width)(x)))
+        return jnp.log1p(nn.softplus(nn.Dense(2)(x)))
+
+
+def _mode(network: nn.Module, train: bool) -> dict[str, Any]:
+    return {"train": train} if "train" in inspect.signature(network.__call__).parameters else {}
+
+
+def init_network(network: nn.Module, key: PRNGKeyArray, x: Float[Array, "n d"]) -> Params:
+    """Fresh parameters, in the precision of ``x``."""
+    output, variables = network.init_with_output(key, x[:1], **_mode(network, False))
+    if jnp.shape(output) != (1, 2):
+        raise ValueError(
+            "network must map (batch, d) to (batch, 2), holding log a and log b; "
+            f"for a batch of 1 it gave shape {jnp.shape(output)}"
+        )
+    if set(variables) != {"params"}:
+        raise ValueError(f"network must have parameters and no other state; has {[*variables]}")
+    return jax.tree.map(lambda leaf: leaf.astype(x.dtype), variables["params"])
+
+
+def apply_network(
+    network: nn.Module, params: Params, x: Float[Array, "n d"], key: PRNGKeyArray | None = None
+) -> Float[Array, "n 2"]:
+    """(log a, log b) for each row. A ``key`` switches to training mode."""
+    rngs = None if key is None else {"dropout": key}
+    output: Any = network.apply({"params": params}, x, rngs=rngs, **_mode(network, key is not None))
+    return output.astype(x.dtype)

@@ -1,0 +1,67 @@
+"""Step 1a: the null density N(mean, sd^2), given or estimated."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erf, ndtr
+from jaxtyping import Array, Float
+
+Alternative = Literal["two-sided", "unsigned", "less", "greater"]
+
+# Phi(-40) is about 1e-350, so nothing that a float64 p-value can say is lost by clipping.
+MAX_Z = 40.0
+_WINDOW = 1.0  # Kernel width in null sds: wider lets signals in, narrower is noisy.
+_ITERATIONS = 30
+_START_SAMPLE = 4096
+_IQR_OF_NORMAL = 1.349
+
+
+class Null(NamedTuple):
+    """The distribution of z for a test without signal."""
+
+    mean: Float[Array, ""]
+    sd: Float[Array, ""]
+
+    def standardise(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Put z on the scale where the null is N(0, 1). Infinite z become finite."""
+        return jnp.clip((z - self.mean) / self.sd, -MAX_Z, MAX_Z)
+
+
+def empirical_null(z: Float[Array, " n"], *, unsigned: bool = False) -> Null:
+    """Fit a normal curve to the centre of the z histogram (Efron 2004).
+
+    Under a Gaussian window of width h, N(mu, s^2) has variance v = 1 / (1/s^2 + 1/h^2).
+    The window's moments are inverted for (mu, s) and the window moved there, repeatedly.
+    The result is NaN if the histogram has no peak. With ``unsigned`` the mean is 0.
+
+    >>> z = 0.5 + 2 * jax.random.normal(jax.random.key(0), (50_000,))
+    >>> [round(float(value), 1) for value in empirical_null(z)]
+    [0.5, 2.0]
+    """
+    z = jnp.clip(z, -1e6, 1e6)
+    start = z[:: -(-len(z) // _START_SAMPLE)]
+    start = jnp.concatenate([start, -start]) if unsigned else start
+    low, middle, high = jnp.quantile(start, jnp.array([0.25, 0.5, 0.75], z.dtype))
+
+    def refine(_: int, null: Null) -> Null:
+        u = (z - null.mean) / null.sd
+        window = jnp.exp(-0.5 * (u / _WINDOW) ** 2)
+        centre = 0.0 if unsigned else jnp.average(u, weights=window)
+        variance = jnp.average((u - centre) ** 2, weights=window)
+        return Null(
+            null.mean + null.sd * centre,
+            null.sd * jax.lax.rsqrt(1 / variance - 1 / _WINDOW**2),
+        )
+
+    return jax.lax.fori_loop(0, _ITERATIONS, refine, Null(middle, (high - low) / _IQR_OF_NORMAL))
+
+
+def tail_areas(
+    z: Float[Array, " n"], alternative: Alternative = "two-sided"
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Return p and 1 - p for standardised z, each accurate where it is small."""
+    if alternative in ("less", "greater"):
+        z = z if alternative == "greater" else -z
+        return ndtr(-z), ndtr(z)
+    return 2 * ndtr(-jnp.abs(z)), erf(jnp.abs(z) * 0.5**0.5)

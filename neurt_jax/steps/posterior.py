@@ -1,0 +1,37 @@
+"""Step 5: each test's posterior odds of being a signal."""
+
+import jax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from neurt_jax.steps.chunks import map_rows
+from neurt_jax.steps.likelihood import beta_grid
+from neurt_jax.steps.network import prior_log_odds
+
+
+def exact_posterior_log_odds(
+    log_beta: Float[Array, "n 2"], log_likelihood_ratio: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Log odds of the model's own posterior, m f1 / (m f1 + (1 - m) f0), m = a / (a + b).
+
+    Log odds keep both the posterior, ``sigmoid(odds)``, and the local false discovery
+    rate, ``sigmoid(-odds)``, accurate when they are tiny.
+    """
+    return prior_log_odds(log_beta) + log_likelihood_ratio
+
+
+def averaged_posterior_log_odds(
+    log_beta: Float[Array, "n 2"],
+    log_likelihood_ratio: Float[Array, " n"],
+    *,
+    grid_points: int = 1001,
+) -> Float[Array, " n"]:
+    """Log odds of the paper's w: lambda f1 / (lambda f1 + (1 - lambda) f0), averaged over Beta."""
+
+    def average(log_beta: Array, ratio: Array) -> Array:
+        nodes, log_weight = beta_grid(log_beta, grid_points)
+        odds = nodes + ratio[:, None]
+        signal = log_weight + jax.nn.log_sigmoid(odds)
+        return logsumexp(signal, -1) - logsumexp(signal - odds, -1)
+
+    return map_rows(average, log_beta, log_likelihood_ratio, rows=1024)

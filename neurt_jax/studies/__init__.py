@@ -1,0 +1,20 @@
+"""Simulation studies: scenarios by methods by alphas, vmapped over replicates."""
+
+from neurt_jax.studies.methods import METHODS, Method, masked_rule, posterior_rule
+from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario, two_groups_scenario
+from neurt_jax.studies.study import Cell, fdp_and_power, study
+
+__all__ = [
+    "METHODS",
+    "MISSPECIFIED",
+    "SCENARIOS",
+    "Cell",
+    "Data",
+    "Method",
+    "Scenario",
+    "fdp_and_power",
+    "masked_rule",
+    "posterior_rule",
+    "study",
+    "two_groups_scenario",
+]

@@ -1,0 +1,175 @@
+"""Run scenarios by methods by alphas, in chunks of vmapped replicates."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from neurt_jax.steps.qvalues import qvalues
+from neurt_jax.studies.methods import METHODS, Method
+from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario
+
+ALPHAS = (0.05, 0.10, 0.15, 0.20)
+_CHUNK_VALUES = 2**20  # Input values that a device works on at once: a few hundred MB of work.
+_MAX_CHUNK = 10
+_Z_95 = 1.96
+
+
+class Cell(NamedTuple):
+    """One scenario, method and alpha. ``pandas.DataFrame(cells)`` makes a table of them."""
+
+    scenario: str
+    method: str
+    alpha: float
+    replicates: int
+    fdr: float
+    fdr_se: float
+    fdr_interval: tuple[float, float]
+    """A 95% normal interval for the mean over replicates."""
+    power: float
+    power_se: float
+    power_interval: tuple[float, float]
+    oracle_power: float
+    """On the same replicates; NaN if the scenario has no oracle."""
+
+
+def fdp_and_power(rejected: Bool[Array, "*a n"], signal: Bool[Array, " n"]) -> tuple[Array, Array]:
+    """The false discovery proportion and the share of signals found; 0 where undefined."""
+    found = (rejected & jnp.broadcast_to(signal, rejected.shape)).sum(-1)
+    count = rejected.sum(-1)
+    return (count - found) / jnp.maximum(count, 1), found / jnp.maximum(signal.sum(), 1)
+
+
+# Drawing is compiled apart from fitting, so scenarios of one shape share a method's program.
+@functools.partial(jax.jit, static_argnums=0)
+def _draw(scenario: Scenario, key: PRNGKeyArray, replicates: Array) -> tuple[Array, Data]:
+    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(replicates)
+    return keys[:, 0], jax.vmap(scenario)(keys[:, 1])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas: Array) -> Array:
+    """FDP, power and the oracle's power, of shape (replicates, 3, alphas)."""
+
+    def one(key: PRNGKeyArray, data: Data) -> Array:
+        qvalue = method(key, data)
+        if qvalue.shape != data.z.shape:
+            raise ValueError(f"a method must return a q-value for each z; got {qvalue.shape}")
+        fdp, power = fdp_and_power(qvalue[None] <= alphas[:, None], data.signal)
+        oracle = jnp.full_like(power, jnp.nan)
+        if data.oracle_lfdr is not None:
+            best = qvalues(data.oracle_lfdr)
+            _, oracle = fdp_and_power(best[None] <= alphas[:, None], data.signal)
+        return jnp.stack([fdp, power, oracle])
+
+    if mesh is None:
+        return jax.vmap(one)(keys, data)
+    split = PartitionSpec(mesh.axis_names)
+    local = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.lax.with_sharding_constraint(local(keys, data), NamedSharding(mesh, PartitionSpec()))
+
+
+def _named(kind: str, given: Any, known: Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return dict(given)
+    names = [given] if isinstance(given, str) else list(given)
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"unknown {kind} {unknown}; pass a dict of your own, or pick from {[*known]}")
+    return {name: known[name] for name in names}
+
+
+def _chunk_size(scenario: Scenario, key: PRNGKeyArray, replicates: int, devices: int) -> int:
+    values = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(scenario, key)))
+    most = min(max(_CHUNK_VALUES // values, 1), _MAX_CHUNK)
+    each = -(-replicates // devices)
+    return -(-each // -(-each // most)) * devices
+
+
+def _estimate(values: np.ndarray) -> tuple[float, float, tuple[float, float]]:
+    mean = float(values.mean())
+    se = float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else np.nan
+    low, high = np.clip([mean - _Z_95 * se, mean + _Z_95 * se], 0, 1).tolist()
+    return mean, se, (low, high)
+
+
+def study(
+    key: PRNGKeyArray,
+    scenarios: Iterable[str] | Mapping[str, Scenario] = tuple(SCENARIOS),
+    methods: Iterable[str] | Mapping[str, Method] = ("BH", "default"),
+    alphas: Sequence[float] = ALPHAS,
+    *,
+    replicates: int = 50,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+    store: MutableMapping[str, Any] | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> list[Cell]:
+    """Measure FDR and power. Every method sees the same replicates, whatever the chunks.
+
+    Args:
+        key: Replicate i is drawn from ``fold_in(key, i)``.
+        scenarios: Built-in names, or a dict of functions from a key to ``Data``.
+        methods: Built-in names, or a dict of functions from a key and ``Data`` to q-values.
+        alphas: The nominal FDRs.
+        replicates: How many data sets to draw from each scenario.
+        chunk: Replicates vmapped at once, over all devices; by default set by their size.
+        mesh: Shards each chunk over these devices, which may span processes.
+        store: Keeps finished replicates by scenario name, method name, key and alphas, so
+            that a study resumes. ``neurt_jax.FolderStore`` keeps them on disk.
+        progress: Called with the share of the study done.
+
+    >>> (cell,) = study(jax.random.key(0), ["linear_ws"], ["BH"], [0.1], replicates=10)
+    >>> cell.fdr < 0.1 and cell.power < cell.oracle_power
+    True
+    """
+    scenarios = _named("scenarios", scenarios, SCENARIOS | MISSPECIFIED)
+    methods = _named("methods", methods, METHODS)
+    devices = 1 if mesh is None else mesh.size
+    alphas = [float(alpha) for alpha in alphas]
+    if replicates < 1:
+        raise ValueError(f"replicates must be at least 1; got {replicates}")
+    if chunk is not None and (chunk < 1 or chunk % devices):
+        raise ValueError(f"chunk must be a positive multiple of the {devices} devices; got {chunk}")
+    if not alphas or not all(0 < alpha < 1 for alpha in alphas):
+        raise ValueError(f"alphas must lie strictly between 0 and 1; got {alphas}")
+    store = {} if store is None else store
+    seed = jax.random.key_data(key).tolist()
+
+    def run(scenario: Scenario, method: Method, indices: np.ndarray) -> list:
+        placed: Any = indices
+        if mesh is not None:
+            sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+            placed = jax.make_array_from_callback(indices.shape, sharding, indices.__getitem__)
+        measured = _measure(method, mesh, *_draw(scenario, key, placed), np.array(alphas))
+        return np.asarray(measured).tolist()
+
+    cells = []
+    pairs = [(scenario, method) for scenario in scenarios for method in methods]
+    for finished, (scenario, method) in enumerate(pairs):
+        size = chunk or _chunk_size(scenarios[scenario], key, replicates, devices)
+        label = repr((scenario, method, seed, alphas))
+        rows = list(store.get(label, []))[: replicates]
+        rows = rows[: _done_everywhere(len(rows), mesh)]
+        while len(rows) < replicates:
+            rows += run(scenarios[scenario], methods[method], len(rows) + np.arange(size))
+            store[label] = rows
+            if progress is not None:
+                progress((finished + min(len(rows) / replicates, 1)) / len(pairs))
+        table = np.array(rows[:replicates])
+        for alpha, (fdp, power, oracle) in zip(alphas, table.T, strict=True):
+            estimates = *_estimate(fdp), *_estimate(power), float(oracle.mean())
+            cells.append(Cell(scenario, method, alpha, replicates, *estimates))
+    return cells
+
+
+def _done_everywhere(done: int, mesh: Mesh | None) -> int:
+    """Processes killed at different moments must resume at one place, or they would deadlock."""
+    if mesh is None or not mesh.is_multi_process:
+        return done
+    return int(multihost_utils.process_allgather(np.array(done)).min())
