@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from neurt_jax.host.errors import InputError
     from neurt_jax.host.result import Result
     from neurt_jax.host.saving import load, save
+    from neurt_jax.host.store import FolderStore
     from neurt_jax.procedures.config import Config
     from neurt_jax.procedures.fit import Fit, fit
     from neurt_jax.procedures.inputs import Status
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Config": "procedures.config",
     "Fit": "procedures.fit",
+    "FolderStore": "host.store",
     "InputError": "host.errors",
     "MaskedFit": "procedures.masked",
     "Model": "procedures.model",
@@ -41,6 +43,7 @@ _HOMES = {
 __all__ = [
     "Config",
     "Fit",
+    "FolderStore",
     "InputError",
     "MaskedFit",
     "Model",

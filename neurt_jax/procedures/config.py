@@ -27,7 +27,7 @@ _LEAST = {"shifts": 4, "sweeps": 1, "refits": 0, "folds": 2, "epochs": 1, "grid_
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
 
 # Built once, so that equal presets compare equal and share a compiled program.
-_PAPER_OPTIMIZER = optax.rmsprop(3e-4, decay=0.99, eps_in_sqrt=False)
+PAPER_OPTIMIZER = optax.rmsprop(3e-4, decay=0.99, eps_in_sqrt=False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,10 +68,10 @@ class Config:
     alternative: Alternative = "two-sided"
     null: NullChoice = "theoretical"
     shifts: int = 220
-    min_shift: float = 1.0
+    min_shift: float = 0.8
     sweeps: int = 5
     recursion_steps: int | None = 512
-    refits: int = 2
+    refits: int = 4
     network: nn.Module = PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
     network_sees_aux: bool = True
     scaling: Literal["ranks", "standard"] = "ranks"
@@ -156,7 +156,7 @@ class Config:
             network=PaperNetwork(),
             scaling="standard",
             adjustment="paper",
-            optimizer=_PAPER_OPTIMIZER,
+            optimizer=PAPER_OPTIMIZER,
             penalties=(Penalty(decay=0.01, output=1e-4),),
             epochs=100,
             batch_size=None,

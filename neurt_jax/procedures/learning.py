@@ -12,6 +12,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status, flag
 from neurt_jax.procedures.model import Model, pooled_log_odds
 from neurt_jax.steps.adjustment import Regression, additive_adjustment, paper_adjustment
+from neurt_jax.steps.calibration import null_overlap
 from neurt_jax.steps.likelihood import log_marginal_likelihood
 from neurt_jax.steps.mixture import Mixture, flat_mixture, log_likelihood_ratio, refit_mixture
 from neurt_jax.steps.network import Params, init_network, prior_log_odds
@@ -76,7 +77,17 @@ def start_learner(
         start = jnp.zeros((config.folds, 2 + aux.shape[1]), x.dtype)
         coefficients = start.at[:, 0].set(pooled_log_odds(mixture)).at[:, 1].set(1)
     model = Model(
-        null, mixture, scaler, None, coefficients, None, status, config, x.shape[1], aux.shape[1]
+        null=null,
+        mixture=mixture,
+        scaler=scaler,
+        params=None,
+        coefficients=coefficients,
+        regression=None,
+        overlap=jnp.zeros((), x.dtype),
+        status=status,
+        config=config,
+        x_columns=x.shape[1],
+        aux_columns=aux.shape[1],
     )
     scaled = scaler(columns)
     features, candidates = model.split(scaled)[0], None
@@ -172,11 +183,13 @@ def adjust_and_refit(learner: Learner, z: Float[Array, "n *c"], shares: Shares =
     own = (fold[None] == jnp.arange(config.folds)[:, None]) & bool(learner.scaled.shape[1])
     other_folds = jnp.where(own, 0, weight[None])
 
-    def refit(model: Model) -> Model:
+    def log_odds(model: Model) -> Array:
         rows = None if model.coefficients is None else model.coefficients[fold]
-        log_odds = prior_log_odds(model.adjust(rows, log_beta, aux))
+        return prior_log_odds(model.adjust(rows, log_beta, aux))
+
+    def refit(model: Model) -> Model:
         mixture = refit_mixture(
-            model.mixture, z, log_odds, weight, shares=shares, symmetric=config.unsigned
+            model.mixture, z, log_odds(model), weight, shares=shares, symmetric=config.unsigned
         )
         return model.replace(mixture=mixture)
 
@@ -189,7 +202,10 @@ def adjust_and_refit(learner: Learner, z: Float[Array, "n *c"], shares: Shares =
             )
         return jax.lax.cond(index < config.refits, refit, lambda model: model, model)
 
-    return jax.lax.fori_loop(0, config.refits + 1, one_round, model)
+    model = jax.lax.fori_loop(0, config.refits + 1, one_round, model)
+    return model.replace(
+        overlap=null_overlap(model.mixture, jax.nn.sigmoid(log_odds(model)), weight)
+    )
 
 
 def report(progress: Progress, done: Array) -> None:

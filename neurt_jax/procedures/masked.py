@@ -27,12 +27,14 @@ from neurt_jax.steps.likelihood import log_mixture_ratio
 from neurt_jax.steps.masking import View, mask_tests, masked_qvalues, reveal
 from neurt_jax.steps.mixture import log_likelihood_ratio
 from neurt_jax.steps.network import prior_log_odds
-from neurt_jax.steps.null import Null
+from neurt_jax.steps.null import Null, tail_areas
 from neurt_jax.steps.training import Training
 
 _STAGE_EFFORT = 0.4  # Warm starts need only this share of a full training run.
 _UNMASKED_SHARE = 0.5  # Each stage unmasks this share of the blue tests expected to remain.
 _BISECTIONS = 24
+# A smaller p is a discovery even with too few others to count. That adds n * 1e-30 to the FDR.
+_CERTAIN = 1e-30
 
 
 class MaskedFit(NamedTuple):
@@ -104,6 +106,7 @@ def _fit_masked(
     model = path.learner.model
     status = flag(model.status, jnp.isnan(path.score).any(), Status.TRAINING_FAILED)
     qvalue = masked_qvalues(path.stage, path.score, view.masked, red, config.mask.stretch)
+    qvalue = jnp.where(tail_areas(z, config.alternative)[0] < _CERTAIN, 0, qvalue)
     prior, posterior = (
         jnp.where(status == 0, odds, -jnp.inf) for odds in log_odds(model, tests.z, path.log_beta)
     )

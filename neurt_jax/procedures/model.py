@@ -29,6 +29,8 @@ class Model(flax.struct.PyTreeNode):
     """The additive adjustment of each fold: intercept, the network's slope, then aux."""
     regression: Regression | None
     """The paper's adjustment."""
+    overlap: Float[Array, ""]
+    """The share of f1 that calibration counts as null."""
     status: Int[Array, ""]
     config: Config = flax.struct.field(pytree_node=False)
     x_columns: int = flax.struct.field(pytree_node=False)
@@ -60,16 +62,22 @@ class Model(flax.struct.PyTreeNode):
         """(log a, log b) from each test's own ``fold``; for new tests, the mean over folds."""
 
         def score(x: Array, aux: Array, fold: Array | None) -> Array:
-            features, aux = self.split(self.scaler(jnp.hstack([x, aux])))
-            by_fold = jax.vmap(
-                lambda params, row: self.adjust(row, self.network_output(params, features), aux),
-                axis_size=self.config.folds,
-            )(self.params, self.coefficients)
-            if fold is None:
-                return by_fold.mean(0)
-            return jnp.take_along_axis(by_fold, fold[None, :, None], axis=0)[0]
+            return self.prior_of_scaled(self.scaler(jnp.hstack([x, aux])), fold)
 
         return map_rows(score, x, aux, fold)
+
+    def prior_of_scaled(
+        self, scaled: Float[Array, "n d+k"], fold: Int[Array, " n"] | None
+    ) -> Float[Array, "n 2"]:
+        """``prior`` for [x, aux] that has been through the scaler."""
+        features, aux = self.split(scaled)
+        by_fold = jax.vmap(
+            lambda params, row: self.adjust(row, self.network_output(params, features), aux),
+            axis_size=self.config.folds,
+        )(self.params, self.coefficients)
+        if fold is None:
+            return by_fold.mean(0)
+        return jnp.take_along_axis(by_fold, fold[None, :, None], axis=0)[0]
 
 
 def pooled_log_odds(mixture: Mixture) -> Float[Array, ""]:

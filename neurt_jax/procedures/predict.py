@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from neurt_jax.procedures.inputs import Status, Tests, as_arrays, flag, prepare
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.calibration import discount_overlap, null_overlap
+from neurt_jax.steps.calibration import discount_overlap
 from neurt_jax.steps.mixture import log_likelihood_ratio
 from neurt_jax.steps.network import prior_log_odds
 from neurt_jax.steps.posterior import averaged_posterior_log_odds, exact_posterior_log_odds
@@ -30,12 +30,21 @@ def log_odds(model: Model, z: Array, log_beta: Array) -> tuple[Array, Array]:
     config = model.config
     ratio = log_likelihood_ratio(model.mixture, model.null.standardise(z))
     if config.calibrate:
-        log_beta, ratio = discount_overlap(log_beta, ratio, null_overlap(model.mixture))
+        log_beta, ratio = discount_overlap(log_beta, ratio, model.overlap)
     if config.posterior == "exact":
         posterior = exact_posterior_log_odds(log_beta, ratio)
     else:
         posterior = averaged_posterior_log_odds(log_beta, ratio, grid_points=config.grid_points)
     return prior_log_odds(log_beta), posterior
+
+
+@jax.jit
+def evidence(model: Model, z: Float[Array, " n"]) -> Float[Array, " n"]:
+    """log f1(z) - log f0(z) after calibration: what z adds to the prior log odds."""
+    exact = model.replace(config=model.config.replace(posterior="exact"))
+    z = z.astype(model.overlap.dtype)
+    prior, posterior = log_odds(exact, z, jnp.zeros((len(z), 2), z.dtype))
+    return posterior - prior
 
 
 def score(model: Model, tests: Tests, fold: Int[Array, " n"] | None = None) -> Prediction:

@@ -4,23 +4,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.mixture import Mixture
+from neurt_jax.steps.mixture import Mixture, log_shift_ratio
 from neurt_jax.steps.network import log_beta_from_log_odds, prior_log_odds
 
-_CLEAR_SHIFT = 2.5
+_CENTRE = 1.0  # f1 / f0 is searched within this of z = 0, where it is well estimated.
+_MARGIN = 1.25  # With 1, the FDR on constant_ws is 4% over alpha; see docs/method.md.
+_MAX_OVERLAP = 0.9
 _KEPT = 0.05  # f1 keeps at least this share of itself, so that tests stay in order.
 
 
-def null_overlap(mixture: Mixture) -> Float[Array, ""]:
+def null_overlap(
+    mixture: Mixture, prior_mean: Float[Array, " n"], weight: Float[Array, " n"]
+) -> Float[Array, ""]:
     """The share c of f1 that may as well be f0.
 
     Adding some f0 to f1 and raising every prior leaves the likelihood unchanged, so a fit
-    can drift that way and understate the FDR. A shift t overlaps the null by
-    exp(-t^2 / 2), its density ratio at z = 0; that is counted in full for small shifts,
-    and tapers to nothing for shifts that stand clear of the null.
+    can drift that way and understate the FDR. The least f1 / f0 bounds how much was added.
+    Priors near 1 cannot be raised, and so pin f1 down: the bound is scaled by the share of
+    the variance of "signal or not" that the priors leave unexplained.
     """
-    taper = jnp.maximum(1 - (mixture.shifts / _CLEAR_SHIFT) ** 4, 0)
-    return jnp.sum(mixture.mass * taper * jnp.exp(-(mixture.shifts**2) / 2))
+    centre = jnp.linspace(-_CENTRE, _CENTRE, 21, dtype=mixture.mass.dtype)
+    bound = (jnp.exp(log_shift_ratio(centre, mixture.shifts)) @ mixture.mass).min()
+    mean = jnp.average(prior_mean, weights=weight)
+    within = jnp.average(prior_mean * (1 - prior_mean), weights=weight)
+    unexplained = jnp.minimum(within / (mean * (1 - mean) + 1e-12), 1)
+    return jnp.minimum(_MARGIN * bound * unexplained, _MAX_OVERLAP)
 
 
 def discount_overlap(

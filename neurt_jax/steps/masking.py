@@ -58,7 +58,8 @@ def mask_tests(
     p, complement = tail_areas(z, alternative)
     gap = 1 - mask.blue_end
     red = p <= mask.red_end
-    blue = ~red & (p >= mask.blue_start) & (complement >= gap)
+    # Rounded p-values pile up on the very end of the region, which must count as inside.
+    blue = ~red & (p >= mask.blue_start) & (complement >= gap * (1 - 1e-5))
     folded = jnp.where(red, p, (complement - gap) / mask.stretch)
     depth = jnp.log(mask.red_end / jnp.clip(folded, _FLOOR, mask.red_end))
     folded = mask.red_end * jnp.exp(-(jnp.floor(depth * _CELLS_PER_LOG) + 0.5) / _CELLS_PER_LOG)

@@ -1,0 +1,154 @@
+"""The flags of the `neurt` command. Nothing heavy is imported until a command runs."""
+
+import enum
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from neurt_jax import __version__
+
+app = typer.Typer(
+    help="Find discoveries at a stated false discovery rate, using covariates.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class Rule(enum.StrEnum):
+    POSTERIOR = "posterior"
+    MASKED = "masked"
+
+
+class Side(enum.StrEnum):
+    TWO_SIDED = "two-sided"
+    LESS = "less"
+    GREATER = "greater"
+
+
+TablePath = Annotated[
+    Path, Argument(metavar="TABLE", help="CSV, TSV or spaced text, gzipped or not; Parquet; xlsx.")
+]
+ZColumn = Annotated[str | None, Option("--z", metavar="COL", help="The column of z statistics.")]
+PColumn = Annotated[str | None, Option("--p", metavar="COL", help="The column of p-values.")]
+Covariates = Annotated[
+    list[str] | None,
+    Option(metavar="A,B", help="Names or patterns, such as 'gene_*'. '' means none."),
+]
+Aux = Annotated[
+    list[str] | None, Option(metavar="C,D", help="A few features that also get a coefficient each.")
+]
+Alpha = Annotated[float, Option(help="The false discovery rate.")]
+Output = Annotated[
+    Path | None,
+    Option("-o", "--output", help=".csv, .tsv, .gz, .parquet or .xlsx; else CSV to standard output."),
+]
+Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
+Encoding = Annotated[str | None, Option(help="The text encoding, if it is guessed wrongly.")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"neurt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Holds the flags that come before a command."""
+
+
+@app.command()
+def run(
+    table: TablePath,
+    z: ZColumn = None,
+    p: PColumn = None,
+    covariates: Covariates = None,
+    aux: Aux = None,
+    alpha: Alpha = 0.1,
+    rule: Annotated[
+        Rule, Option(help="posterior has the most power; masked has a finite-sample guarantee.")
+    ] = Rule.POSTERIOR,
+    alternative: Annotated[
+        Side, Option(help="Where signals lie. With --p, less and greater mean one-sided p.")
+    ] = Side.TWO_SIDED,
+    null: Annotated[str, Option(help="theoretical, empirical, or MEAN,SD.")] = "theoretical",
+    seed: Annotated[int, Option(help="Decides the folds and starting weights.")] = 0,
+    output: Output = None,
+    report: Report = None,
+    save_model: Annotated[Path | None, Option(help="Keep the model for neurt predict.")] = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Fit a table of tests, and append posteriors, q-values and decisions.
+
+    Tables from DESeq2, edgeR, limma, PLINK 2, REGENIE and GWAS-SSF need no flags.
+    """
+    from neurt_jax.app import job
+
+    source = job.Source(table, z, p, covariates, aux, encoding, sheet)
+    targets = job.Targets(output, report, save_model)
+    job.run(source, targets, alpha, rule.value, alternative.value, null, seed)
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, Argument(help="A file from neurt run --save-model.")],
+    table: TablePath,
+    z: ZColumn = None,
+    p: PColumn = None,
+    covariates: Covariates = None,
+    aux: Aux = None,
+    alpha: Alpha = 0.1,
+    output: Output = None,
+    report: Report = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Score a new table with a saved model, which knows the names of its covariates."""
+    from neurt_jax.app import job
+
+    source = job.Source(table, z, p, covariates, aux, encoding, sheet)
+    job.predict(model, source, job.Targets(output, report, None), alpha)
+
+
+@app.command()
+def example(
+    output: Annotated[Path, Argument(help="Where to put it.")] = Path("example.csv"),
+) -> None:
+    """Write a small simulated table in DESeq2's layout, to try neurt run on."""
+    from neurt_jax.datasets import example_path
+    from neurt_jax.host.atomic import replacing
+    from neurt_jax.host.errors import InputError
+
+    table = example_path().read_bytes()
+    if output.is_file() and output.read_bytes() != table:
+        raise InputError(f"{output} exists already; give another name")
+    with replacing(output) as scratch:
+        scratch.write_bytes(table)
+
+
+def main() -> None:
+    """Run the command line. Bad input gives one line and exit status 2."""
+    try:
+        app(prog_name="neurt")
+    except BrokenPipeError:
+        # The reader has gone, as `head` does; keep Python from complaining at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError, MemoryError) as error:
+        from neurt_jax.host.errors import InputError
+
+        if isinstance(error, ValueError) and not isinstance(error, InputError):
+            raise
+        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""The host side: tables, files, checks and messages, in NumPy and plain Python."""

@@ -1,0 +1,43 @@
+"""The error for input that the user can put right, and its wording."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+_EXAMPLES = 3
+_QUOTE_LENGTH = 60
+
+
+class InputError(ValueError):
+    """The input cannot be analysed. The message names the cause."""
+
+
+def quote(value: Any) -> str:
+    """A user's text, short and on one line."""
+    text = str(value)
+    return repr(text if len(text) <= _QUOTE_LENGTH else text[:_QUOTE_LENGTH] + "...")
+
+
+def listing(names: Iterable[Any], most: int = 12) -> str:
+    """Quoted names, the first few of them."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(quote, names[:most])) + more
+
+
+def bad_rows(name: str, problem: str, bad: np.ndarray, values: Any) -> InputError:
+    """An error that names a column, and the first rows and values at fault."""
+    rows = np.flatnonzero(bad)
+    shown = ", ".join(f"row {i + 1}: {quote(values[int(i)])}" for i in rows[:_EXAMPLES])
+    more = f" and {len(rows) - _EXAMPLES:,} more" if len(rows) > _EXAMPLES else ""
+    return InputError(f"column {quote(name)} {problem} ({shown}{more})")
+
+
+def unknown_column(name: str, known: Sequence[str]) -> InputError:
+    """An error that offers the nearest names."""
+    by_lower = {column.lower(): column for column in known}
+    near = [by_lower[match] for match in difflib.get_close_matches(name.lower(), by_lower)]
+    hint = f"did you mean {listing(near)}?" if near else f"the columns are {listing(known)}"
+    return InputError(f"no column matches {quote(name)}; {hint}")
