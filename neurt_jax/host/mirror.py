@@ -20,7 +20,7 @@ def mirror_fdp(model: Model, z: np.ndarray, prior_mean: np.ndarray, rejected: np
     """
     if not rejected.any():
         return 0.0
-    mask, alternative = model.config.mask, model.config.alternative
+    mask, alternative = model.config.mask_for(len(z)), model.config.alternative
     mean, sd = float(model.null.mean), float(model.null.sd)
     p = p_values((z - mean) / sd, alternative)
     blue = (p > mask.blue_start) & (p <= mask.blue_end + 1e-12)

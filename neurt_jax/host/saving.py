@@ -75,8 +75,8 @@ def describe_config(config: Config) -> dict[str, Any]:
     return {field.name: getattr(config, field.name) for field in dataclasses.fields(config)} | {
         "network": {"class": type(network).__name__, "custom": own, "fields": fields},
         "optimizer": optimizer,
-        "penalties": [penalty._asdict() for penalty in config.penalties],
-        "mask": dataclasses.asdict(config.mask),
+        "penalties": config.penalties and [penalty._asdict() for penalty in config.penalties],
+        "mask": config.mask and dataclasses.asdict(config.mask),
     }
 
 
@@ -138,8 +138,8 @@ def _build(header: dict[str, Any], tree: dict[str, Any], network: nn.Module | No
         | {
             "network": network or _NETWORKS[saved["class"]](**_tuples(saved["fields"])),
             "optimizer": PAPER_OPTIMIZER if settings["optimizer"] == "paper" else None,
-            "penalties": [Penalty(**penalty) for penalty in settings["penalties"]],
-            "mask": Mask(**settings["mask"]),
+            "penalties": settings["penalties"] and [Penalty(**p) for p in settings["penalties"]],
+            "mask": settings["mask"] and Mask(**settings["mask"]),
         }
     )
     columns = [tuple(Column(**_tuples(c)) for c in part) for part in header["encoding"] or ()]

@@ -26,6 +26,11 @@ _CHOICES = {
 _LEAST = {"shifts": 4, "sweeps": 1, "refits": 0, "folds": 2, "epochs": 1, "grid_points": 3, "stages": 1}  # fmt: skip
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
 
+_DENSE, _SPARSE = Penalty(ridge=0.3, path=0.45), Penalty(ridge=0.3, covariate=6.0)
+_FEW_FEATURES = 4  # Among so few there is little to select, and one penalty halves the work.
+# A rejection needs 1 / (zeta alpha) discoveries, so small studies get a narrow red region.
+_MANY_TESTS, _LEAST_RED = 1500, 0.2
+
 # Built once, so that equal presets compare equal and share a compiled program.
 PAPER_OPTIMIZER = optax.rmsprop(3e-4, decay=0.99, eps_in_sqrt=False)
 
@@ -49,7 +54,8 @@ class Config:
         adjustment: "additive" adds aux to the network's log odds, "paper" replaces the
             network's output by its regression on aux, and "none" skips the step.
         optimizer: An optax optimiser; None for Adam with a cosine schedule.
-        penalties: Candidates, of which held-out likelihood picks one.
+        penalties: Candidates, of which held-out likelihood picks one. None tries one for
+            dense signals and, with over four features, one for sparse signals.
         folds: Cross-fitting folds.
         epochs: Passes over the training part.
         batch_size: Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
@@ -61,37 +67,34 @@ class Config:
         grid_points: Nodes of the grid integral and of the averaged posterior.
         posterior: The model's "exact" posterior, or the paper's "averaged" one.
         calibrate: Whether the part of f1 that overlaps the null counts as null.
-        mask: The red and blue regions of ``fit_masked``.
+        mask: The red and blue regions of ``fit_masked``; None picks them by the count of tests.
         stages: Times that ``fit_masked`` refits as it unmasks.
     """
 
     alternative: Alternative = "two-sided"
     null: NullChoice = "theoretical"
     shifts: int = 220
-    min_shift: float = 0.8
+    min_shift: float = 0.9
     sweeps: int = 5
     recursion_steps: int | None = 512
-    refits: int = 4
+    refits: int = 8
     network: nn.Module = PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
     network_sees_aux: bool = True
     scaling: Literal["ranks", "standard"] = "ranks"
     adjustment: Literal["additive", "paper", "none"] = "additive"
     optimizer: optax.GradientTransformation | None = None
-    penalties: tuple[Penalty, ...] = (
-        Penalty(ridge=0.3, path=0.45),
-        Penalty(ridge=0.3, covariate=6.0),
-    )
+    penalties: tuple[Penalty, ...] | None = None
     folds: int = 5
-    epochs: int = 40
-    batch_size: int | None = 256
-    max_steps: int | None = 600
+    epochs: int = 60
+    batch_size: int | None = 512
+    max_steps: int | None = 700
     max_tests: int | None = 131_072
     validation_fraction: float = 0.0
     integration: Literal["closed", "grid"] = "closed"
     grid_points: int = 1001
     posterior: Literal["exact", "averaged"] = "exact"
     calibrate: bool = True
-    mask: Mask = Mask()  # noqa: RUF009 (frozen)
+    mask: Mask | None = None
     stages: int = 6
 
     def __post_init__(self) -> None:
@@ -105,19 +108,17 @@ class Config:
         self._require("min_shift", 0 <= self.min_shift < MAX_SHIFT, f"in [0, {MAX_SHIFT:g})")
         self._require("validation_fraction", 0 <= self.validation_fraction <= 0.5, "in [0, 0.5]")
         self._require("network", isinstance(self.network, nn.Module), "a flax linen module")
-        self._require("mask", isinstance(self.mask, Mask), "a Mask")
+        self._require("mask", isinstance(self.mask, Mask | None), "a Mask or None")
         self._require(
             "optimizer",
             self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation),
             "an optax optimiser or None",
         )
-        object.__setattr__(self, "penalties", tuple(self.penalties))
-        self._require(
-            "penalties",
-            bool(self.penalties)
-            and all(isinstance(p, Penalty) and min(p) >= 0 for p in self.penalties),
-            "one or more Penalty, with no negative strength",
-        )
+        if self.penalties is not None:
+            object.__setattr__(self, "penalties", tuple(self.penalties))
+            sound = [isinstance(p, Penalty) and min(p) >= 0 for p in self.penalties]
+            wanted = "a sequence of Penalty, with no negative strength"
+            self._require("penalties", bool(sound) and all(sound), wanted)
         self._check_null()
 
     def _require(self, name: str, valid: bool, wanted: str) -> None:
@@ -141,6 +142,14 @@ class Config:
     def unsigned(self) -> bool:
         """Whether the sign of z is meaningless, so that f1 must be symmetric."""
         return self.alternative == "unsigned"
+
+    def penalties_for(self, features: int) -> tuple[Penalty, ...]:
+        """The candidate penalties of a network with this many inputs."""
+        return self.penalties or ((_DENSE, _SPARSE) if features > _FEW_FEATURES else (_DENSE,))
+
+    def mask_for(self, tests: int) -> Mask:
+        """The mask for this many tests. It must not depend on their values."""
+        return self.mask or Mask(red_end=min(max(tests / _MANY_TESTS, _LEAST_RED), 0.5))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed."""

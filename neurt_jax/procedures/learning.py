@@ -94,7 +94,7 @@ def start_learner(
     if features.shape[1]:
         keys = jax.random.split(network_key, config.folds)
         params = jax.vmap(lambda key: init_network(config.network, key, features))(keys)
-        count = len(config.penalties)
+        count = len(config.penalties_for(features.shape[1]))
         candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], count, axis=1), params)
         model = model.replace(params=params)
     if config.adjustment == "paper" and model.aux_columns:
@@ -155,7 +155,7 @@ def train_networks(
         data,
         log_likelihood=log_likelihood,
         optimizer=config.optimizer or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps)),
-        penalties=config.penalties,
+        penalties=config.penalties_for(data.features.shape[1]),
         schedule=schedule,
         on_epoch=None if progress is None else lambda done: report(progress, done),
     )
@@ -196,10 +196,10 @@ def adjust_and_refit(learner: Learner, z: Float[Array, "n *c"], shares: Shares =
     def one_round(index: Array, model: Model) -> Model:
         if model.coefficients is not None:
             ratio = _log_ratio(model.mixture, z, shares)
-            adjust = jax.vmap(additive_adjustment, in_axes=(None, None, None, 0, 0))
-            model = model.replace(
-                coefficients=adjust(log_beta, aux, ratio, other_folds, model.coefficients)
-            )
+            adjust = jax.vmap(additive_adjustment, in_axes=(None, None, None, 0, None, 0))
+            pooled = pooled_log_odds(model.mixture)
+            coefficients = adjust(log_beta, aux, ratio, other_folds, pooled, model.coefficients)
+            model = model.replace(coefficients=coefficients)
         return jax.lax.cond(index < config.refits, refit, lambda model: model, model)
 
     model = jax.lax.fori_loop(0, config.refits + 1, one_round, model)

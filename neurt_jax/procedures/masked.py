@@ -95,7 +95,8 @@ def _fit_masked(
     tests, status = prepare(z, x, aux)
     null, status = choose_null(tests.z, status, config)
     z = null.standardise(tests.z)
-    view, red = mask_tests(z, config.mask, config.alternative)
+    mask = config.mask_for(len(z))
+    view, red = mask_tests(z, mask, config.alternative)
 
     def unmask(view: View, chosen: Array) -> View:
         return reveal(view, z, chosen)
@@ -105,7 +106,7 @@ def _fit_masked(
     )
     model = path.learner.model
     status = flag(model.status, jnp.isnan(path.score).any(), Status.TRAINING_FAILED)
-    qvalue = masked_qvalues(path.stage, path.score, view.masked, red, config.mask.stretch)
+    qvalue = masked_qvalues(path.stage, path.score, view.masked, red, mask.stretch)
     qvalue = jnp.where(tail_areas(z, config.alternative)[0] < _CERTAIN, 0, qvalue)
     prior, posterior = (
         jnp.where(status == 0, odds, -jnp.inf) for odds in log_odds(model, tests.z, path.log_beta)
@@ -136,7 +137,7 @@ def _unmask_in_stages(
     progress: Progress | None,
 ) -> tuple[_Path, Training | None]:
     """The learner. It has no z and no colours: it learns a test's z only by giving it up."""
-    shares = config.mask.shares
+    shares = config.mask_for(len(x)).shares
     recursion_key, start_key, training_key = jax.random.split(key, 3)
     mixture = estimate_alternative(recursion_key, view.candidates, config, shares)
     ratio = log_likelihood_ratio(mixture, view.candidates, shares)
@@ -173,7 +174,7 @@ def _unmask_in_stages(
 def _red_log_odds(model: Model, log_beta: Array, candidates: Array) -> Array:
     ratio = log_likelihood_ratio(model.mixture, candidates)
     density = log_mixture_ratio(prior_log_odds(log_beta)[:, None], ratio)
-    return density[:, 0] - density[:, 1] - math.log(model.config.mask.stretch)
+    return density[:, 0] - density[:, 1] - math.log(model.config.mask_for(len(ratio)).stretch)
 
 
 def _cut(score: Array, masked: Array) -> Array:

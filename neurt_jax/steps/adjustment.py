@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 from neurt_jax.steps.network import log_beta_from_log_odds, prior_log_odds
 
 _SCORING_STEPS = 6
-# Ridge precisions, in tests' worth of information, for intercept, slope and aux.
-_RIDGE = (0.1, 1.0, 4.0)
+# The pooled estimate counts as this many tests, which steadies the intercept of a small fit.
+_POOLED_TESTS = 40.0
+_SLOPE_RIDGE, _AUX_RIDGE = 1.0, 4.0  # Prior precisions.
 _MAX_STEP = 1.0  # In root mean square log odds: scoring overshoots when far from the optimum.
 _DAMPING = 0.05  # Share of the complete-data information added to keep the weights positive.
 MAX_LOG_ODDS = 15.0  # No prior is so sure that an extreme z cannot overturn it.
@@ -55,16 +56,21 @@ def additive_adjustment(
     aux: Float[Array, "n k"],
     log_likelihood_ratio: Float[Array, " n"],
     weight: Float[Array, " n"],
-    start: Float[Array, " 2+k"],
+    pooled_log_odds: Float[Array, ""],
+    start: Float[Array, " 2+k"] | None = None,
 ) -> Float[Array, " 2+k"]:
     """Coefficients of the prior log odds on [1, the network's log odds, aux].
 
     Each Fisher-scoring step is a weighted least-squares fit to the likelihood's working
     response. Given out-of-fold ``log_beta``, the slope shrinks a network that learnt
-    noise. It is kept at or above zero: a negative slope would be noise too.
+    noise. It is kept at or above zero: a negative slope would be noise too. A light ridge
+    pulls towards the prior without covariates, which has ``pooled_log_odds``.
     """
     design = _design(log_beta, aux)
-    ridge = jnp.array([*_RIDGE[:2], *[_RIDGE[2]] * aux.shape[1]], design.dtype)
+    pooled = jax.nn.sigmoid(pooled_log_odds)
+    ridge = jnp.array([0, _SLOPE_RIDGE, *[_AUX_RIDGE] * aux.shape[1]], design.dtype)
+    ridge = ridge.at[0].set(_POOLED_TESTS * pooled * (1 - pooled))
+    centre = jnp.zeros_like(ridge).at[0].set(pooled_log_odds)
     is_slope = jnp.arange(len(ridge)) == 1
 
     def score(_: int, coefficients: Array) -> Array:
@@ -72,7 +78,8 @@ def additive_adjustment(
         prior = jax.nn.sigmoid(log_odds)
         residual = jax.nn.sigmoid(log_odds + log_likelihood_ratio) - prior
         information = weight * (residual**2 + _DAMPING * prior * (1 - prior))
-        gradient = jnp.matmul(weight * residual, design, precision="highest") - ridge * coefficients
+        gradient = jnp.matmul(weight * residual, design, precision="highest")
+        gradient -= ridge * (coefficients - centre)
         gram = jnp.matmul(design.T * information[None], design, precision="highest")
         # A slope that pushes against zero is pinned, so that the rest still converge.
         pinned = is_slope & (coefficients <= 0) & (gradient < 0)
@@ -83,7 +90,7 @@ def additive_adjustment(
         moved = coefficients + step * _MAX_STEP / jnp.maximum(size, _MAX_STEP)
         return jnp.where(is_slope, jnp.maximum(moved, 0), moved)
 
-    return jax.lax.fori_loop(0, _SCORING_STEPS, score, start)
+    return jax.lax.fori_loop(0, _SCORING_STEPS, score, centre.at[1].set(1) if start is None else start)
 
 
 def apply_additive(

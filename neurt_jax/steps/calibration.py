@@ -9,6 +9,7 @@ from neurt_jax.steps.network import log_beta_from_log_odds, prior_log_odds
 
 _CENTRE = 1.0  # f1 / f0 is searched within this of z = 0, where it is well estimated.
 _MARGIN = 1.25  # With 1, the FDR on constant_ws is 4% over alpha; see docs/method.md.
+_STEEPNESS = 1.5  # With 1, informative priors lose power; with 2, the FDR is 5% over alpha.
 _MAX_OVERLAP = 0.9
 _KEPT = 0.05  # f1 keeps at least this share of itself, so that tests stay in order.
 
@@ -20,7 +21,7 @@ def null_overlap(
 
     Adding some f0 to f1 and raising every prior leaves the likelihood unchanged, so a fit
     can drift that way and understate the FDR. The least f1 / f0 bounds how much was added.
-    Priors near 1 cannot be raised, and so pin f1 down: the bound is scaled by the share of
+    Priors near 1 cannot be raised, and so pin f1 down: the bound shrinks with the share of
     the variance of "signal or not" that the priors leave unexplained.
     """
     centre = jnp.linspace(-_CENTRE, _CENTRE, 21, dtype=mixture.mass.dtype)
@@ -28,7 +29,7 @@ def null_overlap(
     mean = jnp.average(prior_mean, weights=weight)
     within = jnp.average(prior_mean * (1 - prior_mean), weights=weight)
     unexplained = jnp.minimum(within / (mean * (1 - mean) + 1e-12), 1)
-    return jnp.minimum(_MARGIN * bound * unexplained, _MAX_OVERLAP)
+    return jnp.minimum(_MARGIN * bound * unexplained**_STEEPNESS, _MAX_OVERLAP)
 
 
 def discount_overlap(

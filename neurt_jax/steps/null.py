@@ -11,7 +11,7 @@ Alternative = Literal["two-sided", "unsigned", "less", "greater"]
 
 # Phi(-40) is about 1e-350, so nothing that a float64 p-value can say is lost by clipping.
 MAX_Z = 40.0
-_WINDOW = 1.0  # Kernel width in null sds: wider lets signals in, narrower is noisy.
+_WINDOW = 0.75  # Kernel width in null sds: wider lets signals in, narrower is noisy.
 _ITERATIONS = 30
 _START_SAMPLE = 4096
 _IQR_OF_NORMAL = 1.349
