@@ -119,7 +119,10 @@ def boundary(result: Result, ax: Axes | None = None, *, covariate: str | None = 
     height = -np.log10(np.maximum(result.p[result.tested], 1e-300))
     # The boundary lies among the weakest discoveries; the strongest are drawn at the top edge.
     top = max(6, 2 * np.quantile(height[rejected], 0.25)) if rejected.any() else 6
-    for members, colour, label in ((~rejected, _GREY, "other tests"), (rejected, _ORANGE, "discoveries")):
+    for members, colour, label in (
+        (~rejected, _GREY, "other tests"),
+        (rejected, _ORANGE, "discoveries"),
+    ):
         rows = np.flatnonzero(members)[:: members.sum() // _MAX_POINTS + 1]
         points = values[rows], np.minimum(height[rows], top)
         ax.scatter(*points, s=5, c=colour, lw=0, alpha=0.6, label=label, rasterized=True)

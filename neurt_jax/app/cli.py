@@ -46,7 +46,9 @@ Aux = Annotated[
 Alpha = Annotated[float, Option(help="The false discovery rate.")]
 Output = Annotated[
     Path | None,
-    Option("-o", "--output", help=".csv, .tsv, .gz, .parquet or .xlsx; else CSV to standard output."),
+    Option(
+        "-o", "--output", help=".csv, .tsv, .gz, .parquet or .xlsx; else CSV to standard output."
+    ),
 ]
 Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, if it is guessed wrongly.")]

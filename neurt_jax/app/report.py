@@ -7,6 +7,7 @@ import json
 import platform
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jinja2
@@ -20,15 +21,29 @@ from neurt_jax.host.saving import describe_config
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "polars")
 # Text stays text, so that the browser finds a font for any script.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "neurt", "text.usetex": False, "font.size": 10}
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "neurt",
+    "text.usetex": False,
+    "font.size": 10,
+}
 _CAPTIONS = {
     plots.discoveries: ("Discoveries against alpha", "One fit serves every alpha."),
-    plots.densities: ("Statistics and fitted densities", "The dashed line should follow the histogram."),
-    plots.strata: ("P-values by covariate", "A good covariate changes the peak near 0 and leaves the rest flat."),
+    plots.densities: (
+        "Statistics and fitted densities",
+        "The dashed line should follow the histogram.",
+    ),
+    plots.strata: (
+        "P-values by covariate",
+        "A good covariate changes the peak near 0 and leaves the rest flat.",
+    ),
     plots.boundary: ("Decision boundary", "Where signals are likelier, weaker evidence is enough."),
     plots.importance: ("Covariate importance", "A bar within its error of zero means no gain."),
-    plots.training: ("Training", "One line for each fold; the dot marks the network that was kept."),
-}  # fmt: skip
+    plots.training: (
+        "Training",
+        "One line for each fold; the dot marks the network that was kept.",
+    ),
+}
 
 
 def render(result: Result, title: str, *, command: str = "", remarks: Sequence[str] = ()) -> str:

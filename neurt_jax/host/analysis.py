@@ -64,7 +64,7 @@ def analyse(
         covariates, unseen = encode_for_model(request.model, x, aux, tested, decimal)
         warnings += unseen
 
-    def spread(values: Any) -> np.ndarray:
+    def spread(values: Any) -> Any:
         rows = np.full(len(tested), np.nan)
         rows[tested] = values
         return rows
@@ -125,14 +125,22 @@ def _fall_back_on_bh(result: Result, qvalue: np.ndarray) -> Result:
         f"{checks.MIN_TESTS}); used Benjamini-Hochberg (BH), without {unused or 'covariates'}"
     )
     result.note[result.tested] = "BH: too few tests for a model"
-    return dataclasses.replace(result, qvalue=qvalue, rule="BH", warnings=[*result.warnings, warning])
+    return dataclasses.replace(
+        result, qvalue=qvalue, rule="BH", warnings=[*result.warnings, warning]
+    )
 
 
 def _score(
-    z: np.ndarray, covariates: Covariates, config: Config, request: Request, progress: Progress | None
+    z: np.ndarray,
+    covariates: Covariates,
+    config: Config,
+    request: Request,
+    progress: Progress | None,
 ) -> tuple[Any, Model]:
     if request.model is not None:
-        return jax.device_get(predict(request.model, z, covariates.x, covariates.aux)), request.model
+        return jax.device_get(
+            predict(request.model, z, covariates.x, covariates.aux)
+        ), request.model
     procedure = fit_masked if request.rule == "masked" else fit
     key = jax.random.key(request.seed)
     fitted = procedure(key, z, covariates.x, covariates.aux, config, progress=progress)

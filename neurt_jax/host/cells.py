@@ -62,7 +62,7 @@ def _normalised(column: pl.Series, decimal: str) -> pl.Series:
 
 
 def parse_numbers(column: pl.Series, decimal: str | None = None) -> Numbers:
-    """Read a column as numbers. Its own cells decide the decimal mark; failing that, ``decimal``."""
+    """Read a column as numbers. Its cells decide the decimal mark; failing that, ``decimal``."""
     if column.dtype.is_temporal():
         column = column.to_physical()
     if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):

@@ -56,7 +56,9 @@ def _stepped_up(p: np.ndarray) -> bool:
     if values[-1] > 1 - 1e-9 and counts[-1] > 0.5 * len(p):
         # Bonferroni and Holm cap most values at 1. Discrete tests would tie elsewhere too.
         below = counts[:-1][values[:-1] > 0.05]
-        return bool(counts[-1] > 10 * below.sum() or np.mean(below == 1) > 0.9 > counts[-1] / len(p))
+        return bool(
+            counts[-1] > 10 * below.sum() or np.mean(below == 1) > 0.9 > counts[-1] / len(p)
+        )
     # BH ties runs of uneven length, even among small values. Rounded or permutation p-values
     # tie too, but lie on a lattice; discrete tests have atoms as heavy as the gap below them.
     gaps = np.diff(values, prepend=0)

@@ -19,7 +19,7 @@ def _series(name: str, values: Any) -> pl.Series:
         else:
             values = values.astype(object).where(values.notna(), None).to_numpy()
     elif np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     if array.ndim != 1:
         raise InputError(f"{name} must be one column; got shape {array.shape}")

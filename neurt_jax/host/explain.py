@@ -43,7 +43,7 @@ def importance(
     sample = jax.jit(draw_sample, static_argnames=("folds", "max_tests"))(
         jax.random.key(seed), posterior, folds=1, max_tests=most
     )
-    rows = np.asarray(sample.index)
+    rows = np.asarray(sample.rows)
     gain, se = _losses(
         model,
         z[rows],
@@ -77,7 +77,9 @@ def _losses(
 
     def loss(covariate: Array) -> tuple[Array, Array]:
         shuffled = jnp.where(owner[None] == covariate, donors, own)
-        fall = weight * (whole - log_marginal_likelihood(model.prior_of_scaled(shuffled, fold), ratio))
+        fall = weight * (
+            whole - log_marginal_likelihood(model.prior_of_scaled(shuffled, fold), ratio)
+        )
         return fall.sum(), fall.std() * len(fall) ** 0.5
 
     return jax.lax.map(loss, covariates)

@@ -61,7 +61,7 @@ def leak_warnings(
     features: np.ndarray, owners: Sequence[str], z: np.ndarray, p: np.ndarray
 ) -> list[str]:
     """A warning that names the covariates, given the one that each column came from."""
-    names = dict.fromkeys(owners[i] for i in np.flatnonzero(leak_scores(features, z, p) > 1))
+    names = dict.fromkeys(owners[int(i)] for i in np.flatnonzero(leak_scores(features, z, p) > 1))
     return [
         f"covariate {listing([name])} appears to be made from the test statistic: it predicts "
         "p even among null tests. The FDR is not controlled with it, under either rule; "

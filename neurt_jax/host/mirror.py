@@ -31,7 +31,9 @@ def mirror_fdp(model: Model, z: np.ndarray, prior_mean: np.ndarray, rejected: np
     prior = special.logit(np.clip(prior_mean, 1e-12, 1 - 1e-12))
     odds = prior + np.asarray(evidence(model, mirrored))
     threshold = (prior + np.asarray(evidence(model, z)))[rejected].min()
-    false = np.sum(blue & (odds >= threshold)) / mask.stretch + np.sum(rejected & (p > mask.red_end))
+    false = np.sum(blue & (odds >= threshold)) / mask.stretch + np.sum(
+        rejected & (p > mask.red_end)
+    )
     return min(float(false / rejected.sum()), 1.0)
 
 

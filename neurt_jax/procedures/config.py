@@ -23,7 +23,15 @@ _CHOICES = {
     "integration": ("closed", "grid"),
     "posterior": ("exact", "averaged"),
 }
-_LEAST = {"shifts": 4, "sweeps": 1, "refits": 0, "folds": 2, "epochs": 1, "grid_points": 3, "stages": 1}  # fmt: skip
+_LEAST = {
+    "shifts": 4,
+    "sweeps": 1,
+    "refits": 0,
+    "folds": 2,
+    "epochs": 1,
+    "grid_points": 3,
+    "stages": 1,
+}
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
 
 _DENSE, _SPARSE = Penalty(ridge=0.3, path=0.45), Penalty(ridge=0.3, covariate=6.0)

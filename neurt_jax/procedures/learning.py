@@ -43,7 +43,7 @@ class Learner(NamedTuple):
 
 
 def estimate_alternative(
-    key: PRNGKeyArray, z: Float[Array, "n *c"], config: Config, shares: Shares = None
+    key: PRNGKeyArray, z: Float[Array, " n *c"], config: Config, shares: Shares = None
 ) -> Mixture:
     """Step 1: f1 and the pooled share of signals, from standardised z."""
     start = flat_mixture(
@@ -70,7 +70,7 @@ def start_learner(
     sample_key, network_key = jax.random.split(key)
     rough = jax.nn.sigmoid(pooled_log_odds(mixture) + log_ratio)
     sample = draw_sample(sample_key, rough, folds=config.folds, max_tests=config.max_tests)
-    columns = jnp.hstack([x[sample.index], aux[sample.index]])
+    columns = jnp.hstack([x[sample.rows], aux[sample.rows]])
     scaler = fit_scaler(columns, ranks=config.scaling == "ranks")
     coefficients = None
     if config.adjustment == "additive":
@@ -103,7 +103,8 @@ def start_learner(
     return Learner(model, sample, scaled, candidates)
 
 
-def _schedule(config: Config, slots: int, effort: float) -> Schedule:
+def plan_training(config: Config, slots: int, effort: float = 1.0) -> Schedule:
+    """Epochs, steps and batches for a sample of this size."""
     part = slots - slots // config.folds
     validation = max(round(config.validation_fraction * part), config.validation_fraction > 0)
     batch_size = min(config.batch_size or (10 if slots <= 1000 else 60), part - validation)
@@ -122,7 +123,7 @@ def _log_ratio(mixture: Mixture, z: Array, shares: Shares) -> Array:
 def train_networks(
     key: PRNGKeyArray,
     learner: Learner,
-    z: Float[Array, "n *c"],
+    z: Float[Array, " n *c"],
     shares: Shares = None,
     *,
     effort: float = 1.0,
@@ -132,9 +133,9 @@ def train_networks(
     model, config = learner.model, learner.model.config
     if learner.candidates is None:
         return learner, None
-    ratio = _log_ratio(model.mixture, z[learner.sample.index], shares)
+    ratio = _log_ratio(model.mixture, z[learner.sample.rows], shares)
     data = Batch(*model.split(learner.scaled), ratio, learner.sample.weight)
-    schedule = _schedule(config, len(ratio), effort)
+    schedule = plan_training(config, len(ratio), effort)
     grid_points = config.grid_points if config.integration == "grid" else None
 
     def log_likelihood(log_beta: Array, batch: Batch) -> Array:
@@ -154,7 +155,8 @@ def train_networks(
         learner.candidates,
         data,
         log_likelihood=log_likelihood,
-        optimizer=config.optimizer or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps)),
+        optimizer=config.optimizer
+        or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps)),
         penalties=config.penalties_for(data.features.shape[1]),
         schedule=schedule,
         on_epoch=None if progress is None else lambda done: report(progress, done),
@@ -168,10 +170,10 @@ def train_networks(
     return learner._replace(model=model, candidates=candidates), training
 
 
-def adjust_and_refit(learner: Learner, z: Float[Array, "n *c"], shares: Shares = None) -> Model:
+def adjust_and_refit(learner: Learner, z: Float[Array, " n *c"], shares: Shares = None) -> Model:
     """Step 3 on the out-of-fold outputs, alternating with refits of f1."""
     model, config = learner.model, learner.model.config
-    z, weight = z[learner.sample.index], learner.sample.weight
+    z, weight = z[learner.sample.rows], learner.sample.weight
     features, aux = model.split(learner.scaled)
     size = len(z) // config.folds
     by_fold = features.reshape(config.folds, size, features.shape[1])

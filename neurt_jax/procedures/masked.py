@@ -28,6 +28,7 @@ from neurt_jax.steps.masking import View, mask_tests, masked_qvalues, reveal
 from neurt_jax.steps.mixture import log_likelihood_ratio
 from neurt_jax.steps.network import prior_log_odds
 from neurt_jax.steps.null import Null, tail_areas
+from neurt_jax.steps.strata import stratified_log_ratio
 from neurt_jax.steps.training import Training
 
 _STAGE_EFFORT = 0.4  # Warm starts need only this share of a full training run.
@@ -61,7 +62,6 @@ class _Path(NamedTuple):
     view: View
     stage: Int[Array, " n"]
     score: Float[Array, " n"]
-    log_beta: Float[Array, "n 2"]
 
 
 def fit_masked(
@@ -108,8 +108,9 @@ def _fit_masked(
     status = flag(model.status, jnp.isnan(path.score).any(), Status.TRAINING_FAILED)
     qvalue = masked_qvalues(path.stage, path.score, view.masked, red, mask.stretch)
     qvalue = jnp.where(tail_areas(z, config.alternative)[0] < _CERTAIN, 0, qvalue)
+    log_beta = model.prior(tests.x, tests.aux, path.learner.sample.fold)
     prior, posterior = (
-        jnp.where(status == 0, odds, -jnp.inf) for odds in log_odds(model, tests.z, path.log_beta)
+        jnp.where(status == 0, odds, -jnp.inf) for odds in log_odds(model, tests.z, log_beta)
     )
     return MaskedFit(
         qvalue=jnp.where(status == 0, qvalue, 1),
@@ -148,33 +149,44 @@ def _unmask_in_stages(
     def one_stage(path: _Path, index: Array) -> tuple[_Path, Training | None]:
         seen, masked = path.view
         learner, training = train_networks(
-            jax.random.fold_in(training_key, index), path.learner, seen, shares, effort=_STAGE_EFFORT
+            jax.random.fold_in(training_key, index),
+            path.learner,
+            seen,
+            shares,
+            effort=_STAGE_EFFORT,
         )
-        model = adjust_and_refit(learner, seen, shares)
-        log_beta = model.prior(x, aux, learner.sample.fold)
-        score = _red_log_odds(model, log_beta, seen)
+        learner = learner._replace(model=adjust_and_refit(learner, seen, shares))
+        # The guarantee needs no cross-fitting, and the mean of the folds is less noisy.
+        score = _red_log_odds(learner, learner.model.prior(x, aux), seen, shares)
         leaving = masked & ((score <= _cut(score, masked)) | (index == config.stages - 1))
         if progress is not None:
             report(progress, (index + 1) / config.stages)
         return _Path(
-            learner._replace(model=model),
+            learner,
             unmask(path.view, leaving),
             jnp.where(leaving, index, path.stage),
             jnp.where(leaving, score, path.score),
-            log_beta,
         ), training
 
-    start = _Path(
-        learner, view, jnp.full(len(x), -1), jnp.zeros_like(ratio), jnp.zeros_like(view.candidates)
-    )
+    start = _Path(learner, view, jnp.full(len(x), -1), jnp.zeros_like(ratio))
     path, trainings = jax.lax.scan(one_stage, start, jnp.arange(config.stages))
     return path, jax.tree.map(lambda leaf: leaf[-1], trainings)
 
 
-def _red_log_odds(model: Model, log_beta: Array, candidates: Array) -> Array:
-    ratio = log_likelihood_ratio(model.mixture, candidates)
-    density = log_mixture_ratio(prior_log_odds(log_beta)[:, None], ratio)
-    return density[:, 0] - density[:, 1] - math.log(model.config.mask_for(len(ratio)).stretch)
+def _red_log_odds(
+    learner: Learner, log_beta: Array, candidates: Array, shares: tuple[float, float]
+) -> Array:
+    model, prior = learner.model, prior_log_odds(log_beta)
+    ratio = stratified_log_ratio(
+        model.mixture,
+        candidates,
+        prior,
+        learner.sample,
+        shares=shares,
+        symmetric=model.config.unsigned,
+    )
+    density = log_mixture_ratio(prior[:, None], ratio)
+    return density[:, 0] - density[:, 1] + math.log(shares[0] / shares[1])
 
 
 def _cut(score: Array, masked: Array) -> Array:

@@ -29,7 +29,9 @@ class Regression(NamedTuple):
 
 
 def paper_adjustment(
-    log_beta: Float[Array, "n 2"], aux: Float[Array, "n k"], weight: Float[Array, " n"] | None = None
+    log_beta: Float[Array, "n 2"],
+    aux: Float[Array, "n k"],
+    weight: Float[Array, " n"] | None = None,
 ) -> Regression:
     """Least squares of (log a', log b') on [1, aux], differentiable in ``log_beta``.
 
@@ -90,7 +92,9 @@ def additive_adjustment(
         moved = coefficients + step * _MAX_STEP / jnp.maximum(size, _MAX_STEP)
         return jnp.where(is_slope, jnp.maximum(moved, 0), moved)
 
-    return jax.lax.fori_loop(0, _SCORING_STEPS, score, centre.at[1].set(1) if start is None else start)
+    return jax.lax.fori_loop(
+        0, _SCORING_STEPS, score, centre.at[1].set(1) if start is None else start
+    )
 
 
 def apply_additive(

@@ -58,7 +58,7 @@ def _knots(dtype: jax.typing.DTypeLike) -> Array:
 
 
 def log_likelihood_ratio(
-    mixture: Mixture, z: Float[Array, "n *c"], shares: tuple[float, ...] | None = None
+    mixture: Mixture, z: Float[Array, " n *c"], shares: tuple[float, ...] | None = None
 ) -> Float[Array, " n"]:
     """log f1(z) - log f0(z), interpolated in a table and extended linearly beyond it."""
     terms = log_shift_ratio(_knots(z.dtype), mixture.shifts) + jnp.log(mixture.mass)
@@ -74,7 +74,7 @@ def log_likelihood_ratio(
 
 def refit_mixture(
     mixture: Mixture,
-    z: Float[Array, "n *c"],
+    z: Float[Array, " n *c"],
     prior_log_odds: Float[Array, " n"],
     weight: Float[Array, " n"],
     *,

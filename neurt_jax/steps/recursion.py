@@ -30,7 +30,7 @@ def sweep_order(
 
 
 def predictive_recursion(
-    z: Float[Array, "n *c"],
+    z: Float[Array, " n *c"],
     order: Int[Array, "steps batch"],
     start: Mixture | None = None,
     *,

@@ -13,7 +13,7 @@ _FILL = 0.95
 class Sample(NamedTuple):
     """Tests in random order, laid out fold after fold in equal runs."""
 
-    index: Int[Array, " slots"]
+    rows: Int[Array, " slots"]
     weight: Float[Array, " slots"]
     """How many tests each slot stands for; 0 for padding."""
     fold: Int[Array, " n"]

@@ -2,7 +2,7 @@
 
 from neurt_jax.studies.methods import METHODS, Method, masked_rule, posterior_rule
 from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario, two_groups_scenario
-from neurt_jax.studies.study import Cell, fdp_and_power, study
+from neurt_jax.studies.study import Cell, fdp_and_power, replicate, study
 
 __all__ = [
     "METHODS",
@@ -15,6 +15,7 @@ __all__ = [
     "fdp_and_power",
     "masked_rule",
     "posterior_rule",
+    "replicate",
     "study",
     "two_groups_scenario",
 ]

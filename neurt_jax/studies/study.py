@@ -71,7 +71,9 @@ def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas:
     if mesh is None:
         return jax.vmap(one)(keys, data)
     split = PartitionSpec(mesh.axis_names)
-    local = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    local = jax.shard_map(
+        jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
     return jax.lax.with_sharding_constraint(local(keys, data), NamedSharding(mesh, PartitionSpec()))
 
 
@@ -80,7 +82,9 @@ def _named(kind: str, given: Any, known: Mapping[str, Any]) -> dict[str, Any]:
         return dict(given)
     names = [given] if isinstance(given, str) else list(given)
     if unknown := [name for name in names if name not in known]:
-        raise ValueError(f"unknown {kind} {unknown}; pass a dict of your own, or pick from {[*known]}")
+        raise ValueError(
+            f"unknown {kind} {unknown}; pass a dict of your own, or pick from {[*known]}"
+        )
     return {name: known[name] for name in names}
 
 
@@ -96,6 +100,29 @@ def _estimate(values: np.ndarray) -> tuple[float, float, tuple[float, float]]:
     se = float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else np.nan
     low, high = np.clip([mean - _Z_95 * se, mean + _Z_95 * se], 0, 1).tolist()
     return mean, se, (low, high)
+
+
+def summarise(scenario: str, method: str, alphas: Sequence[float], rows: list) -> list[Cell]:
+    """Cells from each replicate's FDP, power and oracle's power at each alpha."""
+    return [
+        Cell(
+            scenario,
+            method,
+            alpha,
+            len(rows),
+            *_estimate(fdp),
+            *_estimate(power),
+            float(best.mean()),
+        )
+        for alpha, (fdp, power, best) in zip(alphas, np.array(rows).T, strict=True)
+    ]
+
+
+def replicate(key: PRNGKeyArray, scenario: str | Scenario, number: int) -> Data:
+    """One of the data sets that ``study`` draws from ``key``, to look at or give to other tools."""
+    if isinstance(scenario, str):
+        scenario = _named("scenarios", scenario, SCENARIOS | MISSPECIFIED)[scenario]
+    return jax.tree.map(lambda leaf: leaf[0], _draw(scenario, key, np.array([number]))[1])
 
 
 def study(
@@ -154,17 +181,14 @@ def study(
     for finished, (scenario, method) in enumerate(pairs):
         size = chunk or _chunk_size(scenarios[scenario], key, replicates, devices)
         label = repr((scenario, method, seed, alphas))
-        rows = list(store.get(label, []))[: replicates]
+        rows = list(store.get(label, []))[:replicates]
         rows = rows[: _done_everywhere(len(rows), mesh)]
         while len(rows) < replicates:
             rows += run(scenarios[scenario], methods[method], len(rows) + np.arange(size))
             store[label] = rows
             if progress is not None:
                 progress((finished + min(len(rows) / replicates, 1)) / len(pairs))
-        table = np.array(rows[:replicates])
-        for alpha, (fdp, power, oracle) in zip(alphas, table.T, strict=True):
-            estimates = *_estimate(fdp), *_estimate(power), float(oracle.mean())
-            cells.append(Cell(scenario, method, alpha, replicates, *estimates))
+        cells += summarise(scenario, method, alphas, rows[:replicates])
     return cells
 
 

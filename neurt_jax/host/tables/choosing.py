@@ -29,7 +29,9 @@ class Chooser:
         self.layout = layouts.recognise(self.names)
         self.decimal = decimal_mark(*table.frame.get_columns()[:_DECIMAL_COLUMNS])
         self.said = [f"{self.layout.name} layout"] if self.layout else []
-        self._typed = {name: " ".join(h.split()) for name, h in zip(self.names, table.header, strict=True)}
+        self._typed = {
+            name: " ".join(h.split()) for name, h in zip(self.names, table.header, strict=True)
+        }
         self._used: set[str] = set()
 
     def column(self, name: str) -> pl.Series:

@@ -82,7 +82,10 @@ def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> An
         return csv.reader(lines, delimiter=" ", skipinitialspace=True)
     # A space before an opening quote is padding. Any other belongs to the cell.
     padding = re.compile(f'(^|{re.escape(delimiter)}) +"')
-    lines = (padding.sub(r'\1"', line) if ' "' in line and line.count('"') % 2 == 0 else line for line in lines)
+    lines = (
+        padding.sub(r'\1"', line) if ' "' in line and line.count('"') % 2 == 0 else line
+        for line in lines
+    )
     return csv.reader(lines, delimiter=delimiter, strict=strict)
 
 
@@ -92,7 +95,10 @@ def _try_delimiter(lines: list[str], delimiter: str, wanted: Collection[str]) ->
         numbered = [(row, reader.line_num) for row in reader]
     except csv.Error as error:
         raise InputError(f"the file is not a table: line {reader.line_num}: {error}") from error
-    rows = [[] if _COMMENT.match(delimiter.join(row)) and not _names(row, wanted, delimiter) else row for row, _ in numbered]
+    rows: list[list[str]] = [
+        [] if _COMMENT.match(delimiter.join(row)) and not _names(row, wanted, delimiter) else row
+        for row, _ in numbered
+    ]
     if not any(map(filled, rows)):
         return None
     first, named = find_header(rows, wanted)
@@ -102,7 +108,11 @@ def _try_delimiter(lines: list[str], delimiter: str, wanted: Collection[str]) ->
     if header is not None and width != len(header) + 1:
         width = len(header)
     # One column with decimal commas is not row names and a column.
-    if header and (len(header), width) == (1, 2) and all(is_number(delimiter.join(r)) for r in body):
+    if (
+        header
+        and (len(header), width) == (1, 2)
+        and all(is_number(delimiter.join(r)) for r in body)
+    ):
         return None
     regular = sum(len(row) == width for row in body) / len(body)
     numeric = any(is_number(cell) for row in body[:20] for cell in row)
@@ -153,7 +163,7 @@ def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
             line, text = shape.body_line + reader.line_num, shape.delimiter.join(row)
             if len(row) != width and text.lstrip().startswith("#"):
                 comments.append(line)
-            elif len(row) == width or not filled(row[min(width, len(row)) :]) and len(row) > width:
+            elif len(row) == width or (not filled(row[min(width, len(row)) :]) and len(row) > width):
                 yield row[:width]
             elif not filled(row[1:]):
                 lone.extend([line] * filled(row))

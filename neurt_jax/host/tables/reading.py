@@ -102,7 +102,9 @@ def _read_workbook(data: bytes, wanted: Collection[str], sheet: str | None) -> T
         ) from error
     if not any(map(table.filled, rows)):
         raise InputError(f"sheet {quote(chosen.title)} is empty: it has no header and no rows")
-    remarks = [f"read sheet {quote(chosen.title)} (--sheet picks another)"] * (len(book.worksheets) > 1)
+    remarks = [f"read sheet {quote(chosen.title)} (--sheet picks another)"] * (
+        len(book.worksheets) > 1
+    )
     first, named = table.find_header(rows[: table.HEAD_ROWS], wanted)
     if titles := sum(1 for row in rows[:first] if table.filled(row)):
         remarks.append(f"passed over rows above the table: {titles}")

@@ -113,7 +113,9 @@ def tidy_rows(frame: pl.DataFrame, header: Sequence[str], remarks: list[str]) ->
             if kept.height < frame.height:
                 remarks = [*remarks, f"passed over {kind}: {frame.height - kept.height:,}"]
             frame = kept
-    keep = [i for i, h in enumerate(header) if h.strip() or frame.select((cells[i] != "").any()).item()]
+    keep = [
+        i for i, h in enumerate(header) if h.strip() or frame.select((cells[i] != "").any()).item()
+    ]
     return Table.named(frame[:, keep], [header[i] for i in keep], remarks)
 
 

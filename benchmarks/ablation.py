@@ -1,0 +1,54 @@
+"""What each departure from the paper buys: the default with one of them undone."""
+
+import jax
+import jax.numpy as jnp
+from common import RESULTS, STUDY_SEED, fdr_and_power, print_machine, print_table, progress_bar
+
+import neurt_jax as nj
+from neurt_jax.steps import PaperNetwork, Penalty
+from neurt_jax.studies import Data, Method, posterior_rule
+
+SCENARIOS = ("constant_ws", "linear_ws", "nonlinear_ws", "linear_ps", "null_ws")
+CHANGES = {
+    "default": {},
+    "no calibration": {"calibrate": False},
+    "no calibration, shifts down to 0": {"calibrate": False, "min_shift": 0.0},
+    "no refits of f1": {"refits": 0},
+    "the paper's adjustment": {"adjustment": "paper"},
+    "no adjustment": {"adjustment": "none"},
+    "the averaged posterior": {"posterior": "averaged"},
+    "ridge only": {"penalties": (Penalty(ridge=0.3),)},
+    "a plain perceptron": {"network": PaperNetwork(hidden=(16, 16), dropout=0.0)},
+}
+
+
+def with_rank_of_z(config: nj.Config) -> Method:
+    """The paper's real-data design: the auxiliary feature is the rank of the statistic."""
+
+    def method(key: jax.Array, data: Data) -> jax.Array:
+        return nj.fit(key, data.z, data.x, jnp.argsort(jnp.argsort(data.z)), config).qvalue
+
+    return method
+
+
+def main() -> None:
+    """Print FDR / power at alpha = 0.1."""
+    print_machine()
+    key, store = jax.random.key(STUDY_SEED), nj.FolderStore(RESULTS / "ablation")
+    undone = {name: posterior_rule(nj.Config(**changes)) for name, changes in CHANGES.items()}
+    leaking = {
+        "default": with_rank_of_z(nj.Config()),
+        "NeurT-FDRb": with_rank_of_z(nj.Config.neurt_b()),
+    }
+    leaking = {f"{name} with the rank of z": method for name, method in leaking.items()}
+    for methods, scenarios, count in ((undone, SCENARIOS, 20), (leaking, SCENARIOS[::-4], 10)):
+        with progress_bar("ablation") as advance:
+            cells = nj.studies.study(
+                key, scenarios, methods, [0.1], replicates=count, store=store, progress=advance
+            )
+        rows = ([name, *(fdr_and_power(c) for c in cells if c.method == name)] for name in methods)
+        print_table(f"FDR / power at 0.1, {count} replicates", ["", *scenarios], rows)
+
+
+if __name__ == "__main__":
+    main()

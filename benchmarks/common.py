@@ -1,0 +1,87 @@
+"""What the benchmarks share: seeds, the real data, progress and printing."""
+
+import contextlib
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+import polars as pl
+import rich.console
+import rich.progress
+
+import neurt_jax as nj
+from neurt_jax.datasets import Dataset
+
+# The defaults were tuned on other simulated replicates, and on seeds under 100 for real data.
+STUDY_SEED = 2026
+SEEDS = range(100, 110)
+RESULTS = Path(__file__).with_name("results")
+
+
+def print_machine() -> None:
+    """Say what the figures were measured on."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    print(
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; "
+        f"{jax.default_backend()}; Python {platform.python_version()}; JAX {jax.__version__}"
+    )
+
+
+def print_table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    """A Markdown table, printed a row at a time."""
+    print(f"\n{title}\n\n| {' | '.join(map(str, header))} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def fdr_and_power(cell: nj.studies.Cell) -> str:
+    """The two figures that go together."""
+    return f"{cell.fdr:.3f} / {cell.power:.3f}"
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share of the work done."""
+    console = rich.console.Console(stderr=True)
+    with rich.progress.Progress(console=console, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda share: bar.update(task, completed=share)
+        bar.update(task, completed=1)
+
+
+def run_measured(*arguments: object, **variables: str) -> tuple[str, float, float]:
+    """Run Python in a new process: its output, its seconds, and its peak memory in GB."""
+    command, start = [sys.executable, *map(str, arguments)], time.perf_counter()
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env=os.environ | variables
+    ) as process:
+        output = process.stdout.read().decode()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed:\n{output[-2000:]}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return output, time.perf_counter() - start, usage.ru_maxrss * unit / 1e9
+
+
+def real_data() -> dict[str, Dataset]:
+    """The data sets by name. Estrogen has no download, so it needs NEURT_DATA_DIR."""
+    found = {n: getattr(nj.datasets, n)() for n in ("lapatinib", "nutlin", "airway", "synchrony")}
+    path = Path(os.environ.get("NEURT_DATA_DIR", "")) / "estrogen.csv"
+    if path.exists():
+        table = pl.read_csv(path)
+        p, x = table["pvals"].to_numpy(), table.select("ord_high").to_numpy().astype(np.float64)
+        found["estrogen"] = Dataset(None, p, x, ("ord_high",), "greater")
+    return found
+
+
+def discover(data: Dataset, **settings: object) -> nj.Result:
+    """``discover`` on a real data set."""
+    return nj.discover(data.z, data.p, data.x, alternative=data.alternative, **settings)

@@ -1,0 +1,60 @@
+"""Run the real IHW and AdaFDR, where they are installed, each in a process of its own.
+
+IHW needs Rscript with the Bioconductor package. AdaFDR is looked for in the Python that
+ADAFDR_PYTHON names, or else in this one.
+"""
+
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+_HERE = Path(__file__).parent
+_PYTHON = os.environ.get("ADAFDR_PYTHON", sys.executable)
+_PROBES = {
+    "IHW": ["Rscript", "-e", "library(IHW)"],
+    "AdaFDR": [_PYTHON, "-c", "import adafdr.method"],
+}
+_COMMANDS = {
+    "IHW": ["Rscript", str(_HERE / "run_ihw.R")],
+    "AdaFDR": [_PYTHON, str(_HERE / "run_adafdr.py")],
+}
+
+
+@functools.cache
+def installed() -> tuple[str, ...]:
+    """The peers that can be run here."""
+    found = tuple(
+        name
+        for name, probe in _PROBES.items()
+        if shutil.which(probe[0]) and not subprocess.run(probe, capture_output=True).returncode
+    )
+    for name in _PROBES.keys() - found:
+        print(f"{name} is not installed, and is left out", file=sys.stderr)
+    return found
+
+
+def run(
+    peer: str, problems: Sequence[tuple[np.ndarray, np.ndarray]], alphas: Sequence[float]
+) -> list[tuple[np.ndarray, float]]:
+    """For each (p, covariates): decisions of shape (alphas, n), and seconds for one fit.
+
+    IHW takes the first covariate only.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [f"{folder}/{number}" for number in range(len(problems))]
+        for path, (p, x) in zip(paths, problems, strict=True):
+            np.savetxt(path, np.column_stack([p, x]))
+        command = [*_COMMANDS[peer], ",".join(map(str, alphas)), *paths]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=folder)
+        if done.returncode:
+            raise RuntimeError(f"{peer} failed:\n{done.stderr[-2000:]}")
+        # A row for each alpha: the seconds, then the decisions.
+        tables = [np.loadtxt(f"{path}.out", ndmin=2) for path in paths]
+    return [(table[:, 1:] > 0, float(table[:, 0].mean())) for table in tables]

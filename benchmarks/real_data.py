@@ -1,0 +1,72 @@
+"""Discoveries on real data at a nominal FDR of 0.1, beside the paper's table and the peers."""
+
+import argparse
+from collections.abc import Iterator
+
+import numpy as np
+import peers
+from common import SEEDS, discover, print_machine, print_table, real_data
+
+import neurt_jax as nj
+from neurt_jax.datasets import Dataset
+
+# Qiu et al. (2021), for lapatinib, nutlin and airway.
+PAPER = {
+    "BH": (117, 151, 4079),
+    "Storey-BH": (131, 159, 4079),
+    "AdaFDR": (137, 161, 6050),
+    "BB-FDR": (181, 210, 5791),
+    "NeurT-FDRa": (187, 215, 5859),
+    "NeurT-FDRb": (212, 260, 8820),
+}
+
+
+def rows(datasets: dict[str, Dataset], seeds: range, presets: bool) -> Iterator[list[object]]:
+    """Our medians over seeds, then the paper's counts."""
+    fits = {name: [discover(data, seed=seed) for seed in seeds] for name, data in datasets.items()}
+    p = {name: results[0].p for name, results in fits.items()}
+
+    def median(data: Dataset, **settings: object) -> int:
+        return int(
+            np.median([discover(data, seed=s, **settings).rejected.sum() for s in seeds[:5]])
+        )
+
+    for label, baseline in (("BH", nj.baselines.bh), ("Storey-BH", nj.baselines.storey_bh)):
+        yield [label, *(int((baseline(values) <= 0.1).sum()) for values in p.values())]
+    for peer in peers.installed():
+        # The drug screens have too many covariates for AdaFDR.
+        names = [n for n, data in datasets.items() if peer == "IHW" or data.x.shape[1] < 10]
+        found = peers.run(peer, [(p[name], datasets[name].x) for name in names], [0.1])
+        counts = {name: rejected.sum() for name, (rejected, _) in zip(names, found, strict=True)}
+        yield [peer, *(counts.get(name, "") for name in datasets)]
+    if presets:
+        bb_fdr = nj.Config.bb_fdr()
+        small = (median(d, config=bb_fdr) if len(d.x) < 1000 else "" for d in datasets.values())
+        yield ["BB-FDR preset", *small]
+    counts = [[result.rejected.sum() for result in results] for results in fits.values()]
+    yield ["default", *(int(np.median(c)) for c in counts)]
+    yield ["... sd / mean over seeds", *(f"{np.std(c, ddof=1) / np.mean(c):.1%}" for c in counts)]
+    mirrors = (np.median([r.mirror_fdp for r in results]) for results in fits.values())
+    yield ["... mirror estimate of the FDP", *(f"{estimate:.3f}" for estimate in mirrors)]
+    largest = (max(r.p[r.rejected].max(initial=0) for r in results) for results in fits.values())
+    yield ["... largest p rejected", *(f"{value:.2f}" for value in largest)]
+    yield ["masked", *(median(data, rule="masked") for data in datasets.values())]
+    for method, published in PAPER.items():
+        yield [f"the paper's {method}", *published, *[""] * (len(datasets) - 3)]
+
+
+def main() -> None:
+    """Print the table, and synchrony under its empirical null."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="two seeds, and no BB-FDR")
+    quick = parser.parse_args().quick
+    print_machine()
+    datasets = real_data()
+    table = rows(datasets, SEEDS[:2] if quick else SEEDS, not quick)
+    print_table("Discoveries at a nominal FDR of 0.1", ["method", *datasets], table)
+    result = discover(datasets["synchrony"], null="empirical", seed=SEEDS[0])
+    print(f"\nsynchrony, empirical null: {result.summary()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Compile time, warm time and peak memory, beside the peers. Needs an otherwise idle machine."""
+
+import argparse
+import json
+import tempfile
+from collections.abc import Iterator
+
+import peers
+import workloads
+from common import print_machine, print_table, run_measured
+
+import neurt_jax as nj
+
+
+def rows(only: str) -> Iterator[list[str]]:
+    """A row for each workload whose name holds ``only``."""
+    peak_rate = 0.0
+    for name in workloads.WORKLOADS:
+        if only not in name and not name.startswith("matmul"):
+            continue
+        output, _, memory = run_measured(workloads.__file__, name)
+        result = json.loads(output.splitlines()[-1])
+        if "flops" in result:
+            rate = result["flops"] / result["warm"]
+            peak_rate = peak_rate or rate
+            result["note"] = f"{rate / 1e9:.0f} GFLOP/s, {rate / peak_rate:.0%} of matmul"
+        compiling = f"{result['compile']:.1f}" if "compile" in result else ""
+        yield [name, compiling, f"{result['warm']:.2f}", f"{memory:.2f}", result.get("note", "")]
+    if only in "peers on airway":
+        airway = nj.datasets.airway()
+        for peer in peers.installed():
+            seconds = sorted(s for _, s in peers.run(peer, [(airway.p, airway.x)] * 3, [0.1]))
+            yield [f"{peer}, airway", "", f"{seconds[1]:.2f}", "", ""]
+
+
+def cold_rows() -> Iterator[list[str]]:
+    """From starting Python to the end of one default fit of linear_ws."""
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty", "filled"):
+            _, seconds, _ = run_measured(
+                workloads.__file__, "cold", JAX_COMPILATION_CACHE_DIR=cache
+            )
+            yield [state, f"{seconds:.1f}"]
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="part of a workload's name, or 'cold'")
+    only = parser.parse_args().only
+    print_machine()
+    print_table("Speed", ["work", "compile, s", "warm, s", "peak GB", "note"], rows(only))
+    if only in "cold":
+        print_table("A new process", ["compilation cache", "seconds"], cold_rows())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""The timed jobs of speed.py. Each runs in a process of its own and prints one line of JSON."""
+
+import functools
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+import neurt_jax as nj
+from neurt_jax import steps
+from neurt_jax.procedures.learning import plan_training
+
+KEY = jax.random.key(100)
+
+
+def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> tuple[dict, Any]:
+    """Tracing with compiling, and the median run."""
+    arguments = jax.block_until_ready(jax.device_put(arguments))
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(*arguments).compile()
+    compiling, runs = time.perf_counter() - start, []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        output = jax.block_until_ready(compiled(*arguments))
+        runs.append(time.perf_counter() - start)
+    return {"compile": compiling, "warm": float(np.median(runs))}, output
+
+
+def simulate(n: int, d: int, slopes: np.ndarray, intercept: float) -> tuple[np.ndarray, ...]:
+    """z, x and the truth, in NumPy, so that drawing compiles nothing."""
+    rng = np.random.default_rng(100)
+    x = rng.standard_normal((n, d), np.float32)
+    signal = rng.random(n) < special.expit(x[:, : len(slopes)] @ slopes + intercept)
+    z = rng.standard_normal(n) + 2.5 * signal * rng.choice([-1, 1], n)
+    return z.astype(np.float32), x, signal
+
+
+def linear_ws() -> tuple[np.ndarray, ...]:
+    """z, x and aux in the design of that scenario."""
+    slopes = np.random.default_rng(0).normal(size=105) + 2 * (np.arange(105) >= 100)
+    z, columns, _ = simulate(1000, 105, slopes, 0)
+    return z, columns[:, :100], columns[:, 100:]
+
+
+def airway_z() -> tuple[np.ndarray, np.ndarray]:
+    """|z| and the covariate."""
+    data = nj.datasets.airway()
+    return -special.ndtri(data.p / 2), data.x
+
+
+def replicates() -> dict:
+    """100 replicates in one vmap."""
+    keys = jax.random.split(KEY, 100)
+    data = jax.jit(jax.vmap(nj.studies.SCENARIOS["linear_ws"]))(keys)
+    fits = jax.vmap(lambda *arguments: nj.fit(*arguments).qvalue)
+    return timed(fits, jax.vmap(jax.random.split)(keys)[:, 1], *data[:3], repeats=1)[0]
+
+
+def airway(procedure: Callable[..., Any]) -> dict:
+    """Either rule on airway."""
+    fit = functools.partial(procedure, config=nj.Config(alternative="unsigned"))
+    return timed(fit, KEY, *airway_z(), repeats=3)[0]
+
+
+def recursion() -> dict:
+    """Five sweeps over airway, one test a step."""
+    z = airway_z()[0]
+    return timed(steps.predictive_recursion, z, steps.sweep_order(KEY, len(z)))[0]
+
+
+def numpy_recursion() -> dict:
+    """The same recursion as a plain loop."""
+    z, shifts = np.minimum(airway_z()[0], 10), np.append(np.linspace(-10, 10, 220), 0)
+    mass, start = np.append(np.full(220, 0.05 / 220), 0.95), time.perf_counter()
+    for i, value in enumerate(np.random.default_rng(0).permuted(np.tile(z, (5, 1)), axis=1).flat):
+        joint = mass * np.exp(-((value - shifts) ** 2) / 2)
+        mass += (i + 3) ** -0.67 * (joint / joint.sum() - mass)
+    return {"warm": time.perf_counter() - start}
+
+
+def large(procedure: Callable[..., Any], n: int) -> dict:
+    """Ten covariates, of which three matter; about 6% of the tests are signals."""
+    z, x, signal = simulate(n, 10, np.array([1, 0.7, -0.5], np.float32), -3.5)
+    times, qvalue = timed(lambda *arguments: procedure(*arguments).qvalue, KEY, z, x, repeats=1)
+    fdp, power = nj.studies.fdp_and_power(qvalue <= 0.1, signal)
+    return times | {"note": f"FDP {fdp:.4f}, power {power:.3f} at 0.1"}
+
+
+def matmul() -> dict:
+    """The machine's float32 rate."""
+    times, _ = timed(jnp.matmul, *np.ones((2, 3000, 3000), np.float32))
+    return times | {"flops": 2 * 3000**3}
+
+
+def training(config: nj.Config) -> dict:
+    """A whole fit of linear_ws, with the arithmetic of its training steps' matrix products."""
+    times, fit = timed(functools.partial(nj.fit, config=config), KEY, *linear_ws(), repeats=3)
+    plan = plan_training(config, 1000)
+    # Stacked over folds. Every weight costs 2 operations forward and up to 4 backward.
+    weights = sum(leaf.size for leaf in jax.tree.leaves(fit.model.params))
+    entry = config.folds * 105 * config.network.hidden[0]
+    rows = plan.epochs * plan.steps_per_epoch * plan.batch_size * len(config.penalties_for(105))
+    return times | {"flops": rows * (6 * weights - 2 * entry)}
+
+
+WORKLOADS: dict[str, Callable[[], dict]] = {
+    "matmul, 3,000 square": matmul,
+    "default fit, linear_ws": lambda: training(nj.Config()),
+    "neurt_b preset, linear_ws": lambda: training(nj.Config.neurt_b()),
+    "100 vmapped default fits, linear_ws": replicates,
+    "default fit, airway": lambda: airway(nj.fit),
+    "masked fit, airway": lambda: airway(nj.fit_masked),
+    "recursion, 33,469 tests, 5 sweeps": recursion,
+    "the same as a NumPy loop": numpy_recursion,
+    "default fit, 1,000,000 x 10": lambda: large(nj.fit, 10**6),
+    "masked fit, 1,000,000 x 10": lambda: large(nj.fit_masked, 10**6),
+    "default fit, 10,000,000 x 10": lambda: large(nj.fit, 10**7),
+    "masked fit, 10,000,000 x 10": lambda: large(nj.fit_masked, 10**7),
+}
+
+if __name__ == "__main__":
+    if sys.argv[1] == "cold":
+        jax.block_until_ready(nj.fit(KEY, *linear_ws()))
+    else:
+        print(json.dumps(WORKLOADS[sys.argv[1]]()))
