@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import as_arrays, choose_null, prepare
 from neurt_jax.procedures.learning import (
@@ -71,7 +72,7 @@ def fit(
     >>> bool(fdp < 0.15), bool(power > 0.85)
     (True, True)
     """
-    return _fit(key, *as_arrays(z, x, aux), checked(config), progress)
+    return run(_fit, (checked(config), progress), key, *as_arrays(z, x, aux))
 
 
 def checked(config: Config) -> Config:

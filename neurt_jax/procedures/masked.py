@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, checked
 from neurt_jax.procedures.inputs import Status, as_arrays, choose_null, flag, prepare
@@ -80,7 +81,7 @@ def fit_masked(
     a non-decreasing density (on each side of zero, for signed z). An empirical null falls
     outside the guarantee. The arguments are those of ``fit``.
     """
-    return _fit_masked(key, *as_arrays(z, x, aux), checked(config), progress)
+    return run(_fit_masked, (checked(config), progress), key, *as_arrays(z, x, aux))
 
 
 @functools.partial(jax.jit, static_argnames=("config", "progress"))

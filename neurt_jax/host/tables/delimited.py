@@ -163,7 +163,7 @@ def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
             line, text = shape.body_line + reader.line_num, shape.delimiter.join(row)
             if len(row) != width and text.lstrip().startswith("#"):
                 comments.append(line)
-            elif len(row) == width or (not filled(row[min(width, len(row)) :]) and len(row) > width):
+            elif len(row) >= width and not filled(row[width:]):
                 yield row[:width]
             elif not filled(row[1:]):
                 lone.extend([line] * filled(row))

@@ -1,0 +1,38 @@
+"""What `vmap` of a whole procedure does on each kind of device."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def run(procedure: Callable[..., Any], static: tuple[Any, ...], *arrays: Any) -> Any:
+    """``procedure(*arrays, *static)``, as one compiled program."""
+    return _serial_on_cpu(lambda *arrays: procedure(*arrays, *static))(*arrays)
+
+
+def _serial_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, whose ``vmap`` takes one replicate at a time on a CPU.
+
+    One fit's working set stays in a CPU's cache, and a batch of them does not. Accelerators
+    need the width, and get the ordinary ``vmap``.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def one(index: jax.Array) -> Any:
+            own = jax.tree.map(lambda b, a: a[index] if b else a, tuple(batched), arguments)
+            return wrapped(*own)
+
+        axes = jax.tree.map(lambda b: 0 if b else None, tuple(batched))
+        results = jax.lax.platform_dependent(
+            cpu=lambda: jax.lax.map(one, jnp.arange(size)),
+            default=lambda: jax.vmap(function, in_axes=axes)(*arguments),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
