@@ -44,36 +44,31 @@ def check_unadjusted(name: str, p: np.ndarray) -> list[str]:
     plain = "".join(filter(str.isalnum, name.lower())).replace("unadj", "")
     if any(word in plain for word in _ADJUSTED_NAMES) or plain == "q":
         sign = "the column's name says so"
-    elif len(p) >= MIN_TESTS and _stepped_up(p):
+    elif len(p) >= MIN_TESTS and _has_adjusted_ties(p):
         sign = "they have the long runs of ties that adjustment leaves"
     else:
         return []
     return [f"the p-values look already adjusted for multiple testing ({sign}); give the raw ones"]
 
 
-def _stepped_up(p: np.ndarray) -> bool:
-    values, counts = np.unique(p, return_counts=True)
-    if values[-1] > 1 - 1e-9 and counts[-1] > 0.5 * len(p):
-        # Bonferroni and Holm cap most values at 1. Discrete tests would tie elsewhere too.
-        below = counts[:-1][values[:-1] > 0.05]
-        return bool(
-            counts[-1] > 10 * below.sum() or np.mean(below == 1) > 0.9 > counts[-1] / len(p)
-        )
-    # BH ties runs of uneven length, even among small values. Rounded or permutation p-values
-    # tie too, but lie on a lattice; discrete tests have atoms as heavy as the gap below them.
-    gaps = np.diff(values, prepend=0)
-    upper = values > 0.1
-    if counts[counts > 1].sum() < 0.5 * len(p) or not upper.any():
+def _has_adjusted_ties(p: np.ndarray) -> bool:
+    values, counts = np.unique(p[p > 0.05], return_counts=True)
+    if not counts.size:
         return False
-    rank = np.cumsum(counts) / len(p)
-    too_few_small = np.any(rank < values / 2 - 0.05) or values[0] > 0.5
-    steps = gaps[upper] / gaps[upper].min()
-    on_lattice = upper.sum() > 5 and np.mean(np.abs(steps - steps.round()) < 1e-3) > 0.9
-    # Undoing BH gives each run's last raw p, whose gaps are in proportion to the runs' lengths.
-    restored = np.diff(values * rank, prepend=0)[upper] / counts[upper]
-    smooth = upper.sum() < 10 or np.median(np.abs(np.diff(np.log(restored)))) < 0.12
-    singles = np.mean(counts[upper] == 1) < 0.6
-    return bool(smooth and singles and values[-1] < 1 - 1e-9 and (too_few_small or not on_lattice))
+    if values[-1] > 1 - 1e-9:
+        # Bonferroni and Holm cap most values at 1. Discrete tests would tie below it too.
+        below = counts[:-1]
+        return bool(
+            counts[-1] > max(5 * below.sum(), 0.5 * len(p)) and below.sum() <= 1.1 * below.size
+        )
+    # BH ties nearly everything, in runs of erratic length. Rounding ties in even runs, discrete
+    # tests reach 1, and low counts leave a few piles among untied values.
+    if counts.size < 4:
+        return bool(values[0] > 0.5 and counts.sum() > 0.5 * len(p))
+    pairs = counts[1:] + counts[:-1]
+    # About 1 or less for Poisson counts whose mean drifts slowly.
+    dispersion = np.mean(np.diff(counts) ** 2 / (pairs + 0.01 * pairs**2))
+    return bool(dispersion > 1.7 and counts[counts > 1].sum() > 0.65 * counts.sum())
 
 
 def check_null(z: np.ndarray, alternative: Alternative) -> list[str]:
@@ -106,8 +101,11 @@ def _too_wide(z: np.ndarray, alternative: Alternative) -> bool:
     near, far = (special.erf(edge / _NULL_WIDTH / 2**0.5) for edge in (0.6, 1.6))
     too_flat = special.bdtr(int((size < 0.6).sum()), int((size < 1.6).sum()), near / far) < 0.01
     # Abundant signals flatten the centre too, but then the whole is no longer one bell.
-    low, middle, high = np.quantile(size, [0.25, 0.5, 0.75]) / special.ndtri([0.625, 0.75, 0.875])
-    return bool(too_flat and max(middle, high) < 1.12 * low)
+    levels = np.array([0.25, 0.5, 0.75, 0.97])
+    low, middle, high, tail = np.quantile(size, levels) / special.ndtri((1 + levels) / 2)
+    one_bell = max(middle, high) < 1.16 * low and tail > 0.94 * high
+    wide_throughout = tail < 1.1 * middle and middle > _NULL_WIDTH + 3 / len(z) ** 0.5
+    return bool(one_bell and (too_flat or wide_throughout))
 
 
 def check_estimated_null(mean: float, sd: float) -> list[str]:

@@ -18,14 +18,24 @@ _MAX_TESTS = 20_000
 # reach there too. Functions of the statistic correlate far more; see docs/checks.md.
 _CORRELATION = 0.4
 _SIGMAS = 5.0
+# Low counts cannot give a small p, so a count can pass that level too. Unlike a leak, it
+# says nothing among the very largest p: a correlation short of certain must hold there.
+_CERTAIN = 0.75
+_LARGEST_FROM, _LARGEST_CORRELATION = 0.8, 0.25
 
 
 def _rank_correlations(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    if len(target) < 2:
+        return np.zeros(columns.shape[1])
     ranks, other = rankdata(columns, axis=0), rankdata(target)
     ranks, other = ranks - ranks.mean(0), other - other.mean()
-    return np.abs(other @ ranks) / np.maximum(
-        np.linalg.norm(ranks, axis=0) * np.linalg.norm(other), 1e-12
-    )
+    return other @ ranks / np.maximum(np.linalg.norm(ranks, axis=0) * np.linalg.norm(other), 1e-12)
+
+
+def _dependence_on_p(columns: np.ndarray, p: np.ndarray) -> np.ndarray:
+    overall, largest = _rank_correlations(columns, p), p > _LARGEST_FROM
+    holds = np.sign(overall) * _rank_correlations(columns[largest], p[largest])
+    return np.abs(overall) * ((np.abs(overall) > _CERTAIN) | (holds > _LARGEST_CORRELATION))
 
 
 def leak_scores(features: np.ndarray, z: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -36,8 +46,11 @@ def leak_scores(features: np.ndarray, z: np.ndarray, p: np.ndarray) -> np.ndarra
     if len(rows) >= _MIN_TESTS:
         columns = features[rows]
         # A signed leak, such as a fold change, shows in z, or in p by its own size.
-        pairs = (columns, p), (columns, z), (np.abs(columns - np.median(columns, 0)), p)
-        largest = np.max([_rank_correlations(c, target[rows]) for c, target in pairs], axis=0)
+        sizes = np.abs(columns - np.median(columns, 0))
+        found = [_dependence_on_p(values, p[rows]) for values in (columns, sizes)]
+        if (z[rows] < 0).any() and (z[rows] > 0).any():
+            found.append(np.abs(_rank_correlations(columns, z[rows])))
+        largest = np.max(found, axis=0)
         scores = largest / max(_CORRELATION, min(_SIGMAS / len(rows) ** 0.5, 0.95))
     return np.maximum(scores, 2.0 * _sorts_tests(features, p))
 
