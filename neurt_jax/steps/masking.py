@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from jax.scipy.special import erfinv, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from neurt_jax.steps.null import Alternative, tail_areas
 
 # The learner sees only the cell that a pair falls in, so rounding cannot tell the two
 # members apart. Cells are 1.6% wide. The last holds everything under the floor, which is
-# the least distance from the end of the blue region that float32 resolves.
+# the least distance from the end of the blue region that float32 resolves: _FLOOR, or
+# _RESOLUTION times the region's gap to 1.
 _CELLS_PER_LOG = 64
-_FLOOR = 1e-8
+_FLOOR, _RESOLUTION = 1e-8, 5e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,14 +62,15 @@ def mask_tests(
     # Rounded p-values pile up on the very end of the region, which must count as inside.
     blue = ~red & (p >= mask.blue_start) & (complement >= gap * (1 - 1e-5))
     folded = jnp.where(red, p, (complement - gap) / mask.stretch)
-    depth = jnp.log(mask.red_end / jnp.clip(folded, _FLOOR, mask.red_end))
+    floor = max(_FLOOR, _RESOLUTION * gap / mask.stretch)
+    depth = jnp.log(mask.red_end / jnp.clip(folded, floor, mask.red_end))
     folded = mask.red_end * jnp.exp(-(jnp.floor(depth * _CELLS_PER_LOG) + 0.5) / _CELLS_PER_LOG)
     blue_complement = gap + mask.stretch * folded
     if alternative in ("less", "greater"):
         pair = jnp.stack([-ndtri(folded), ndtri(blue_complement)], axis=1)
         pair = pair if alternative == "greater" else -pair
     else:
-        pair = -ndtri(jnp.stack([folded, 1 - blue_complement], axis=1) / 2)
+        pair = jnp.stack([-ndtri(folded / 2), 2**0.5 * erfinv(blue_complement)], axis=1)
         if alternative == "two-sided":
             pair = jnp.where(z[:, None] < 0, -pair, pair)
     masked = red | blue

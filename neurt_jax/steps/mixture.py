@@ -50,6 +50,7 @@ def flat_mixture(
 
 def log_shift_ratio(z: Float[Array, "*n"], shifts: Float[Array, " k"]) -> Float[Array, "*n k"]:
     """log f0(z - shift) - log f0(z), for every z and shift."""
+    shifts = jnp.expand_dims(shifts, range(z.ndim))
     return shifts * (z[..., None] - shifts / 2)
 
 
@@ -61,7 +62,7 @@ def log_likelihood_ratio(
     mixture: Mixture, z: Float[Array, " n *c"], shares: tuple[float, ...] | None = None
 ) -> Float[Array, " n"]:
     """log f1(z) - log f0(z), interpolated in a table and extended linearly beyond it."""
-    terms = log_shift_ratio(_knots(z.dtype), mixture.shifts) + jnp.log(mixture.mass)
+    terms = log_shift_ratio(_knots(z.dtype), mixture.shifts) + jnp.log(mixture.mass)[None]
     table = logsumexp(terms, axis=1)
     position = (z + MAX_SHIFT) / _SPACING
     left = jnp.clip(jnp.floor(position), 0, _KNOTS - 2)
@@ -69,7 +70,7 @@ def log_likelihood_ratio(
     ratio = table[index] + (position - left) * jnp.diff(table)[index]
     if shares is None:
         return ratio
-    return logsumexp(ratio + jnp.log(jnp.array(shares, z.dtype))[None], axis=-1)
+    return logsumexp(ratio + jnp.log(jnp.array([shares], z.dtype)), axis=-1)
 
 
 def refit_mixture(

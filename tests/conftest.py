@@ -1,0 +1,80 @@
+"""Fixtures. Compiling a fit takes seconds, so tests share a few shapes and settings."""
+
+import os
+import sys
+from typing import NamedTuple
+
+import jax
+import matplotlib
+import polars as pl
+import pytest
+from hypothesis import settings
+
+import neurt_jax as nj
+from neurt_jax.app import cli
+
+matplotlib.use("agg")
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for the workers and their subprocesses, which is never the user's own."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def real_data():
+    if not os.environ.get("NEURT_DATA_DIR"):
+        pytest.skip("needs the real data: set NEURT_DATA_DIR")
+    return nj.datasets
+
+
+@pytest.fixture(scope="session")
+def linear():
+    return nj.studies.replicate(jax.random.key(7), "linear_ws", 0)
+
+
+@pytest.fixture(scope="session")
+def linear_fit(linear):
+    return nj.fit(jax.random.key(0), *linear[:3])
+
+
+@pytest.fixture(scope="session")
+def example():
+    return pl.read_csv(nj.datasets.example_path())
+
+
+@pytest.fixture(scope="session")
+def example_result(example):
+    return nj.discover(example["stat"], x=example.select("baseMean", "pathway"))
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def neurt(monkeypatch, capfd, tmp_path):
+    """The command line, in this process and in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["neurt", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return Run(stop.value.code, *capfd.readouterr())
+
+    return run

@@ -1,0 +1,39 @@
+"""Folds, subsamples, chunks and scaling."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from neurt_jax.steps.chunks import map_rows
+from neurt_jax.steps.sampling import draw_sample
+from neurt_jax.steps.scaling import fit_scaler
+
+
+def test_folds_hold_every_test_once():
+    sample = jax.device_get(draw_sample(jax.random.key(0), jnp.ones(103), folds=5))
+    real = sample.weight > 0
+    assert_array_equal(np.sort(sample.rows[real]), np.arange(103))
+    assert_array_equal(sample.fold[sample.rows[real]], (np.arange(105) // 21)[real])
+
+
+def test_a_weighted_subsample_stands_for_all_tests():
+    posterior = np.where(np.arange(100_000) < 500, 1.0, 0.001)
+    sample = draw_sample(jax.random.key(0), jnp.asarray(posterior), folds=5, max_tests=10_000)
+    assert len(sample.rows) == 10_000
+    assert_allclose(sample.weight.sum(), 100_000, rtol=0.05)
+    assert_allclose(sample.weight[sample.rows < 500].sum(), 500)
+
+
+def test_chunks_keep_rows_in_order():
+    rows = np.arange(3000.0).reshape(1000, 3)
+    assert_array_equal(map_rows(lambda a: a.sum(1), jnp.asarray(rows), rows=130), rows.sum(1))
+
+
+def test_scaling_makes_a_skewed_column_normal_and_a_constant_one_zero():
+    normal = np.random.default_rng(0).normal(size=2000)
+    x = jnp.asarray(np.column_stack([np.exp(3 * normal), np.full(2000, 7.0)]))
+    scaled = fit_scaler(x)(x)
+    assert stats.pearsonr(scaled[:, 0], normal)[0] > 0.99
+    assert not scaled[:, 1].any()

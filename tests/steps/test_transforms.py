@@ -1,0 +1,70 @@
+"""Every public step under jit and vmap, in float32 and with strict promotion."""
+
+import inspect
+
+import chex
+import jax
+import jax.numpy as jnp
+import pytest
+
+from neurt_jax import baselines, steps
+
+N, KEY = 64, jax.random.key(0)
+NETWORK = steps.PaperNetwork(hidden=(4,))
+
+
+def pairs(z):
+    return jnp.stack([z, z[::-1]], axis=1) / 2
+
+
+def seeded(z):
+    return jax.random.fold_in(KEY, z.argmax())
+
+
+def mixture(z):
+    return steps.flat_mixture()._replace(mass=jax.nn.softmax(jnp.resize(z, 220)))
+
+
+def view(z):
+    return steps.mask_tests(z, steps.Mask())
+
+
+CALLS = {
+    "additive_adjustment": lambda f, z: f(pairs(z), z[:, None] ** 2, z, jnp.ones(N), z[0]),
+    "apply_additive": lambda f, z: f(z[:3], pairs(z), z[:, None]),
+    "apply_network": lambda f, z: f(NETWORK, steps.init_network(NETWORK, KEY, pairs(z)), pairs(z)),
+    "averaged_posterior_log_odds": lambda f, z: f(pairs(z), z),
+    "bh": lambda f, z: f(jax.nn.sigmoid(z)),
+    "discount_overlap": lambda f, z: f(pairs(z), z, jax.nn.sigmoid(z[0])),
+    "empirical_null": lambda f, z: f(jax.random.normal(seeded(z), (2000,))),
+    "exact_posterior_log_odds": lambda f, z: f(pairs(z), z),
+    "flat_mixture": lambda f, z: f(signal_share=jax.nn.sigmoid(z[0])),
+    "init_network": lambda f, z: f(NETWORK, seeded(z), pairs(z)),
+    "log_likelihood_ratio": lambda f, z: f(mixture(z), z),
+    "log_marginal_likelihood": lambda f, z: f(pairs(z), z, grid_points=101),
+    "mask_tests": lambda f, z: f(z, steps.Mask()),
+    "masked_qvalues": lambda f, z: f(jnp.arange(N) % 2, z, z > -2, z > -1, 1.0),
+    "null_overlap": lambda f, z: f(mixture(z), jax.nn.sigmoid(z), jnp.ones(N)),
+    "paper_adjustment": lambda f, z: f(pairs(z), z[:, None] ** 2),
+    "predictive_recursion": lambda f, z: f(z, jnp.arange(N)[:, None]),
+    "qvalues": lambda f, z: f(jax.nn.sigmoid(z)),
+    "refit_mixture": lambda f, z: f(mixture(z), z, z, jnp.ones(N)),
+    "reveal": lambda f, z: f(view(z)[0], z, z > 0),
+    "storey_bh": lambda f, z: f(jax.nn.sigmoid(z)),
+    "sweep_order": lambda f, z: f(seeded(z), N),
+    "tail_areas": lambda f, z: f(z),
+}
+PUBLIC = [f for name in steps.__all__ if inspect.isfunction(f := getattr(steps, name))]
+
+
+@pytest.mark.parametrize("function", [*PUBLIC, baselines.bh, baselines.storey_bh])
+def test_vmap_equals_a_loop(function):
+    def call(z):
+        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+            return CALLS[function.__name__](function, z)
+
+    z, single = jax.random.normal(KEY, (2, N)), jax.jit(call)
+    looped = jax.tree.map(lambda *rows: jnp.stack(rows), single(z[0]), single(z[1]))
+    batched = jax.jit(jax.vmap(call))(z)
+    chex.assert_tree_all_finite(batched)
+    chex.assert_trees_all_close(batched, looped, rtol=1e-3, atol=1e-5)
