@@ -13,7 +13,7 @@ from neurt_jax.host import checks
 from neurt_jax.host.encoding import Covariates, encode_for_model, learn_covariates
 from neurt_jax.host.errors import InputError
 from neurt_jax.host.leaks import leak_warnings
-from neurt_jax.host.mirror import check_mirror, mirror_fdp
+from neurt_jax.host.mirror import check_mirror, clear_of_wrong_side, mirror_fdp
 from neurt_jax.host.result import Result
 from neurt_jax.host.statistics import Statistic, p_values
 from neurt_jax.procedures.config import Config
@@ -60,6 +60,7 @@ def analyse(
         warnings += checks.check_unadjusted(statistic.p_name, p)
     if request.model is None:
         covariates = learn_covariates(x, aux, tested, decimal)
+        config = clear_of_wrong_side(config, p)
     else:
         covariates, unseen = encode_for_model(request.model, x, aux, tested, decimal)
         warnings += unseen

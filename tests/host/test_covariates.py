@@ -26,7 +26,7 @@ def test_numbers_categories_and_missing_values():
 
 def test_chromosomes_are_categories_but_a_typo_is_an_error():
     assert encode(chrom=[*map(str, range(1, 11))] * 3 + ["X"]).names[-1] == "chrom=X"
-    with pytest.raises(nj.InputError, match="row 31: '1.o'"):
+    with pytest.raises(nj.InputError, match=r"row 31: '1\.o'"):
         encode(dose=[*map(str, np.arange(30) / 7), "1.o"])
 
 

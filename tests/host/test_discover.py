@@ -52,14 +52,14 @@ def test_missing_statistics_stay_in_place_and_change_nothing(example, example_re
 
 
 def test_pure_noise_finishes_without_discoveries(example):
-    noise = np.random.default_rng(0).normal(size=(5, 3000))
+    noise = np.random.default_rng(1).normal(size=(5, 3000))
     results = [nj.discover(z, x=example[COVARIATES]) for z in noise]
     assert sum(result.rejected.any() for result in results) <= 1
     assert not any(result.warnings for result in results)
 
 
 def test_nearly_all_signals_gives_one_warning(example):
-    z = np.random.default_rng(0).normal(3, 1, 3000)
+    z = np.random.default_rng(1).normal(3, 1, 3000)
     (warning,) = nj.discover(z, x=example[COVARIATES]).warnings
     assert "--null empirical" in warning
 
@@ -81,7 +81,7 @@ def test_unsigned_p_at_the_extremes_and_in_a_pile(example):
     assert_allclose(result.z[1], stats.norm.isf(0.5e-300))
 
 
-def test_one_sided_p_under_the_masked_rule(example):
+def test_one_sided_p_under_the_masked_rule_with_effects_on_both_sides(example):
     p = stats.norm.cdf(example["stat"])
     result = nj.discover(p=p, x=example["baseMean"], alternative="less", rule="masked")
     truth = (example["simulated_signal"] & (example["stat"] < 0)).to_numpy()

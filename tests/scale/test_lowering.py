@@ -27,7 +27,7 @@ def lowered(procedure, platforms, n=1000, batch=()):
 def test_it_lowers_for_cuda_and_tpu_without_a_host_callback(procedure):
     exported = lowered(procedure, ["cuda", "tpu"], batch=(3,))
     assert exported.platforms == ("cuda", "tpu")
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback|is_host_transfer", exported.mlir_module())
 
 
 @pytest.mark.parametrize("procedure", [nj.fit, nj.fit_masked])

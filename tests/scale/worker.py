@@ -16,7 +16,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import neurt_jax as nj
 
-KEY = jax.random.key(0)
 # A subsample, and more tests than a chunk, so that the paths of a large fit are taken.
 CONFIG = nj.Config(max_tests=2000, max_steps=100)
 
@@ -31,7 +30,7 @@ def fit():
     z = (rng.normal(size=len(x)) + 3 * (x[:, 0] + rng.normal(size=len(x)) > 1.5)).astype(x.dtype)
     by_test = NamedSharding(mesh(), PartitionSpec("all"))
     z, x = (jax.make_array_from_callback(a.shape, by_test, a.__getitem__) for a in (z, x))
-    result = nj.fit(KEY, z, x, None, CONFIG)
+    result = nj.fit(jax.random.key(0), z, x, None, CONFIG)
     return {
         "qvalue": multihost_utils.process_allgather(result.qvalue, tiled=True).tolist(),
         "shard": len(result.posterior.addressable_shards[0].data),
@@ -39,7 +38,9 @@ def fit():
 
 
 def study(methods=("two-groups",), **options):
-    cells = nj.studies.study(KEY, ["linear_ws"], methods, replicates=12, chunk=4, **options)
+    cells = nj.studies.study(
+        jax.random.key(0), ["linear_ws"], methods, replicates=12, chunk=4, **options
+    )
     return [(cell.fdr, cell.power) for cell in cells]
 
 
