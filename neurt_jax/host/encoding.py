@@ -97,13 +97,18 @@ def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) ->
         codes = np.array_equal(numbers, numbers.round()) and len(np.unique(numbers)) <= _FEW_NUMBERS
         if not codes and len(numbers) >= _NUMERIC_SHARE * (len(numbers) + is_text.sum()):
             raise bad_rows(column.name, "mostly holds numbers, but has text", is_text, column)
-        return _categorical(tidy(column).filter(tested))
+        return _categorical(_labels(column, tested))
     finite = numbers[np.isfinite(numbers)]
     low, centre, high = np.quantile(finite, [0, 0.5, 1]).tolist() if finite.size else (0, 0, 0)
     rule = Column(column.name, None, centre, low, high, len(numbers) < len(values))
     if high > low and (abs(centre) > _FAR * (high - low) or high - low < 1 / _LARGEST):
         return rule._replace(offset=centre, unit=high - low)
     return rule
+
+
+def _labels(column: pl.Series, tested: np.ndarray) -> pl.Series:
+    """An accent may be one character or two, and is the same label either way."""
+    return tidy(column).filter(tested).str.normalize("NFKC")
 
 
 def _categorical(text: pl.Series) -> Column:
@@ -185,7 +190,7 @@ def _encode(
             values = np.nan_to_num(values, nan=rule.centre, neginf=rule.low, posinf=rule.high)
             matrix[:, start] = np.clip((values - rule.offset) / rule.unit, -_LARGEST, _LARGEST)
         else:
-            text = tidy(column).filter(tested)
+            text = _labels(column, tested)
             level = text.cast(pl.Enum(rule.levels), strict=False).to_physical()
             missing, known = text.is_null().to_numpy(), level.is_not_null().to_numpy()
             matrix[known, start + level.drop_nulls().to_numpy().astype(int)] = 1

@@ -5,7 +5,6 @@ If its ``__call__`` has a ``train`` argument, it is told whether it is being tra
 then has a ``"dropout"`` random stream.
 """
 
-import functools
 import inspect
 from typing import Any
 
@@ -45,8 +44,7 @@ class PriorNetwork(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "n d"]) -> Float[Array, "n 2"]:
-        d = x.shape[1]
-        zeros = functools.partial(nn.initializers.zeros, dtype=x.dtype)
+        d, zeros = x.shape[1], nn.initializers.zeros
         log_odds = self.param("bias", zeros, (1,)) + x @ self.param("linear", zeros, (d,))
         if self.squares:
             log_odds += (x**2 - 1) @ self.param("squared", zeros, (d,)) * 0.5**0.5
@@ -54,7 +52,7 @@ class PriorNetwork(nn.Module):
             units = x
             for layer, width in enumerate(self.hidden):
                 name = f"hidden_{layer}" if layer else "entry"
-                units = nn.silu(nn.Dense(width, param_dtype=x.dtype, name=name)(units))
+                units = nn.silu(nn.Dense(width, name=name)(units))
             log_odds += units @ self.param("exit", zeros, (self.hidden[-1],))
         # a b is held fixed, which is cheaper than holding a + b and as arbitrary.
         return jnp.stack([2 + log_odds / 2, 2 - log_odds / 2], axis=-1)

@@ -30,6 +30,10 @@ def test_chromosomes_are_categories_but_a_typo_is_an_error():
         encode(dose=[*map(str, np.arange(30) / 7), "1.o"])
 
 
+def test_two_spellings_of_an_accent_are_one_category():
+    assert encode(kind=["caf\u00e9", "cafe\u0301", "tea"]).names == ["kind=caf\u00e9", "kind=tea"]
+
+
 def test_time_stamps_survive_float32():
     assert len(np.unique(encode(time=1.7e9 + np.arange(50)).matrix)) == 50
 

@@ -75,6 +75,11 @@ def test_every_way_of_saving_reads_as_the_clean_file(tmp_path, name):
     assert_array_equal(require_numbers(chooser.column("size")), [10.5, 3.25, 7.75, 1.5])
 
 
+def test_row_names_with_a_closing_delimiter(tmp_path):
+    found = read(tmp_path, CLEAN.removeprefix("gene,").replace("\n", ",\n"))
+    assert found.header == ["", "z", "size"]
+
+
 BROKEN = {
     "empty": "",
     "no rows": "gene,z\n",

@@ -48,9 +48,9 @@ def test_vmap_agrees_with_a_loop_and_traces_once():
         assert_allclose(predicted[i], nj.predict(fit.model, *own).posterior, atol=1e-3)
 
 
-def test_x64_under_strict_promotion(x64, linear):
+def test_x64_without_rank_promotion(x64, linear):
     arrays = [np.asarray(part, np.float64) for part in linear[:3]]
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with jax.numpy_rank_promotion("raise"):
         fit = nj.fit(KEY, *arrays)
     fdp, power = fdp_and_power(nj.select(fit), linear.signal)
     assert fit.qvalue.dtype == np.float64

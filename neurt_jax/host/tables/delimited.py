@@ -71,7 +71,7 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
         remarks = remarks + irregular
     if len(header) < shape.width:
         # The unnamed column is the row names that R writes, or follows a closing delimiter.
-        closing = not frame[:, -1].str.strip_chars().str.len_bytes().sum()
+        closing = header[-1].strip() and not frame[:, -1].str.strip_chars().str.len_bytes().sum()
         header = [*header, ""] if closing else ["", *header]
     return tidy_rows(frame, header, remarks)
 
