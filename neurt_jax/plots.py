@@ -130,6 +130,7 @@ def boundary(result: Result, ax: Axes | None = None, *, covariate: str | None = 
         ax.axhline(min(height[by_bh].min(), top), c="k", ls="--", lw=1, label="BH threshold")
     if values.min() >= 0 and values.max() > 15 * np.median(values) > 0:
         ax.set_xscale("symlog", linthresh=float(np.quantile(values[values > 0], 0.02)))
+        ax.set_xlim(0.8 * values.min(), 1.3 * values.max())
     ax.set(xlabel=name, ylabel=f"-log10 p, capped at {top:.0f}")
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), markerscale=3)
     return ax
