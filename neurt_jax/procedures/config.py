@@ -36,6 +36,8 @@ _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_te
 
 _DENSE, _SPARSE = Penalty(ridge=0.3, path=0.45), Penalty(ridge=0.3, covariate=6.0)
 _FEW_FEATURES = 4  # Among so few there is little to select, and one penalty halves the work.
+# With this many tests for those few, switching paths off only keeps the network from curving.
+_AMPLE_TESTS, _RIDGE = 10_000, Penalty(ridge=0.3)
 # A rejection needs 1 / (zeta alpha) discoveries, so small studies get a narrow red region.
 _MANY_TESTS, _LEAST_RED = 1500, 0.2
 
@@ -62,8 +64,8 @@ class Config:
         adjustment: "additive" adds aux to the network's log odds, "paper" replaces the
             network's output by its regression on aux, and "none" skips the step.
         optimizer: An optax optimiser; None for Adam with a cosine schedule.
-        penalties: Candidates, of which held-out likelihood picks one. None tries one for
-            dense signals and, with over four features, one for sparse signals.
+        penalties: Candidates, of which held-out likelihood picks one. None picks them by
+            the counts of features and tests.
         folds: Cross-fitting folds.
         epochs: Passes over the training part.
         batch_size: Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
@@ -151,9 +153,13 @@ class Config:
         """Whether the sign of z is meaningless, so that f1 must be symmetric."""
         return self.alternative == "unsigned"
 
-    def penalties_for(self, features: int) -> tuple[Penalty, ...]:
-        """The candidate penalties of a network with this many inputs."""
-        return self.penalties or ((_DENSE, _SPARSE) if features > _FEW_FEATURES else (_DENSE,))
+    def penalties_for(self, tests: int, features: int) -> tuple[Penalty, ...]:
+        """The candidate penalties of a network that learns from an input of this shape."""
+        if self.penalties is not None:
+            return self.penalties
+        if features > _FEW_FEATURES:
+            return _DENSE, _SPARSE
+        return (_RIDGE if tests >= _AMPLE_TESTS else _DENSE,)
 
     def mask_for(self, tests: int) -> Mask:
         """The mask for this many tests. It must not depend on their values."""

@@ -94,7 +94,7 @@ def start_learner(
     if features.shape[1]:
         keys = jax.random.split(network_key, config.folds)
         params = jax.vmap(lambda key: init_network(config.network, key, features))(keys)
-        count = len(config.penalties_for(features.shape[1]))
+        count = len(config.penalties_for(*features.shape))
         candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], count, axis=1), params)
         model = model.replace(params=params)
     if config.adjustment == "paper" and model.aux_columns:
@@ -157,7 +157,7 @@ def train_networks(
         log_likelihood=log_likelihood,
         optimizer=config.optimizer
         or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps)),
-        penalties=config.penalties_for(data.features.shape[1]),
+        penalties=config.penalties_for(*data.features.shape),
         schedule=schedule,
         on_epoch=None if progress is None else lambda done: report(progress, done),
     )

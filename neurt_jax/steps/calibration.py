@@ -8,8 +8,9 @@ from neurt_jax.steps.mixture import Mixture, log_shift_ratio
 from neurt_jax.steps.network import log_beta_from_log_odds, prior_log_odds
 
 _CENTRE = 1.0  # f1 / f0 is searched within this of z = 0, where it is well estimated.
-_MARGIN = 1.25  # With 1, the FDR on constant_ws is 4% over alpha; see docs/method.md.
-_STEEPNESS = 1.5  # With 1, informative priors lose power; with 2, the FDR is 5% over alpha.
+# Both are tuned on simulations; docs/method.md has the FDR with and without calibration.
+_MARGIN = 1.25  # The bound is itself an estimate: taken at face value, the FDR runs over alpha.
+_STEEPNESS = 1.5  # Lower costs informative priors their power; higher lets the FDR run over.
 _MAX_OVERLAP = 0.9
 _KEPT = 0.05  # f1 keeps at least this share of itself, so that tests stay in order.
 
