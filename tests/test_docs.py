@@ -13,13 +13,25 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_readme_example(capsys):
-    (example,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+def run_examples(page):
     names = {}
-    exec(example, names)
+    exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+    return names
+
+
+def test_the_readme_example(capsys):
+    names = run_examples(PAGES[0])
     assert "discoveries among 3,000 tests at FDR 0.1" in capsys.readouterr().out
     assert names["fdp"] < 0.16
     assert names["power"] > 0.85
+
+
+def test_the_scaling_examples(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples(ROOT / "docs" / "scaling.md")
+    assert [cell.replicates for cell in names["cells"]] == [20] * 4
+    assert len(names["store"]) == 1
+    assert nj.select(names["fit"]).sum() > 400
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
