@@ -13,6 +13,13 @@ from hypothesis import settings
 import neurt_jax as nj
 from neurt_jax.app import cli
 
+# Compiling is most of the suite's time, and these nearly halve it. XLA aborts on a flag that it
+# does not know, so the second is kept to the release that it was tried on.
+FLAGS = "--xla_backend_optimization_level=1"
+if jax.__version__.startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
