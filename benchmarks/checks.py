@@ -12,7 +12,7 @@ from neurt_jax.checks.adjusted import check_unadjusted
 from neurt_jax.checks.dependence import check_dependence
 from neurt_jax.checks.filtered import check_unfiltered
 from neurt_jax.checks.leaks import leak_scores
-from neurt_jax.checks.null import check_null
+from neurt_jax.checks.null import misfit
 from neurt_jax.inputs.statistics import from_log_p, p_values
 from neurt_jax.studies import MISSPECIFIED, SCENARIOS, replicate
 
@@ -45,7 +45,7 @@ def problems() -> Iterator[tuple[str, str, list[tuple[np.ndarray, np.ndarray]]]]
             yield name, statistic.alternative, [(statistic.z, data.x)] * REPLICATES
 
 
-def speaks(check: Callable[..., list[str]], *arguments: object) -> bool:
+def speaks(check: Callable[..., object], *arguments: object) -> bool:
     """Whether a check warns or refuses."""
     try:
         return bool(check(*arguments))
@@ -61,10 +61,10 @@ def alarms(z: np.ndarray, x: np.ndarray, alternative: str) -> dict[str, bool]:
         "valid covariates": bool((leak_scores(x, z, p) > 1).any()),
         "whole table": speaks(check_unfiltered, p),
         "raw p": speaks(check_unadjusted, "p", p),
-        "null misfit": speaks(check_null, z, alternative),
+        "null misfit": speaks(misfit, z, alternative),
         "dependence": speaks(check_dependence, z),
         **dict(zip(LEAKS, leaks, strict=True)),
-        "z x 1.3": speaks(check_null, 1.3 * z, alternative),
+        "z x 1.3": speaks(misfit, 1.3 * z, alternative),
         "p < 0.05 only": speaks(check_unfiltered, p[p < 0.05]),
         "BH-adjusted p": speaks(check_unadjusted, "p", stats.false_discovery_control(p)),
     }

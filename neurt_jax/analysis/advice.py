@@ -5,15 +5,19 @@ import dataclasses
 import numpy as np
 
 from neurt_jax.analysis.result import Result
+from neurt_jax.analysis.running import central_null
+from neurt_jax.checks import null
 from neurt_jax.checks.dependence import check_dependence
 from neurt_jax.checks.leaks import leak_warnings
 from neurt_jax.checks.limits import MIN_TESTS
-from neurt_jax.checks.mirror import check_mirror, mirror_fdp
-from neurt_jax.checks.null import check_estimated_null, check_null, null_moments
+from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror
 from neurt_jax.checks.relation import is_conservative
+from neurt_jax.checks.shortfall import check_shortfall
+from neurt_jax.inputs.thinning import thinned
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.mirror import Mirror
 
+_MAX_THRESHOLDS = 100_000
 _ONE_GROUP = (
     "all the tests are in one group, so there is no other to learn from, and the covariates add "
     "nothing; give smaller groups, such as blocks of neighbours"
@@ -33,22 +37,28 @@ def advised(result: Result, mirror: Mirror | None) -> Result:
     # Each of these causes can pass for those after it, so only the first that is found is named.
     warnings = result.warnings or _about_noise(result, z, conservative)
     warnings = warnings + leak_warnings(covariates.matrix, covariates.owners, z, p, conservative)
-    estimate = None
+    estimate, mask = None, model.config.mask_for(len(z))
     # Conservative p pile up just where the mirror counts.
-    if mirror is not None and not conservative:
-        stretch = model.config.mask_for(len(z)).stretch
-        estimate = mirror_fdp(mirror, result.lfdr[tested], rejected, stretch)
-        warnings = warnings or check_mirror(
-            estimate,
-            int(rejected.sum()),
-            result.alpha,
-            null=null_moments(model.null_shifts),
-            estimated_null=result.config.null == "empirical",
-            dependent=result.groups is not None or result.linked,
-        )
+    if result.weight is not None and not conservative:
+        # It rests on the middle of the histogram, which this rule does not, so it raises no alarm.
+        weight = result.weight[tested]
+        estimate = mirror_fdp(weighted_mirror(p, weight, mask), p / weight, rejected, mask.stretch)
+    elif mirror is not None and not conservative:
+        estimate = mirror_fdp(mirror, result.lfdr[tested], rejected, mask.stretch)
+        warnings = warnings or check_mirror(estimate, int(rejected.sum()), result.alpha)
     if result.groups is not None and result.groups.size == 1 and covariates.names:
         warnings = [*warnings, _ONE_GROUP]
     return dataclasses.replace(result, warnings=warnings, mirror_fdp=estimate)
+
+
+def beside_bh(result: Result) -> Result:
+    """``result``, with a warning if it has far fewer discoveries than BH for the same claim."""
+    if result.rule == "weighted" and result.config.correction not in ("bh", "adaptive"):
+        return result
+    by_bh = int(np.sum(result.bh_qvalue <= result.alpha))
+    if warnings := check_shortfall(result.rule, int(result.rejected.sum()), by_bh):
+        return dataclasses.replace(result, warnings=[*result.warnings, *warnings])
+    return result
 
 
 def _about_noise(result: Result, z: np.ndarray, conservative: bool) -> list[str]:
@@ -56,8 +66,26 @@ def _about_noise(result: Result, z: np.ndarray, conservative: bool) -> list[str]
     if len(z) < MIN_TESTS:
         return []
     # A saved model is not fitted here, so groups would change nothing.
-    if result.groups is None and result.fold is not None and (warnings := check_dependence(z)):
+    ungrouped = result.groups is None and result.fold is not None
+    if ungrouped and (warnings := check_dependence(z, result.rule == "weighted")):
         return warnings
     if result.config.null == "empirical":
-        return check_estimated_null(*map(float, result.model.null))
-    return [] if conservative else check_null(z, result.config.alternative)
+        return null.check_estimated_null(*map(float, result.model.null))
+    if conservative or (finding := null.misfit(z, result.config.alternative)) is None:
+        return []
+    if result.weight is None:
+        return [f"{finding}. {null.null_advice(central_null(z, result.config.unsigned))}"]
+    if finding == null.CROWDED or _in_doubt(result, z, result.weight[result.tested]):
+        return [f"{finding}. Many of the discoveries may be false. {null.null_advice()}"]
+    return []
+
+
+def _in_doubt(result: Result, z: np.ndarray, weight: np.ndarray) -> bool:
+    """Whether a misfit in the centre of z reaches the tail, on which alone the weights decide."""
+    rejected, config = result.rejected[result.tested], result.config
+    if not rejected.any():
+        return False
+    level = (result.p[result.tested] / weight)[rejected].max()
+    thresholds = level * thinned(weight, _MAX_THRESHOLDS)
+    peak = central_null(z, config.unsigned)
+    return null.reaches_tail(peak, thresholds, z[rejected], config.alternative)

@@ -9,15 +9,16 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis import sizes
-from neurt_jax.analysis.advice import advised
+from neurt_jax.analysis.advice import advised, beside_bh
 from neurt_jax.analysis.corrections import NAMES, adjusted
 from neurt_jax.analysis.request import Request
 from neurt_jax.analysis.result import Result
-from neurt_jax.analysis.running import Outcome, run_rule
+from neurt_jax.analysis.running import Outcome, central_null, run_rule, select_by_weights
 from neurt_jax.checks.adjusted import check_unadjusted
 from neurt_jax.checks.filtered import revealed_total
 from neurt_jax.checks.limits import MIN_TESTS
 from neurt_jax.checks.mirror import clear_of_wrong_side
+from neurt_jax.checks.null import refuse_narrow_null
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.encoding import encode_for_model, learn_covariates
 from neurt_jax.inputs.groups import number_groups
@@ -25,10 +26,10 @@ from neurt_jax.inputs.statistics import Statistic, p_values
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.learning import Progress
+from neurt_jax.procedures.predict import Diagnostics
 from neurt_jax.steps.qvalues import qvalues
-from neurt_jax.steps.weighting import weighted_qvalues
 
-_SCORES = ("qvalue", "posterior", "lfdr", "prior_mean")
+_CHANCES = ("posterior", "lfdr", "prior_mean")
 
 
 class Columns(NamedTuple):
@@ -50,9 +51,11 @@ def analyse(
     result = _before_fitting(statistic, columns, request)
     tested, config = result.tested, result.config
     if result.total_tests is not None:
-        return _by_p_alone(result, "")
+        return _by_p_alone(result)
     if request.model is None and tested.sum() < max(MIN_TESTS, 2 * config.folds):
         return _for_few_tests(result)
+    if request.model is None and config.null == "empirical":
+        refuse_narrow_null(central_null(result.z[tested], config.unsigned)[1])
     covariates, groups = result.covariates, result.groups and result.groups.numbers
     request = request._replace(config=config)
     outcome = run_rule(result.z[tested], covariates.x, covariates.aux, groups, request, progress)
@@ -61,7 +64,7 @@ def analyse(
         return result
     if result.se is not None and request.model is None and not config.unsigned:
         result = dataclasses.replace(result, model=sizes.sized(result))
-    return _beyond_least_effect(result) if result.min_effect else result
+    return beside_bh(_beyond_least_effect(result) if result.min_effect else result)
 
 
 def _settings(statistic: Statistic, request: Request) -> Config:
@@ -109,7 +112,7 @@ def _before_fitting(statistic: Statistic, columns: Columns, request: Request) ->
     if request.model is None:
         config = clear_of_wrong_side(config, p[tested])
     return Result(
-        **dict.fromkeys(_SCORES, np.full(len(tested), np.nan)),  # type: ignore[arg-type]
+        **dict.fromkeys(("qvalue", *_CHANCES), np.full(len(tested), np.nan)),  # type: ignore[arg-type]
         z=statistic.z,
         p=p,
         note=statistic.notes(),
@@ -130,46 +133,55 @@ def _before_fitting(statistic: Statistic, columns: Columns, request: Request) ->
     )
 
 
-def _by_p_alone(result: Result, note: str) -> Result:
-    p = result.claim_p[result.tested]
-    qvalue = result.spread(adjusted(p, result.config.correction, result.total_tests))
-    if note:
-        result.note[result.tested] = [
-            "; ".join(filter(None, (note, n))) for n in result.note[result.tested]
-        ]
-    return dataclasses.replace(result, qvalue=qvalue, rule="BH")
+def _by_p_alone(result: Result) -> Result:
+    config = result.config
+    if config.correction == "adaptive":
+        # Neither a few tests nor the top hits can tell the share of nulls.
+        config = config.replace(correction="bh")
+    qvalue = adjusted(result.claim_p[result.tested], config.correction, result.total_tests)
+    return dataclasses.replace(result, qvalue=result.spread(qvalue), rule="BH", config=config)
 
 
 def _for_few_tests(result: Result) -> Result:
-    config = result.config
+    result = _by_p_alone(result)
+    config, tested = result.config, result.tested
     unused = "the covariates and the empirical null" if config.null == "empirical" else "covariates"
     warning = (
-        f"only {result.tested.sum()} tests, too few to learn from (the least is {MIN_TESTS}); "
+        f"only {tested.sum()} tests, too few to learn from (the least is {MIN_TESTS}); "
         f"used {NAMES[config.correction]}, without {unused}"
     )
-    result = dataclasses.replace(result, warnings=[*result.warnings, warning])
-    return _by_p_alone(result, f"{result.short_name}: too few tests for a model")
+    note = f"{result.short_name}: too few tests for a model"
+    result.note[tested] = ["; ".join(filter(None, (note, own))) for own in result.note[tested]]
+    return dataclasses.replace(result, warnings=[*result.warnings, warning])
+
+
+def _selected(result: Result, qvalue: np.ndarray, diagnostics: Diagnostics) -> Result:
+    """``result`` with these q-values, and what was seen in making them."""
+    gate, share, weight = diagnostics.gate, diagnostics.null_share, diagnostics.weight
+    ungated = qvalue if diagnostics.ungated is None else diagnostics.ungated
+    return dataclasses.replace(
+        result,
+        qvalue=result.spread(qvalue),
+        weight=None if weight is None else result.spread(weight),
+        null_share=None if share is None else float(share),
+        gate=None if gate is None else float(gate),
+        held_back=int(np.sum((ungated <= result.alpha) & (qvalue > result.alpha))),
+    )
 
 
 def _after_fitting(result: Result, outcome: Outcome) -> Result:
     scores, diagnostics, _, model = outcome
-    held_back = 0
-    if diagnostics.ungated is not None:
-        held_back = np.sum((diagnostics.ungated <= result.alpha) & (scores.qvalue > result.alpha))
     standard = (result.z - float(model.null.mean)) / float(model.null.sd)
     fitted = hasattr(scores, "fold")
-    spread: dict[str, Any] = {name: result.spread(getattr(scores, name)) for name in _SCORES}
+    spread: dict[str, Any] = {name: result.spread(getattr(scores, name)) for name in _CHANCES}
     return dataclasses.replace(
-        result,
+        _selected(result, scores.qvalue, diagnostics),
         **spread,
         p=p_values(standard, result.config.alternative),
         model=model.replace(encoding=result.covariates.encoding) if fitted else model,
         status=Status(int(scores.status)),
         fold=scores.fold if fitted else None,
-        training=getattr(scores, "training", None),
-        weight=result.spread(scores.weight) if hasattr(scores, "weight") else None,
-        gate=None if diagnostics.gate is None else float(diagnostics.gate),
-        held_back=int(held_back),
+        training=getattr(scores, "training", diagnostics.training),
         randomised=bool(diagnostics.randomised),
     )
 
@@ -179,20 +191,15 @@ def _beyond_least_effect(result: Result) -> Result:
     tested, (_, doubt) = result.tested, sizes.posterior_effects(result)
     if result.weight is None:
         # A large effect is an effect, so the gate stands.
-        ungated = np.asarray(qvalues(jnp.asarray(doubt)))
-        qvalue = np.maximum(ungated, result.gate or 0)
+        gate: Any = result.gate
+        ungated = qvalues(jnp.asarray(doubt))
+        qvalue, diagnostics = np.maximum(ungated, gate or 0), Diagnostics(gate, ungated)
     else:
-        p, weight, fold = map(
-            jnp.asarray, (result.claim_p[tested], result.weight[tested], result.fold)
-        )
-        ungated = qvalue = np.asarray(
-            weighted_qvalues(p, weight, result.config.correction, fold=fold)
-        )
+        p, weight = result.claim_p[tested], result.weight[tested]
+        qvalue, diagnostics = select_by_weights(p, weight, result.fold, result.config)
     return dataclasses.replace(
-        result,
-        qvalue=result.spread(qvalue),
+        _selected(result, qvalue, diagnostics),
         lfdr=result.spread(doubt),
         posterior=result.spread(1 - doubt),
         mirror_fdp=None,
-        held_back=int(np.sum((ungated <= result.alpha) & (qvalue > result.alpha))),
     )

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from neurt_jax.steps.weighting import Correction
+from neurt_jax.steps.corrections import Correction
 
 NAMES = {"bh": "Benjamini-Hochberg (BH)", "by": "Benjamini-Yekutieli (BY)"}
-NAMES |= {"bonferroni": "Bonferroni", "holm": "Holm"}
+NAMES |= {"bonferroni": "Bonferroni", "holm": "Holm", "adaptive": "adaptive BH"}
 
 
 def adjusted(p: np.ndarray, correction: Correction = "bh", total: int | None = None) -> np.ndarray:

@@ -34,7 +34,7 @@ class CovariateTest(NamedTuple):
 
 def _predictor(scaled: np.ndarray, owners: np.ndarray) -> Callable[[str], np.ndarray]:
     """A function that predicts a covariate's features from the others and their squares."""
-    varied = np.array([len(np.unique(column[:2000])) > 2 for column in scaled.T])
+    varied = np.array([len(np.unique(column)) > 2 for column in scaled.T])
     design = np.hstack([scaled, scaled[:, varied] ** 2]).astype(float)
     design = (design - design.mean(0)) / (design.std(0) + 1e-9)
     names = np.concatenate([owners, owners[varied]])

@@ -13,7 +13,7 @@ from neurt_jax.inputs.statistics import from_log_p, from_z
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.learning import Progress
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.weighting import Correction
+from neurt_jax.steps.corrections import Correction
 
 
 def discover(
@@ -22,7 +22,7 @@ def discover(
     x: Any = None,
     aux: Any = None,
     alpha: float = 0.1,
-    rule: Literal["posterior", "masked", "weighted"] = "posterior",
+    rule: Literal["auto", "posterior", "masked", "weighted"] = "auto",
     alternative: Literal["two-sided", "less", "greater"] = "two-sided",
     null: Literal["theoretical", "empirical"] | tuple[float, float] = "theoretical",
     seed: int = 0,
@@ -47,16 +47,19 @@ def discover(
         x: Covariates: numeric or categorical, with missing values or not.
         aux: A few auxiliary features, which also get a coefficient each.
         alpha: The false discovery rate. The q-values do not depend on it.
-        rule: "posterior" for the most power, "masked" for a guarantee with independent tests,
-            or "weighted" for dependent tests and few signals.
+        rule: "auto" is the "weighted" rule with the adaptive correction, which holds where tests
+            share noise. With a preset for ``config`` it is "posterior", and with ``model`` that
+            model's rule. For independent tests, "posterior" has the most power and "masked" a
+            guarantee. With few tests or ``total_tests``, every rule is plain BH.
         alternative: The side on which signals lie.
         null: N(0, 1), estimated from the centre of z, or a given (mean, sd).
         seed: Decides the folds, the starting weights and any spreading of ties.
         config: Further settings. Its ``alternative``, ``null`` and ``correction`` hold unless
             given here.
         groups: A label for each row. Tests in a group may depend on each other.
-        correction: For the weighted rule or ``total_tests``: "bh", "by" for any dependence
-            within groups, or "bonferroni" or "holm" for the family-wise error rate.
+        correction: For the weighted rule or ``total_tests``: "adaptive", "bh", "by" for any
+            dependence within groups, or "bonferroni" or "holm" for the family-wise error rate.
+            Unless it is given, "auto" uses "adaptive", and a named rule "bh".
         total_tests: For a table of top hits, how many tests were run. Covariates are then unused.
         se: Standard errors. They give ``effects`` and ``min_effect`` their units.
         min_effect: A discovery is then an effect larger than this in size.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from neurt_jax.errors import InputError
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
+from neurt_jax.steps.corrections import Correction
 
 
 class Request(NamedTuple):
@@ -14,6 +15,7 @@ class Request(NamedTuple):
 
     alpha: float
     rule: str
+    """Never "auto", which has been settled."""
     seed: int
     config: Config
     model: Model | None
@@ -28,7 +30,7 @@ def _require(name: str, value: Any, valid: bool, wanted: str) -> None:
 
 def make_request(
     alpha: Any,
-    rule: str = "posterior",
+    rule: str = "auto",
     alternative: str = "two-sided",
     null: Any = "theoretical",
     seed: Any = 0,
@@ -47,8 +49,8 @@ def make_request(
         isinstance(alpha, real) and 0 < float(alpha) < 1,
         "lie strictly between 0 and 1",
     )
-    rules, sides = ("posterior", "masked", "weighted"), ("two-sided", "less", "greater")
-    _require("rule", rule, rule in rules, 'be "posterior", "masked" or "weighted"')
+    rules, sides = ("auto", "posterior", "masked", "weighted"), ("two-sided", "less", "greater")
+    _require("rule", rule, rule in rules, 'be "auto", "weighted", "posterior" or "masked"')
     _require(
         "alternative", alternative, alternative in sides, 'be "two-sided", "less" or "greater"'
     )
@@ -78,27 +80,59 @@ def make_request(
         settings = (model.config if model else config or Config()).replace(**changes)
     except ValueError as error:
         raise InputError(str(error)) from error
-    if model and (config or rule != "posterior" or total_tests or settings != model.config):
-        raise InputError(
-            "a model scores by the posterior rule, with the settings it was fitted under; "
-            "leave out config, rule, alternative, null, correction and total_tests"
-        )
+    if model is None:
+        rule, settings = _rule_to_fit(rule, settings, correction)
+    else:
+        same = settings.replace(correction=model.config.correction) == model.config
+        _require_model_alone(same and not (config or total_tests))
+        rule, model = _rule_to_score(rule, model, settings.correction)
     total = total_tests and int(total_tests)
     request = Request(float(alpha), rule, int(seed), settings, model, total, float(min_effect))
     _check_together(request)
     return request
 
 
+def _rule_to_fit(rule: str, config: Config, correction: str | None) -> tuple[str, Config]:
+    """The rule that "auto" stands for, and the correction that goes with the rule."""
+    if rule == "auto" and config.is_preset and config.correction == "bh":
+        return "posterior", config
+    if rule == "auto":
+        chosen = correction is not None or config.correction != "bh"
+        return "weighted", config if chosen else config.replace(correction="adaptive")
+    # The settings of a default result may be used again under another rule.
+    if rule != "weighted" and correction is None and config.correction == "adaptive":
+        return rule, config.replace(correction="bh")
+    return rule, config
+
+
+def _rule_to_score(rule: str, model: Model, correction: Correction) -> tuple[str, Model]:
+    """A model scores by its weights if it has them, unless the posterior rule is named."""
+    if rule in ("auto", "weighted") and model.weighting is not None:
+        return "weighted", model.replace(config=model.config.replace(correction=correction))
+    if rule == "weighted":
+        raise InputError("this model has no weights; leave out rule, or fit it again by default")
+    _require_model_alone(rule != "masked" and correction in ("bh", model.config.correction))
+    return "posterior", model.replace(weighting=None)
+
+
+def _require_model_alone(alone: bool) -> None:
+    if not alone:
+        raise InputError(
+            "a model scores with the rule and the settings that it was fitted under; leave out "
+            "config, rule, alternative, null, correction and total_tests"
+        )
+
+
 def _check_together(request: Request) -> None:
     config, plain = request.config, request.total_tests is not None
     if config.correction != "bh" and not (request.rule == "weighted" or plain or request.model):
         raise InputError(
-            f"the correction {config.correction!r} applies to p-values; add --rule weighted"
+            f"the correction {config.correction!r} applies to p-values; use --rule weighted"
         )
     if plain and config.null == "empirical":
         raise InputError("a null cannot be estimated from the top hits; give its mean and sd")
     if request.min_effect and request.rule == "masked" and not plain:
         raise InputError(
             "the masked rule cannot support a least effect, as its guarantee is for the null of no "
-            "effect; use --rule weighted, or the default"
+            "effect; use the default rule"
         )

@@ -46,7 +46,7 @@ class Result:
     """What the checks found."""
     alpha: float
     rule: str
-    """"posterior", "masked" or "weighted"; "BH" if p-values alone were used, by any correction."""
+    """What was used: "weighted", "posterior" or "masked"; "BH" if p-values alone were."""
     seed: int
     config: Config
     model: Model | None = None
@@ -54,7 +54,7 @@ class Result:
     status: Status = Status.OK
     """Unless it is OK, nothing is rejected."""
     mirror_fdp: float | None = None
-    """The mirror estimate of the posterior rule's false discovery proportion."""
+    """The mirror estimate of the false discovery proportion; None under the masked rule."""
     training: Training | None = None
     covariates: Covariates
     fold: np.ndarray | None = None
@@ -62,6 +62,8 @@ class Result:
     groups: Groups | None = None
     weight: np.ndarray | None = None
     """The weighted rule's weights."""
+    null_share: float | None = None
+    """The adaptive correction's estimate of the share of the weight that is on nulls."""
     gate: float | None = None
     """The p-value of the hypothesis that no test is a signal; no q-value is under it."""
     held_back: int = 0

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from neurt_jax.analysis.request import Request
 from neurt_jax.procedures.config import Config
@@ -15,9 +16,10 @@ from neurt_jax.procedures.learning import Progress
 from neurt_jax.procedures.masked import masked_rule
 from neurt_jax.procedures.mirror import Mirror, mirror_images
 from neurt_jax.procedures.model import Model
-from neurt_jax.procedures.predict import Diagnostics, prediction_rule
+from neurt_jax.procedures.predict import Diagnostics, prediction_rule, weighted_selection
 from neurt_jax.procedures.weighted import weighted_rule
 from neurt_jax.steps.network import PriorNetwork
+from neurt_jax.steps.null import Null, empirical_null
 from neurt_jax.storage import programs
 from neurt_jax.storage.saving import is_built_in
 
@@ -143,16 +145,42 @@ def run_rule(
     scores, diagnostics, mirror = jax.device_get(
         programs.call(*_call(arguments, request, progress), keep=keep)
     )
-    model, whole = request.model, {}
+    model, whole, training = request.model, {}, diagnostics.training
     if model is None:
         whole = {k: v for k, v in scores._asdict().items() if k in ("model", "training")}
         spare = scores.model.x_columns - x.shape[1]
         model = jax.device_put(_without_columns(scores.model, spare) if spare else scores.model)
-    scores, diagnostics, mirror = jax.tree.map(
-        lambda values: values[: len(z)] if np.ndim(values) else values,
-        (scores._replace(**dict.fromkeys(whole)), diagnostics, mirror),
+    by_row = scores._replace(**dict.fromkeys(whole)), diagnostics._replace(training=None), mirror
+    scores, diagnostics, mirror = _unpadded(by_row, len(z))
+    return Outcome(scores._replace(**whole), diagnostics._replace(training=training), mirror, model)
+
+
+def _centre(z: Array, where: Array, unsigned: bool) -> Null:
+    return empirical_null(z, unsigned=unsigned, where=where)
+
+
+def central_null(z: np.ndarray, unsigned: bool) -> tuple[float, float]:
+    """The mean and sd of the normal curve that fits the peak of z; NaN if there is no peak."""
+    arrays = (padded(values, padded_rows(len(z))) for values in (z, np.ones(len(z), bool)))
+    mean, sd = map(float, programs.call(_centre, (unsigned,), *arrays, keep=True))
+    return mean, sd
+
+
+def select_by_weights(
+    p: np.ndarray, weight: np.ndarray, fold: np.ndarray | None, config: Config
+) -> tuple[np.ndarray, Diagnostics]:
+    """The weighted rule's last step again, for other p-values."""
+    arrays = jax.tree.map(
+        lambda values: padded(values, padded_rows(len(p))), (p, weight, fold, np.ones(len(p), bool))
     )
-    return Outcome(scores._replace(**whole), diagnostics, mirror, model)
+    found = programs.call(
+        weighted_selection, (config,), *arrays, np.int32(0), keep=is_built_in(config)
+    )
+    return _unpadded(jax.device_get(found), len(p))
+
+
+def _unpadded(tree: Any, rows: int) -> Any:
+    return jax.tree.map(lambda values: values[:rows] if np.ndim(values) else values, tree)
 
 
 def _without_columns(model: Model, count: int) -> Model:

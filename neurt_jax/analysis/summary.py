@@ -5,11 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from neurt_jax.analysis.corrections import NAMES
+from neurt_jax.checks.limits import USE_WEIGHTED
 from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import listing, quote
 
 if TYPE_CHECKING:
     from neurt_jax.analysis.result import Result
+
+
+_ASSUMPTIONS = {
+    "posterior": "independent tests, and a model that fits the whole histogram of z",
+    "masked": "independent tests, and a null that is right across the whole histogram of z",
+}
 
 
 def _method(result: "Result") -> str:
@@ -31,14 +38,17 @@ def facts(result: "Result") -> dict[str, str]:
             "not used: those of the absent tests are unknown, so weights could not be made to "
             "average 1 over all the tests"
         )
+    if result.null_share is not None:
+        lines["share of nulls"] = f"{result.null_share:.2f} of the weight, counted from the tail"
+    if result.rule in _ASSUMPTIONS:
+        lines["this rule assumes"] = (
+            f"{_ASSUMPTIONS[result.rule]}; if tests share noise, its FDR can be far above alpha"
+        )
     if result.min_effect:
         unit = "units of z" if result.se is None else "the units of the standard errors"
         lines["a discovery"] = f"is an effect larger than {result.min_effect:g} in size, in {unit}"
     if result.rule in ("posterior", "masked") and (result.linked or result.groups is not None):
-        lines["advice"] = (
-            "for tests that depend on each other, or few signals, use the weighted rule "
-            "(--rule weighted); this rule's FDR can exceed alpha there"
-        )
+        lines["advice"] = f"these tests depend on each other, so {USE_WEIGHTED}"
     if result.mirror_fdp is not None and result.rejected.any():
         lines["mirror estimate of the FDP"] = f"{result.mirror_fdp:.3f}"
     if result.held_back:
@@ -60,8 +70,9 @@ def _about_model(result: "Result") -> dict[str, str]:
     lines = {"null": f"{kind}, mean {mean:.3g}, sd {sd:.3g}"}
     if model.null_shifts is not None:
         shift, width = null_moments(model.null_shifts)
+        use = "; for the posteriors only" if result.rule == "weighted" else ""
         lines["learnt null"] = (
-            f"{round(shift, 2) + 0:+.2f} sd off centre, and {width:.2f} times as wide"
+            f"{round(shift, 2) + 0:+.2f} sd off centre, and {width:.2f} times as wide{use}"
         )
     if result.randomised:
         lines["ties"] = (

@@ -22,12 +22,14 @@ app = typer.Typer(
 
 
 class Rule(enum.StrEnum):
+    AUTO = "auto"
     POSTERIOR = "posterior"
     MASKED = "masked"
     WEIGHTED = "weighted"
 
 
 class Correction(enum.StrEnum):
+    ADAPTIVE = "adaptive"
     BH = "bh"
     BY = "by"
     BONFERRONI = "bonferroni"
@@ -101,10 +103,10 @@ def run(
     rule: Annotated[
         Rule,
         Option(
-            help="posterior has the most power; masked has a guarantee for independent tests; "
-            "weighted suits dependent tests and few signals."
+            help="auto is weighted with the adaptive correction, and holds where tests share "
+            "noise. For independent tests, posterior has the most power and masked a guarantee."
         ),
-    ] = Rule.POSTERIOR,
+    ] = Rule.AUTO,
     alternative: Annotated[
         Side | None, Option(help="Where signals lie; two-sided unless the table shows otherwise.")
     ] = None,
@@ -120,7 +122,8 @@ def run(
         Option(metavar="COL", help="Tests that may depend on each other. '' means none."),
     ] = None,
     correction: Annotated[
-        Correction | None, Option(help="For --rule weighted: bh or by for the FDR, else the FWER.")
+        Correction | None,
+        Option(help="For the weighted rule: adaptive, bh or by for the FDR, else the FWER."),
     ] = None,
     total_tests: Annotated[
         int | None, Option(metavar="N", help="For a table of top hits, how many tests were run.")

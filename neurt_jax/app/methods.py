@@ -5,6 +5,7 @@ import re
 from neurt_jax import __version__
 from neurt_jax.analysis.result import Result
 from neurt_jax.app.findings import has_effects, short
+from neurt_jax.steps.corrections import TAIL_END
 
 _REFERENCES = {
     "Qiu et al. 2021": "Qiu L, Murrugarra-Llerena N, Silva V, Lin L, Chinchilli VM (2021). "
@@ -13,6 +14,8 @@ _REFERENCES = {
     "discovery rate. J R Stat Soc B 57:289-300.",
     "Benjamini and Yekutieli 2001": "Benjamini Y, Yekutieli D (2001). The control of the false "
     "discovery rate in multiple testing under dependency. Ann Stat 29:1165-1188.",
+    "Blanchard and Roquain 2009": "Blanchard G, Roquain E (2009). Adaptive false discovery rate "
+    "control under independence and dependence. J Mach Learn Res 10:2837-2871.",
     "Holm 1979": "Holm S (1979). A simple sequentially rejective multiple test procedure. "
     "Scand J Stat 6:65-70.",
     "Efron 2004": "Efron B (2004). Large-scale simultaneous hypothesis testing: the choice of a "
@@ -32,6 +35,8 @@ _REFERENCES = {
 }
 _CORRECTIONS = {
     "bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg 1995)",
+    "adaptive": "the Benjamini-Hochberg procedure (Benjamini and Hochberg 1995), with the share of "
+    f"nulls estimated from the p-values above {TAIL_END:g} (Blanchard and Roquain 2009)",
     "by": "the Benjamini-Yekutieli procedure (Benjamini and Yekutieli 2001)",
     "bonferroni": "the Bonferroni correction",
     "holm": "Holm's procedure (Holm 1979)",
@@ -79,13 +84,14 @@ def _null(result: Result) -> str:
 
 def _rule(result: Result) -> list[str]:
     correction = _CORRECTIONS[result.config.correction]
+    source = "other data" if result.fold is None else "the other folds"
     sentences = {
         "BH": f"The p-values were adjusted by {correction}, without covariates.",
         "posterior": "A test's q-value was the mean local false discovery rate of the tests at "
         "least as strong.",
         "masked": "The model saw only masked p-values, and q-values came from unmasking them in "
         f"{result.config.stages} stages (Lei and Fithian 2018; Chao and Fithian 2021).",
-        "weighted": "Each fold's p-values were weighted by a model fitted to the other folds "
+        "weighted": f"Each p-value was weighted by a model fitted to {source} "
         f"(Ignatiadis and Huber 2021), and adjusted by {correction}.",
     }
     found = [sentences[result.rule]]

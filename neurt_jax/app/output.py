@@ -116,7 +116,7 @@ def summarise(parts: Sequence[Part], by: str | None) -> str:
         lines.append(
             f"  {quote(part.label)}: {part.result.headline()} (BH {by_bh:,}); {own['method']}{held}"
         )
-    for kind in ("advice", "covariates"):
+    for kind in ("this rule assumes", "advice", "covariates"):
         lines += dict.fromkeys(f"  {kind}: {own[kind]}" for own in facts.values() if kind in own)
     lines += dict.fromkeys(
         f"note: {text}" for result in results.values() for text in result.remarks

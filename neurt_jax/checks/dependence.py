@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurt_jax.checks.limits import SIGMAS
+from neurt_jax.checks.limits import SIGMAS, USE_WEIGHTED
 
 _CENTRE = 2.5  # Larger |z| are left out: signals may well sit side by side.
 _CORRELATION = 0.2
@@ -38,12 +38,13 @@ def neighbour_correlation(z: np.ndarray) -> float:
     return largest if largest > max(_CORRELATION, SIGMAS * (2 / len(z)) ** 0.5) else 0.0
 
 
-def check_dependence(z: np.ndarray) -> list[str]:
+def check_dependence(z: np.ndarray, weighted: bool = True) -> list[str]:
     """Warn of dependent tests that were given no groups."""
     if not (correlation := neighbour_correlation(z)):
         return []
+    rule = "" if weighted else f", and {USE_WEIGHTED}"
     return [
         f"neighbouring rows' z are correlated ({correlation:.2f}), so the tests are not "
         "independent and the FDR may exceed alpha. Say which belong together (--groups, such as "
-        "the chromosome), and use the weighted rule (--rule weighted)"
+        f"the chromosome){rule}"
     ]

@@ -12,6 +12,7 @@ from scipy import special
 from neurt_jax.checks.ranks import rank_correlations, ranks
 from neurt_jax.checks.relation import is_conservative
 from neurt_jax.errors import listing
+from neurt_jax.inputs.thinning import thinned
 
 _NULL_FROM = 0.2  # Tests with a larger p are taken to be null.
 _MIN_TESTS = 20
@@ -38,8 +39,7 @@ def _dependence_on_p(columns: np.ndarray, p: np.ndarray) -> np.ndarray:
 
 def _rise_with_size(features: np.ndarray, z: np.ndarray) -> np.ndarray:
     """How steadily each column follows |z| through the centre; above 1 for a leak."""
-    rows = np.flatnonzero(np.abs(z) < _REACH)
-    rows = rows[:: len(rows) // _MAX_TESTS + 1]
+    rows = thinned(np.flatnonzero(np.abs(z) < _REACH), _MAX_TESTS)
     size = np.abs(z[rows])
     if min(np.sum(size < _KNEE), np.sum(size > _KNEE)) < _MIN_TESTS:
         return np.zeros(features.shape[1])
@@ -65,8 +65,7 @@ def leak_scores(
     features: np.ndarray, z: np.ndarray, p: np.ndarray, conservative: bool = False
 ) -> np.ndarray:
     """Each column's evidence of leaking, scaled so that a score above 1 raises the alarm."""
-    rows = np.flatnonzero(p > _NULL_FROM)
-    rows = rows[:: len(rows) // _MAX_TESTS + 1]
+    rows = thinned(np.flatnonzero(p > _NULL_FROM), _MAX_TESTS)
     scores = np.zeros(features.shape[1])
     if len(rows) >= _MIN_TESTS:
         columns = features[rows]

@@ -7,3 +7,4 @@ MIN_TESTS = 100
 CHANCE = 1e-4
 """How rarely a check may fire on ordinary data by luck."""
 SIGMAS = float(-special.ndtri(CHANCE))
+USE_WEIGHTED = "use the weighted rule (--rule weighted --correction adaptive), the usual default"

@@ -1,12 +1,11 @@
-"""A second opinion on the posterior rule's FDP, by counting mirror images."""
+"""A second opinion on a rule's FDP, by counting mirror images."""
 
 import dataclasses
 
 import numpy as np
 from scipy import special
 
-from neurt_jax.checks.limits import CHANCE
-from neurt_jax.checks.null import NULL_ADVICE
+from neurt_jax.checks.limits import CHANCE, USE_WEIGHTED
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.mirror import Mirror
 from neurt_jax.steps.masking import Mask
@@ -14,7 +13,6 @@ from neurt_jax.steps.masking import Mask
 _EXCESS = 1.25  # The estimate counts some signals as nulls; allow it this multiple of alpha.
 _SIGMAS = 3.0
 _SHRINK = 0.9
-_MOVED, _WIDENED = 0.08, 1.06  # A learnt null beyond these would mislead the masked rule too.
 
 
 def mirror_fdp(mirror: Mirror, lfdr: np.ndarray, rejected: np.ndarray, stretch: float) -> float:
@@ -28,6 +26,13 @@ def mirror_fdp(mirror: Mirror, lfdr: np.ndarray, rejected: np.ndarray, stretch: 
         return 0.0
     twins = np.sum(mirror.twin_lfdr <= lfdr[rejected].max())
     return min(float((twins / stretch + np.sum(rejected & ~mirror.small)) / rejected.sum()), 1.0)
+
+
+def weighted_mirror(p: np.ndarray, weight: np.ndarray, mask: Mask) -> Mirror:
+    """The weighted rule's mirror images, which are ranked by p / weight in place of the lfdr."""
+    blue = (p > mask.blue_start) & (p <= mask.blue_end)
+    twin = np.where(blue, (mask.blue_end - p) / mask.stretch / weight, np.inf)
+    return Mirror(twin, p <= mask.red_end)  # type: ignore[arg-type]
 
 
 def clear_of_wrong_side(config: Config, p: np.ndarray) -> Config:
@@ -46,28 +51,12 @@ def clear_of_wrong_side(config: Config, p: np.ndarray) -> Config:
     return config.replace(mask=Mask(*(_SHRINK * end for end in dataclasses.astuple(mask))))
 
 
-def check_mirror(
-    estimate: float,
-    discoveries: int,
-    alpha: float,
-    *,
-    null: tuple[float, float] = (0.0, 1.0),
-    estimated_null: bool = False,
-    dependent: bool = False,
-) -> list[str]:
-    """Warn of a mirror estimate clearly above alpha, with the remedy that suits its cause.
-
-    ``null`` is the mean and sd of the learnt null. The masked rule is no help if that is off.
-    """
+def check_mirror(estimate: float, discoveries: int, alpha: float) -> list[str]:
+    """Warn if the posterior rule's mirror estimate is clearly above alpha."""
     expected = _EXCESS * alpha * discoveries
     if estimate * discoveries <= expected + _SIGMAS * expected**0.5 + 1:
         return []
-    finding = (
+    return [
         f"the mirror estimate of the false discovery proportion is {estimate:.2f}, clearly above "
-        f"alpha = {alpha:g}"
-    )
-    if (abs(null[0]) > _MOVED or null[1] > _WIDENED) and not estimated_null:
-        return [f"{finding}, and the null looks off centre or too wide. {NULL_ADVICE}"]
-    if dependent or estimated_null:
-        return [f"{finding}; use the weighted rule (--rule weighted), which relies on the tail"]
-    return [f"{finding}; use the masked rule (--rule masked), which does not rest on the model"]
+        f"alpha = {alpha:g}, so the model does not fit; {USE_WEIGHTED}"
+    ]

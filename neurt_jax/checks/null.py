@@ -4,35 +4,87 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.checks.limits import SIGMAS
+from neurt_jax.errors import InputError
 from neurt_jax.inputs.statistics import p_values
 from neurt_jax.steps.mixture import Mixture
 from neurt_jax.steps.null import Alternative
 
-NULL_ADVICE = "If the nulls are not N(0, 1), use the empirical null (--null empirical)"
+Peak = tuple[float, float]
+"""The mean and sd of the normal curve that fits the centre of standardised z."""
+
 _MOSTLY_SIGNAL = 0.2  # An estimated null share under this is suspect.
 _NULL_SHIFT = 0.25  # Misplacing the null by this many sds visibly changes the FDR.
 _NULL_WIDTH = 1.15
+# A narrower empirical null is refused, and one is offered only from the second of these.
+_NARROWEST, _OFFERED = 0.7, 0.8
+# Tuned on splits of real samples. Signals widen the peak too, so its width must count for much
+# before it is believed. A shift is believed sooner, if the discoveries lean the same way.
+_INFLATION, _SHIFT_INFLATION, _LEAN = 5.0, 1.35, 0.2
+
+CROWDED = "nearly every test looks like a signal, so the null may be wrong"
 
 
-def check_null(z: np.ndarray, alternative: Alternative) -> list[str]:
-    """Warn, once, if standardised z does not look like a null with some signals beside it."""
+def misfit(z: np.ndarray, alternative: Alternative) -> str | None:
+    """How standardised z fails to look like a null with some signals beside it, if it does."""
     if 2 * np.mean(p_values(z, alternative) > 0.5) < _MOSTLY_SIGNAL:
-        return [f"nearly every test looks like a signal, so the null may be wrong. {NULL_ADVICE}"]
+        return CROWDED
     # Within (-1, 1) signals are few, so the slope there belongs to the null.
     centre = z[np.abs(z) < 1]
     if alternative == "two-sided" and centre.var() > 0:
         slope, error = centre.mean() / centre.var(), (len(centre) * centre.var()) ** -0.5
         if abs(slope) > max(_NULL_SHIFT, SIGMAS * error):
-            return [
+            return (
                 "the null does not fit: the centre of the z histogram lies "
                 f"{'above' if slope > 0 else 'below'} the null's mean, as it also does when "
-                f"many weak signals lie on one side. {NULL_ADVICE}"
-            ]
+                "many weak signals lie on one side"
+            )
     if _too_wide(z, alternative):
-        return [
-            f"the null does not fit: the central peak of z is wider than the null. {NULL_ADVICE}"
-        ]
-    return []
+        return "the null does not fit: the central peak of z is wider than the null"
+    return None
+
+
+def null_advice(peak: Peak | None = None) -> str:
+    """What to do about a null that does not fit. An empirical one is offered if ``peak`` allows."""
+    upstream = (
+        "If the samples share noise, remove it before testing (with sva, RUV or principal "
+        "components) and test again"
+    )
+    if peak is not None and peak[1] >= _OFFERED:
+        return (
+            f"{upstream}. If the nulls are not N(0, 1), use the empirical null (--null empirical)"
+        )
+    return f"{upstream}. If the null is known not to be N(0, 1), give it (--null MEAN,SD)"
+
+
+def reaches_tail(
+    peak: Peak, thresholds: np.ndarray, found: np.ndarray, alternative: Alternative
+) -> bool:
+    """Whether nulls shaped like the ``peak`` would be much of what was found.
+
+    ``thresholds`` holds the p at which each test is rejected, and ``found`` the discoveries' z.
+    """
+    mean, sd = peak
+    signs = {"greater": [1], "less": [-1]}.get(alternative, [-1, 1])
+    edges = -special.ndtri(np.clip(thresholds, 1e-300, 1) / len(signs))
+
+    def rejected(mean: float, sd: float) -> float:
+        return sum(special.ndtr((sign * mean - edges) / sd).sum() for sign in signs)
+
+    if not np.isfinite(mean + sd) or rejected(mean, sd) > _INFLATION * rejected(0, 1):
+        return True
+    leaning = np.sign(mean) * np.sign(found).mean() > _LEAN
+    return bool(leaning and rejected(mean, min(sd, 1)) > _SHIFT_INFLATION * rejected(0, 1))
+
+
+def refuse_narrow_null(sd: float) -> None:
+    """Refuse an empirical null of this sd, if it would turn ordinary nulls into discoveries."""
+    if sd < _NARROWEST:
+        raise InputError(
+            f"the empirical null has sd {sd:.2f}, far narrower than N(0, 1). Such a peak is mostly "
+            "made by tests that cannot give a small p, such as rare genes, and the other nulls "
+            "would pass for signals beside it. Use the theoretical null; or, if z is on another "
+            "scale, give its null (--null MEAN,SD)"
+        )
 
 
 def _too_wide(z: np.ndarray, alternative: Alternative) -> bool:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from neurt_jax.analysis.result import Result
 from neurt_jax.checks.ranks import ranks
 from neurt_jax.errors import InputError, unknown_column
+from neurt_jax.inputs.thinning import thinned
 from neurt_jax.plots.common import (
     BLUE,
     GREEN,
@@ -66,7 +67,7 @@ def boundary(result: Result, ax: Axes | None = None, *, covariate: str | None = 
         (~rejected, GREY, "other tests"),
         (rejected, ORANGE, "discoveries"),
     ):
-        rows = np.flatnonzero(members)[:: members.sum() // _MAX_POINTS + 1]
+        rows = thinned(np.flatnonzero(members), _MAX_POINTS)
         points = values[rows], np.minimum(height[rows], top)
         ax.scatter(*points, s=5, c=colour, lw=0, alpha=0.6, label=label, rasterized=True)
     if (by_bh := result.bh_qvalue[result.tested] <= result.alpha).any():

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import optax
 
 from neurt_jax.steps.adjusters import ADJUSTMENTS, Adjustment
+from neurt_jax.steps.corrections import Correction
 from neurt_jax.steps.masking import Mask, Regions
 from neurt_jax.steps.mixture import MAX_SHIFT
 from neurt_jax.steps.network import PaperNetwork, PriorNetwork
 from neurt_jax.steps.null import Alternative
 from neurt_jax.steps.penalty import Penalty
-from neurt_jax.steps.weighting import Correction
 
 NullChoice = Literal["theoretical", "empirical"] | tuple[float, float]
 
@@ -91,8 +91,8 @@ class Config:
         gate: Selection. Whether a tail test must reject the global null first.
         mask: Selection, masked. The red and blue regions; None picks them by the count of tests.
         stages: Selection, masked. Times that the model is refitted as tests are unmasked.
-        correction: Selection, weighted. "bh" or "by" for the FDR, "bonferroni" or "holm" for the
-            family-wise error rate.
+        correction: Selection, weighted. "adaptive", "bh" or "by" for the FDR; "bonferroni" or
+            "holm" for the family-wise error rate.
         level: Selection, weighted. The alpha that the weights are tuned for. Any alpha is valid.
 
     Examples:
@@ -179,6 +179,11 @@ class Config:
     def unsigned(self) -> bool:
         """Whether the sign of z is meaningless, so that f1 must be symmetric."""
         return self.alternative == "unsigned"
+
+    @property
+    def is_preset(self) -> bool:
+        """Whether these settings come from a preset, changed or not, and so name a posterior."""
+        return self.optimizer is PAPER_OPTIMIZER or not (self.learn_null or self.gate or self.tilt)
 
     @property
     def adjuster(self) -> Adjustment:

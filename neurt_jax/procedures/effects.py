@@ -17,6 +17,7 @@ from neurt_jax.steps.mixture import log_shift_ratio
 from neurt_jax.steps.network import prior_log_odds
 from neurt_jax.steps.observed import Observed
 from neurt_jax.steps.qvalues import qvalues
+from neurt_jax.steps.sampling import drawn_rows
 from neurt_jax.steps.tilting import learn_tilt
 
 # Between these |z| the posterior gives way to N(z, 1): the grid of shifts ends at 10.
@@ -91,9 +92,10 @@ def learn_sizing(
 def sizing_of(model: Model, arguments: Arguments, se: Array, fold: Array | None) -> Sizing:
     """``learn_sizing``, compiled."""
     model, z, beliefs = _prepared(model, arguments, se, fold)
-    z, (log_beta, tilt), se = jax.tree.map(
-        lambda column: column[:: -(-len(z) // _MAX_TESTS)], (z, beliefs, se.astype(z.dtype))
-    )
+    rows: Array | slice = slice(None)
+    if len(z) > _MAX_TESTS:
+        rows = drawn_rows(jax.random.key(0), jnp.ones(len(z), bool), jnp.arange(_MAX_TESTS))
+    z, (log_beta, tilt), se = jax.tree.map(lambda a: a[rows], (z, beliefs, se.astype(z.dtype)))
     known = jnp.isfinite(log_se := jnp.log(se))
     centre, spread = (jnp.nan_to_num(f(log_se, where=known)) for f in (jnp.mean, jnp.std))
     sizing = Sizing(centre, spread + 1e-3, jnp.zeros((2, 4), z.dtype))

@@ -22,6 +22,7 @@ from neurt_jax.procedures.model import Model
 from neurt_jax.procedures.predict import Diagnostics, gated, posterior_qvalues, score
 from neurt_jax.procedures.refitting import adjust_and_refit
 from neurt_jax.steps.observed import Observed
+from neurt_jax.steps.sampling import Sample
 from neurt_jax.steps.scaling import Scaler
 from neurt_jax.steps.training import Training
 
@@ -105,12 +106,12 @@ def posterior_rule(
     """The six steps of the method."""
     z, design, status = prepare(arguments)
     # 1 to 4. The densities, and a trained and adjusted prior for each fold.
-    model, fold, training = learn(key, z, design, status, config, progress=progress)
+    model, sample, training = learn(key, z, design, status, config, progress=progress)
     # 5. Posteriors.
-    scores, beliefs = score(model, z, design, fold)
+    scores, beliefs = score(model, z, design, sample.fold)
     # 6. The q-values that select from them, behind the gate.
     scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
-    fitted = Fit(*scores, model.replace(status=scores.status), fold, training)
+    fitted = Fit(*scores, model.replace(status=scores.status), sample.fold, training)
     return fitted, diagnostics._replace(beliefs=beliefs)
 
 
@@ -124,8 +125,8 @@ def learn(
     scaler: Scaler | None = None,
     passes: int = 2,
     progress: Progress | None = None,
-) -> tuple[Model, Int[Array, " n"], Training | None]:
-    """The model, each test's fold, and the record of training."""
+) -> tuple[Model, Sample, Training | None]:
+    """The model, its sample with each test's fold, and the record of training."""
     density_key, start_key, training_key = jax.random.split(key, 3)
     # 1. The densities f0 and f1.
     null, status = choose_null(z, design, status, config)
@@ -156,4 +157,4 @@ def learn(
         lambda state: one_pass(*state),
         (jnp.zeros((), int), learner, blank_training(learner)),
     )
-    return learner.model, learner.sample.fold, training
+    return learner.model, learner.sample, training

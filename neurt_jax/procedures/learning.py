@@ -18,7 +18,7 @@ from neurt_jax.steps.network import Params, init_network
 from neurt_jax.steps.null import Null
 from neurt_jax.steps.null_shifts import learn_null_shifts
 from neurt_jax.steps.observed import Observed, bounded
-from neurt_jax.steps.recursion import even_order, predictive_recursion, sweep_order
+from neurt_jax.steps.recursion import padded_order, predictive_recursion, sweep_order
 from neurt_jax.steps.sampling import Sample, draw_sample
 from neurt_jax.steps.scaling import Scaler, fit_scaler
 from neurt_jax.steps.training import Batch, Objective, Plan, Training, train
@@ -64,7 +64,7 @@ def estimate_densities(
     if design.where is None and config.recursion_steps is None:
         order = sweep_order(key, len(seen.z), config.sweeps)
     else:
-        order = even_order(key, design.real, config.sweeps, config.recursion_steps)
+        order = padded_order(key, design.real, config.sweeps, config.recursion_steps)
     null_shifts = None
     # Masked pairs hide the centre of the histogram, and the guarantee is for the stated null.
     if config.learn_null and seen.shares is None:

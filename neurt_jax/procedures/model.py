@@ -15,8 +15,11 @@ from neurt_jax.steps.mixture import Mixture, log_likelihood_ratio
 from neurt_jax.steps.network import Params, apply_network, log_beta_from_log_odds, prior_log_odds
 from neurt_jax.steps.null import Null
 from neurt_jax.steps.scaling import Scaler
+from neurt_jax.steps.weighting import Weighting
 
 Fold = Int[Array, " n"] | None
+NO_FOLD = -1
+"""The fold of a test that no network has seen."""
 
 _MAX_SCORE = 3.0  # A linear tilt is not extrapolated beyond this many sds of a feature.
 _ODDS_UNIT = 2.0  # Prior log odds are divided by this, to be on the scale of the other features.
@@ -83,6 +86,8 @@ class Model(flax.struct.PyTreeNode):
     """What [1, the prior log odds, x, aux] add to the log odds, and to the tilt of f1."""
     sizing: Sizing | None = None
     """For effects only; see ``learn_sizing``."""
+    weighting: Weighting | None = None
+    """From the weighted rule. A model that has it scores new tests by their weights."""
 
     @property
     def adjustments(self) -> Any:
@@ -191,10 +196,11 @@ class Model(flax.struct.PyTreeNode):
 
 
 def own_fold(by_fold: Float[Array, "folds n c"], fold: Fold) -> Float[Array, "n c"]:
-    """Each test's values from its own fold; without folds, their mean."""
+    """Each test's values from its own fold; without folds, or for ``NO_FOLD``, their mean."""
     if fold is None:
         return by_fold.mean(0)
-    return jnp.take_along_axis(by_fold, fold[None, :, None], axis=0, mode="clip")[0]
+    own = jnp.take_along_axis(by_fold, fold[None, :, None], axis=0, mode="clip")[0]
+    return jnp.where(fold[:, None] == NO_FOLD, by_fold.mean(0), own)
 
 
 def pooled_log_odds(mixture: Mixture) -> Float[Array, ""]:

@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Arguments, Design, Status, as_arrays, flag, prepare
 from neurt_jax.procedures.model import Beliefs, Fold, Model
+from neurt_jax.procedures.weights import log_areas
 from neurt_jax.steps.calibration import discount_overlap
 from neurt_jax.steps.chunks import map_rows
+from neurt_jax.steps.corrections import null_share, weighted_qvalues
 from neurt_jax.steps.gate import global_null_pvalue
 from neurt_jax.steps.mixture import interpolate, knots
 from neurt_jax.steps.network import prior_log_odds
-from neurt_jax.steps.null import log_tail_area
+from neurt_jax.steps.null import log_tail_area, tail_areas
 from neurt_jax.steps.posterior import averaged_posterior_log_odds, exact_posterior_log_odds
 from neurt_jax.steps.qvalues import qvalues
+from neurt_jax.steps.training import Training
+from neurt_jax.steps.weighting import as_weights
 
 _SUREST = 0.01  # Caps the odds that weight the gate at 100.
 
@@ -40,6 +45,11 @@ class Diagnostics(NamedTuple):
     randomised: Any = False
     """Whether ties were spread before masking."""
     beliefs: Beliefs | None = None
+    weight: Float[Array, " n"] | None = None
+    null_share: Float[Array, ""] | None = None
+    """The adaptive correction's estimate."""
+    training: Training | None = None
+    """For a fit that has no field for it."""
 
 
 def log_odds(model: Model, z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
@@ -95,12 +105,32 @@ def gated(
     return scores._replace(qvalue=jnp.maximum(qvalue, gate)), Diagnostics(gate, qvalue)
 
 
+def weighted_selection(
+    p: Array, weight: Array, fold: Fold, where: Array | None, status: Array, config: Config
+) -> tuple[Float[Array, " n"], Diagnostics]:
+    """Step 6 by weights: the q-values of the configured correction."""
+    real = jnp.ones(len(p), bool) if where is None else where
+    weight = jnp.where(real, jnp.where(status == 0, weight, 1), 0)
+    p = jnp.where(status == 0, p, 1)
+    qvalue = weighted_qvalues(p, weight, config.correction, fold=fold, where=where)
+    diagnostics = Diagnostics(weight=weight)
+    if config.correction != "adaptive":
+        return qvalue, diagnostics
+    diagnostics = diagnostics._replace(null_share=null_share(p, weight, real.sum()))
+    if not config.gate:
+        return qvalue, diagnostics
+    # Noise that widens the histogram lowers the share too, so that alone must not start a list.
+    gate = weighted_qvalues(p, weight, "bh", where=where).min()
+    return jnp.maximum(qvalue, gate), diagnostics._replace(gate=gate, ungated=qvalue)
+
+
 def predict(model: Model, z: Any, x: Any = None, aux: Any = None) -> Prediction:
     """Score new tests from the same population, averaging the folds' priors.
 
     The q-values refer to the new tests as a set of their own. For the tests that the model
     was fitted to, use the fit's own scores: these are not cross-fitted. It is differentiable in
-    z, the covariates and the model's parameters.
+    z, the covariates and the model's parameters. A model from the weighted rule gives q-values
+    by its weights and its correction; any other, by the posterior rule.
 
     Args:
         model: From a fit, or from ``load``.
@@ -122,11 +152,19 @@ def predict(model: Model, z: Any, x: Any = None, aux: Any = None) -> Prediction:
 
 
 def prediction_rule(model: Model, arguments: Arguments) -> tuple[Prediction, Diagnostics]:
-    """``predict``, and what its gate did."""
+    """``predict``, and what it saw on its way."""
     model, z, design = prepare_for(model, arguments)
     scores, beliefs = score(model, z, design)
-    scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
-    return scores, diagnostics._replace(beliefs=beliefs)
+    if model.weighting is None:
+        scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
+        return scores, diagnostics._replace(beliefs=beliefs)
+    cut, power = model.weighting
+    weight = as_weights(log_areas(model, beliefs, cut), power, design.real)
+    p = tail_areas(model.null.standardise(z), model.config.alternative)[0]
+    qvalue, diagnostics = weighted_selection(
+        p, weight, None, design.where, scores.status, model.config
+    )
+    return scores._replace(qvalue=qvalue), diagnostics
 
 
 _predict = jax.jit(lambda model, arguments: prediction_rule(model, arguments)[0])

@@ -4,31 +4,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, checked, learn
 from neurt_jax.procedures.inputs import Arguments, Design, Status, as_arrays, flag, prepare
 from neurt_jax.procedures.learning import Progress, report
-from neurt_jax.procedures.model import Model
-from neurt_jax.procedures.predict import Diagnostics, as_prediction, log_odds
-from neurt_jax.steps.bands import Bands
-from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.network import prior_log_odds
+from neurt_jax.procedures.model import NO_FOLD, Model
+from neurt_jax.procedures.predict import Diagnostics, as_prediction, log_odds, weighted_selection
+from neurt_jax.procedures.weights import expected_cut, log_areas
 from neurt_jax.steps.null import tail_areas
-from neurt_jax.steps.sampling import group_folds, spaced_rows
+from neurt_jax.steps.sampling import drawn_rows, group_folds
 from neurt_jax.steps.scaling import Scaler, fit_scaler
-from neurt_jax.steps.weighting import choose_cut, threshold_area, threshold_ratios, weighted_qvalues
+from neurt_jax.steps.training import Training
+from neurt_jax.steps.weighting import Weighting, as_weights, choose_power
 
 # Each fold has a fit of its own, so each gets a smaller budget. Inner folds calibrate the network.
 _INNER_FOLDS, _MAX_REFITS, _STEP_SHARE, _MAX_TESTS = 2, 3, 0.5, 65_536
-# Weights aim at this share of the level. Where discoveries are marginal BH finds many or few, so
-# weights that are too sharp cost less than weights that are too flat.
-_AIM = 0.4
-_EVEN_SHARE = 0.01  # Of the weight, so that a strong test is found wherever it lies.
-_LEAST_TESTS = 20  # With fewer in the other folds, a fold's weights are equal.
+# The other folds are too few to learn from if they hold under this share of the tests, with the
+# count kept in this range.
+_LEAST_SHARE, _LEAST_TESTS = 0.25, (20, 500)
 _SCALER_ROWS, _CUT_ROWS = 2048, 1024
+_OWN_PARTS = ("params", "coefficients", "tilt")  # Of a model: what each fold has of its own.
 
 
 class WeightedFit(NamedTuple):
@@ -45,7 +43,7 @@ class WeightedFit(NamedTuple):
     lfdr: Float[Array, " n"]
     prior_mean: Float[Array, " n"]
     model: Model
-    """The folds' networks with the mean of their densities, to score new tests."""
+    """The folds' networks with the mean of their densities, to weight new tests."""
     fold: Int[Array, " n"]
     """It depends on the key and the groups alone."""
 
@@ -53,7 +51,7 @@ class WeightedFit(NamedTuple):
 class _Scores(NamedTuple):
     """What a fold's model says of tests."""
 
-    area: Float[Array, " n"]
+    weight: Float[Array, " n"]
     p: Float[Array, " n"]
     prior: Float[Array, " n"]
     posterior: Float[Array, " n"]
@@ -70,11 +68,12 @@ def fit_weighted(
     where: Any = None,
     progress: Progress | None = None,
 ) -> WeightedFit:
-    """Cross-weighted BH (Ignatiadis and Huber 2021), for dependent tests and few signals.
+    """Cross-weighted BH (Ignatiadis and Huber 2021), which trusts only the tail of z.
 
-    A fold's weights come from a whole fit to the other folds. A weight is in proportion to the p
-    at which that fit would reject the test. ``config.correction`` is then applied to p / weight.
-    It asks only that null p are not too small, so it suits discrete tests.
+    A fold's weights come from a whole fit to the other folds. A weight grows with the p at which
+    that fit would reject the test, as steeply as the far tail of those folds bears out.
+    ``config.correction`` is then applied to p / weight; "adaptive" is what ``discover`` uses by
+    default. It asks only that null p are not too small, so it suits discrete tests.
 
     Args:
         key: Decides the folds and the starting weights.
@@ -106,57 +105,45 @@ def weighted_rule(
     z, design, status = prepare(arguments)
     if design.x.shape[1] + design.aux.shape[1] and len(z) < 2 * config.folds:
         raise ValueError(f"z has {len(z)} tests, too few for folds={config.folds}")
-    fold_key, learning_key = jax.random.split(key)
-    real = design.real
-    groups = jnp.cumsum(real) if design.groups is None else design.groups
-    fold, scaler = group_folds(fold_key, groups, real, config.folds), _scaler(design, real, config)
+    fold_key, scaler_key, learning_key = jax.random.split(key, 3)
+    groups = jnp.cumsum(design.real) if design.groups is None else design.groups
+    fold = group_folds(fold_key, groups, design.real, config.folds)
+    scaler = _scaler(scaler_key, design, config)
 
-    def one_fold(scores: _Scores, number: Array) -> tuple[_Scores, Model]:
-        others = real & (fold != number)
-        # The learner is never given this fold's z.
-        model, *_ = learn(
-            jax.random.fold_in(learning_key, number),
-            jnp.where(others, z, 0),
-            design._replace(where=others),
-            status,
-            _inner(config),
-            scaler=scaler,
-            passes=1,
+    def one_fold(scores: _Scores, number: Array) -> tuple[_Scores, Any]:
+        own = design.real & (fold == number)
+        found, model, training = _without_fold(
+            jax.random.fold_in(learning_key, number), z, design, own, status, scaler, config
         )
-        own = _score(model, z, design, others, real.sum())
-        own = own._replace(area=_mean_of_one(own.area, real & ~others, others.sum()))
         if progress is not None:
             report(progress, (number + 1) / config.folds)
-        return jax.tree.map(lambda a, b: jnp.where(fold == number, a, b), own, scores), model
+        scores = jax.tree.map(lambda new, old: jnp.where(own, new, old), found, scores)
+        return scores, (model, training, own.sum())
 
     start = _Scores(*[jnp.zeros_like(z)] * 4)
-    scores, models = jax.lax.scan(one_fold, start, jnp.arange(config.folds))
-    model = _merged(models, config)
-    failed = design.fill(jnp.isnan(scores.area + scores.posterior), False).any()
+    scores, (models, trainings, sizes) = jax.lax.scan(one_fold, start, jnp.arange(config.folds))
+    model = _merged(models, sizes, config)
+    odds = scores.prior, scores.posterior
+    if not design.x.shape[1] + design.aux.shape[1]:
+        # Without covariates nothing can overfit, and equal z must get equal results.
+        odds = log_odds(model, z, model.beliefs(design.x, design.aux))
+    failed = jnp.isnan(scores.weight + scores.posterior).any()
     model = model.replace(status=flag(model.status, failed, Status.TRAINING_FAILED))
-    prediction = as_prediction(scores.prior, scores.posterior, model.status, design)
-    weight = design.fill(jnp.where(model.status == 0, scores.area, 1), 0)
-    qvalue = weighted_qvalues(scores.p, weight, config.correction, fold=fold, where=design.where)
-    prediction = prediction._replace(qvalue=jnp.where(model.status == 0, qvalue, 1))
-    return WeightedFit(**prediction._asdict(), weight=weight, model=model, fold=fold), Diagnostics()
-
-
-def _inner(config: Config) -> Config:
-    return config.replace(
-        folds=_INNER_FOLDS,
-        learn_null=False,
-        refits=min(config.refits, _MAX_REFITS),
-        max_steps=config.max_steps and max(int(config.max_steps * _STEP_SHARE), 1),
-        max_tests=config.max_tests and min(config.max_tests, _MAX_TESTS),
+    qvalue, diagnostics = weighted_selection(
+        scores.p, scores.weight, fold, design.where, model.status, config
     )
+    fields = as_prediction(*odds, model.status, design)._asdict()
+    fields |= {"qvalue": qvalue, "weight": diagnostics.weight}
+    fitted = WeightedFit(**fields, model=model, fold=fold)
+    return fitted, diagnostics._replace(training=trainings and _joined(trainings))
 
 
-def _scaler(design: Design, real: Array, config: Config) -> Scaler:
+def _scaler(key: PRNGKeyArray, design: Design, config: Config) -> Scaler:
     """One scaler for all folds. It sees covariates only."""
-    rows = spaced_rows(real, _SCALER_ROWS)
+    rows = drawn_rows(key, design.real, jnp.arange(_SCALER_ROWS))
 
     def sample(columns: Array) -> Array:
-        whole = jnp.where(real[:, None], columns, columns[rows[:1]])
+        whole = design.fill(columns, columns[rows[:1]])
         return jnp.vstack([columns[rows], whole.min(0), whole.max(0)])
 
     return fit_scaler(
@@ -164,45 +151,88 @@ def _scaler(design: Design, real: Array, config: Config) -> Scaler:
     )
 
 
-def _score(model: Model, z: Array, design: Design, others: Array, tests: Array) -> _Scores:
-    config, bands = model.config, Bands.of(model.mixture)
-    rows = spaced_rows(others, _CUT_ROWS)
-    beliefs = model.beliefs(design.x, design.aux)
-
-    def ratios(tilt: Array | None, count: int) -> Array:
-        tilt = jnp.zeros((count, 3), z.dtype) if tilt is None else tilt
-        return threshold_ratios(bands, tilt, config.alternative)
-
-    log_beta, tilt = jax.tree.map(lambda column: column[rows], beliefs)
-    cut = choose_cut(
-        prior_log_odds(log_beta),
-        ratios(tilt, len(rows)),
-        tests=tests,
-        level=config.level * _AIM,
-        correction=config.correction,
-        sides=1 if config.alternative in ("less", "greater") else 2,
+def _inner(config: Config) -> Config:
+    return config.replace(
+        folds=_INNER_FOLDS,
+        refits=min(config.refits, _MAX_REFITS),
+        max_steps=config.max_steps and max(int(config.max_steps * _STEP_SHARE), 1),
+        max_tests=config.max_tests and min(config.max_tests, _MAX_TESTS),
     )
-    area = map_rows(
-        lambda own: threshold_area(prior_log_odds(own[0]), ratios(own[1], len(own[0])), cut),
-        beliefs,
+
+
+def _without_fold(
+    key: PRNGKeyArray,
+    z: Array,
+    design: Design,
+    own: Bool[Array, " n"],
+    status: Array,
+    scaler: Scaler,
+    config: Config,
+) -> tuple[_Scores, Model, Training | None]:
+    """Scores for the ``own`` tests, and one network that never trained on them, with its record."""
+    learning_key, cut_key = jax.random.split(key)
+    tests = design.real.sum()
+    enough = tests - own.sum() >= jnp.clip(_LEAST_SHARE * tests, *_LEAST_TESTS)
+    # A fold that is nearly all the tests gets equal weights, so its posteriors may learn from it.
+    seen = design.real & ~(own & enough)
+    seen_z = jnp.where(seen, z, 0)
+    model, sample, training = learn(
+        learning_key,
+        seen_z,
+        design._replace(where=seen),
+        status,
+        _inner(config),
+        scaler=scaler,
+        passes=1,
     )
-    p = tail_areas(model.null.standardise(z), config.alternative)[0]
-    return _Scores(area, p, *log_odds(model, z, beliefs))
+    beliefs = model.beliefs(design.x, design.aux, jnp.where(seen, sample.fold, NO_FOLD))
+    rows = drawn_rows(cut_key, seen, jnp.arange(_CUT_ROWS))
+    cut = expected_cut(model, jax.tree.map(lambda column: column[rows], beliefs), tests)
+    log_area = log_areas(model, beliefs, cut)
+
+    def p_of(z: Array) -> Array:
+        return tail_areas(model.null.standardise(z), config.alternative)[0]
+
+    power = choose_power(
+        log_area[sample.rows], p_of(seen_z[sample.rows]), sample.weight, config.level
+    )
+    weighting = Weighting(cut, jnp.where(enough, power, 0))
+    weight = as_weights(log_area, weighting.power, own)
+    kept = jnp.where(enough, 0, sample.fold[own.argmax()])
+    parts = {name: getattr(model, name) for name in _OWN_PARTS}
+    return (
+        _Scores(weight, p_of(z), *log_odds(model, z, beliefs)),
+        model.replace(**jax.tree.map(lambda leaf: leaf[kept], parts), weighting=weighting),
+        training and _of_network(training, kept),
+    )
 
 
-def _mean_of_one(area: Array, own: Array, learnt_from: Array) -> Array:
-    mean = jnp.where(own, area, 0).sum() / jnp.maximum(own.sum(), 1)
-    weight = _EVEN_SHARE + (1 - _EVEN_SHARE) * area / jnp.maximum(mean, 1e-30)
-    return jnp.where(learnt_from >= _LEAST_TESTS, weight, 1)
+def _of_network(training: Training, number: Array) -> Training:
+    losses, epoch, penalty, skipped = training
+    return Training(losses[:, number], epoch[number], penalty[number], skipped)
 
 
-def _merged(models: Model, config: Config) -> Model:
-    """One model, in which fold k's network is one that never saw fold k."""
-    stacked = {name: getattr(models, name) for name in ("params", "coefficients", "tilt")}
-    shared = models.replace(**dict.fromkeys(stacked), status=None)
-    return jax.tree.map(lambda leaf: leaf.mean(0), shared).replace(
-        **jax.tree.map(lambda leaf: leaf[:, 0], stacked),
-        scaler=jax.tree.map(lambda leaf: leaf[0], models.scaler),
+def _joined(trainings: Training) -> Training:
+    """The records of the folds' networks, laid out as those of one fit."""
+    losses, epoch, penalty, skipped = trainings
+    return Training(losses.swapaxes(0, 1), epoch, penalty, skipped.mean())
+
+
+def _merged(models: Model, sizes: Int[Array, " folds"], config: Config) -> Model:
+    """One model, in which fold k's network is one that never trained on fold k.
+
+    The densities and the weighting are means, in which each fold counts by its size.
+    """
+
+    def mean(leaf: Array) -> Array:
+        share = (sizes / jnp.maximum(sizes.sum(), 1)).astype(leaf.dtype)
+        # What the folds agree on, such as a stated null, must not gain a rounding error.
+        agreed = (leaf == leaf[:1]).all(0) | ~sizes.any()
+        return jnp.where(agreed, leaf[0], jnp.tensordot(share, leaf, 1, precision="highest"))
+
+    shared = models.replace(**dict.fromkeys(_OWN_PARTS), status=None)
+    return jax.tree.map(mean, shared).replace(
+        **{name: getattr(models, name) for name in _OWN_PARTS},
         status=models.status.max(),
         config=config,
     )

@@ -8,6 +8,7 @@ from neurt_jax.steps.adjustment import (
     paper_adjustment,
 )
 from neurt_jax.steps.calibration import discount_overlap, null_overlap
+from neurt_jax.steps.corrections import weighted_qvalues
 from neurt_jax.steps.gate import global_null_pvalue
 from neurt_jax.steps.likelihood import log_marginal_likelihood
 from neurt_jax.steps.masking import Mask, View, mask_tests, masked_qvalues, reveal
@@ -21,7 +22,6 @@ from neurt_jax.steps.qvalues import qvalues
 from neurt_jax.steps.recursion import predictive_recursion, sweep_order
 from neurt_jax.steps.spreading import spread_ties
 from neurt_jax.steps.training import Batch
-from neurt_jax.steps.weighting import weighted_qvalues
 
 __all__ = [
     "AdditiveAdjustment",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erf, log_ndtr, ndtr
 from jaxtyping import Array, Bool, Float
 
-from neurt_jax.steps.sampling import spaced_rows
+from neurt_jax.steps.sampling import drawn_rows
 
 Alternative = Literal["two-sided", "unsigned", "less", "greater"]
 
@@ -56,16 +56,15 @@ def empirical_null(
     """
     chex.assert_rank(z, 1)
     z = jnp.clip(z, -1e6, 1e6)
-    start = z[:: -(-len(z) // _START_SAMPLE)]
-    if where is not None:
-        start = z[spaced_rows(where, _START_SAMPLE)]
+    real = jnp.ones(len(z), bool) if where is None else where
+    # The refinement sees every test and forgets its start, so any one key will do.
+    start = z[drawn_rows(jax.random.key(0), real, jnp.arange(_START_SAMPLE))]
     start = jnp.concatenate([start, -start]) if unsigned else start
     low, middle, high = jnp.quantile(start, jnp.array([0.25, 0.5, 0.75], z.dtype))
 
     def refine(_: int, null: Null) -> Null:
         u = (z - null.mean) / null.sd
-        window = jnp.exp(-0.5 * (u / _WINDOW) ** 2)
-        window = window if where is None else jnp.where(where, window, 0)
+        window = jnp.where(real, jnp.exp(-0.5 * (u / _WINDOW) ** 2), 0)
         centre = 0.0 if unsigned else jnp.average(u, weights=window)
         variance = jnp.average((u - centre) ** 2, weights=window)
         return Null(

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from neurt_jax.steps.mixture import MAX_SHIFT, Mixture, Shares, flat_mixture, log_shift_ratio
-from neurt_jax.steps.sampling import first_rows
+from neurt_jax.steps.sampling import drawn_rows
 
 _DECAY = 0.67  # The paper's weights are (i + 3)^-0.67.
 _MAX_BATCH = 128  # Beyond this, averaging more tests in a step gains nothing.
 _BLOCK = 512  # Tests whose kernel rows are computed at once; they fit a CPU's cache.
 _MASS_FLOOR = 1e-30  # An allowed shift must not underflow: zero is for ever.
-_GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: its multiples spread as evenly as any can.
 
 
 def sweep_order(
@@ -45,7 +44,7 @@ def sweep_order(
     return order.ravel()[: steps * batch].reshape(steps, batch)
 
 
-def even_order(
+def padded_order(
     key: PRNGKeyArray, where: Bool[Array, " n"], sweeps: int, max_steps: int | None
 ) -> Int[Array, "steps batch"]:
     """As ``sweep_order`` for the true rows of ``where``, without a sort. Spare places are -1."""
@@ -54,10 +53,8 @@ def even_order(
     step, place = jnp.ogrid[:room, : min(-(-n * sweeps // room), _MAX_BATCH)]
     steps = jnp.clip(count * sweeps, 1, room)
     batch = jnp.minimum(-(-count * sweeps // steps), _MAX_BATCH)
-    turn = (step * batch + place).astype(jnp.uint32) * jnp.uint32(_GOLDEN)
-    share = (turn + jax.random.bits(key, (), jnp.uint32)).astype(jnp.float32) / 2.0**32
-    rank = jnp.minimum((share * count).astype(int), count - 1)
-    return jnp.where((step < steps) & (place < batch), first_rows(where, n)[rank], -1)
+    rows = drawn_rows(key, where, step * batch + place)
+    return jnp.where((step < steps) & (place < batch) & (count > 0), rows, -1)
 
 
 def predictive_recursion(

@@ -15,6 +15,7 @@ _FILL = 0.95
 # Beyond each of these counts, random 32-bit keys tie often enough to need one more sort.
 _SHUFFLE_LIMITS = (1625, 2_642_245)
 _GROUP_BITS = 16  # Groups are hashed to this many bits. Those that collide share a fold.
+_SWAPS = 32  # Each round halves the chance that a row has never moved.
 
 
 class Sample(NamedTuple):
@@ -128,7 +129,20 @@ def first_rows(where: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
     return jnp.zeros(length, int).at[place].set(jnp.arange(len(where)), mode="drop")
 
 
-def spaced_rows(where: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
-    """``length`` true rows, evenly spaced among them; rows repeat if they are fewer."""
-    rank = (jnp.arange(length, dtype=jnp.float32) / length * where.sum()).astype(int)
+def drawn_rows(
+    key: PRNGKeyArray, where: Bool[Array, " n"], turns: Int[Array, "*shape"]
+) -> Int[Array, "*shape"]:
+    """The true row that each of ``turns`` falls on, in a cycle that is drawn from the key.
+
+    Tables often come sorted by p, so rows picked by position would be picked by z. This is the
+    swap-or-not shuffle, which needs no sort and works only on the turns that are asked for.
+    """
+    count = jnp.maximum(where.sum(), 1).astype(jnp.uint32)
+    salts = jax.random.bits(key, (_SWAPS,), jnp.uint32)
+
+    def swap(rank: Array, salt: Array) -> tuple[Array, None]:
+        partner = (salt % count + count - rank) % count
+        return jnp.where(scramble(jnp.maximum(rank, partner), salt) & 1, partner, rank), None
+
+    rank, _ = jax.lax.scan(swap, turns.astype(jnp.uint32) % count, salts)
     return first_rows(where, len(where))[rank]

@@ -28,16 +28,17 @@ from neurt_jax.steps.network import PaperNetwork, PriorNetwork
 from neurt_jax.steps.null import Null
 from neurt_jax.steps.penalty import Penalty
 from neurt_jax.steps.scaling import Scaler
+from neurt_jax.steps.weighting import Weighting
 from neurt_jax.storage.atomic import replacing
 
 FORMAT = "neurt_jax.model"
-VERSION = 2
+VERSION = 3
 _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}
 _LIMITS |= {"x_columns": 10**6, "aux_columns": 10**4, "knots": 100}
 _NETWORKS: dict[str, Any] = {"PriorNetwork": PriorNetwork, "PaperNetwork": PaperNetwork}
-_PARTS = ("null", "mixture", "scaler", "regression", "null_shifts", "sizing")
+_PARTS = ("null", "mixture", "scaler", "regression", "null_shifts", "sizing", "weighting")
 # What a model of version 1 was fitted without.
 _BEFORE_VERSION_2 = {"learn_null": False, "gate": False, "tilt": False}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError)
@@ -254,6 +255,7 @@ def _build(
         encoding=Encoding(*columns) if columns else None,
         tilt=tree.get("tilt"),
         sizing=Sizing(**tree["sizing"]) if "sizing" in tree else None,
+        weighting=Weighting(**tree["weighting"]) if "weighting" in tree else None,
         null_shifts=Mixture(**tree["null_shifts"]) if "null_shifts" in tree else None,
     )
     if not _own_adjustment(config):

@@ -86,4 +86,7 @@ METHODS: dict[str, Method] = {
     "masked": masked_rule(),
     "weighted": weighted_rule(),
     "NeuralFDR": _neural_fdr,
+    "auto": weighted_rule(Config(correction="adaptive")),
 }
+""""auto" is what ``discover`` runs by default. "default" is ``fit``, and so is "posterior"."""
+METHODS["posterior"] = METHODS["default"]

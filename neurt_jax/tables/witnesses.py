@@ -4,6 +4,7 @@ import numpy as np
 
 from neurt_jax.checks import counting
 from neurt_jax.checks.relation import Relation, falls_both_ways, relate, side_by_sign
+from neurt_jax.inputs.thinning import thinned
 from neurt_jax.tables import names
 from neurt_jax.tables.finding import Finder
 from neurt_jax.tables.layouts import Layout
@@ -16,8 +17,7 @@ class Witnesses:
 
     def __init__(self, finder: Finder, layout: Layout, kept: np.ndarray) -> None:
         self.finder, self.layout, self.kept = finder, layout, kept
-        rows = np.flatnonzero(kept)
-        self.sample = rows[:: len(rows) // _SAMPLE + 1]
+        self.sample = thinned(np.flatnonzero(kept), _SAMPLE)
 
     def p_candidates(self) -> list[str]:
         """The columns that may hold raw p-values."""
