@@ -1,4 +1,4 @@
-"""What each departure from the paper buys: the default with one of them undone."""
+"""What each departure from the paper buys: the posterior rule with one of them undone."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from neurt_jax.studies import Data, Method, posterior_rule
 
 SCENARIOS = ("constant_ws", "linear_ws", "nonlinear_ws", "linear_ps", "nudged", "direction")
 CHANGES = {
-    "default": {},
+    "nothing changed": {},
     "no learnt null": {"learn_null": False},
     "one f1 for all tests": {"tilt": False},
     "no calibration": {"calibrate": False},

@@ -12,7 +12,7 @@ import workloads
 from common import print_machine, print_table, run_measured
 
 HERE = Path(__file__).parents[1]
-FITS = {"default fit, linear_ws": 2, "default fit, airway": 1, "masked fit, 10,000,000 x 10": 1}
+FITS = {"posterior fit, linear_ws": 2, "posterior fit, airway": 1, "masked fit, 10,000,000 x 10": 1}
 
 
 def warm(name: str, checkout: Path) -> float:

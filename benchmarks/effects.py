@@ -42,9 +42,9 @@ def estimates(count: int) -> Iterator[list[str]]:
 
 def least_effect(count: int) -> Iterator[list[str]]:
     """A discovery is false unless its effect exceeds the least."""
-    found: dict[str, list] = {"default": [], "weighted": [], "BH on the interval null's p": []}
+    found: dict[str, list] = {"auto": [], "posterior": [], "BH on the interval null's p": []}
     for z, x, effect, _ in replicates(count):
-        fits = [nj.discover(z, x=x, min_effect=LEAST, rule=r) for r in ("posterior", "weighted")]
+        fits = [nj.discover(z, x=x, min_effect=LEAST, rule=r) for r in ("auto", "posterior")]
         qvalues = *(fit.qvalue for fit in fits), fits[0].bh_qvalue
         for qvalue, runs in zip(qvalues, found.values(), strict=True):
             chosen = qvalue <= ALPHA
@@ -57,9 +57,9 @@ def replication(file: np.lib.npyio.NpzFile) -> Iterator[list[str]]:
     """Means over the draws. Held-out samples contradict clearly if their p is under 0.05."""
     found: dict[str, list] = {}
     for z, x, later in zip(file["z"], file["mean_logcpm"], file["heldout_z"], strict=True):
-        rules = ("posterior", "masked", "weighted")
+        rules = ("auto", "posterior", "masked")
         fits = {rule: nj.discover(z, x=x, rule=rule, seed=SEEDS[0]) for rule in rules}
-        default, other = fits["posterior"], z * later < 0
+        default, other = fits["auto"], z * later < 0
         chosen = {rule: fit.rejected for rule, fit in fits.items()}
         chosen |= {"s-value": default.effects().svalue <= ALPHA, "BH": default.bh_qvalue <= ALPHA}
         clear = other & (np.abs(later) > special.ndtri(0.975))

@@ -18,6 +18,7 @@ OVERFIT = nj.Config(
 )
 METHODS = {
     "masked, overfitted": nj.studies.masked_rule(OVERFIT),
+    "auto, overfitted": nj.studies.weighted_rule(OVERFIT.replace(correction="adaptive", gate=True)),
     "weighted, overfitted": nj.studies.weighted_rule(OVERFIT),
     "posterior, overfitted": nj.studies.posterior_rule(OVERFIT),
 }

@@ -24,7 +24,12 @@ REAL = {
     "yeast_planted": "yeast_null.npz",
     "mouse_null": "mouse_null.npz",
 }
-RULES = {"default": nj.fit, "masked": nj.fit_masked, "weighted": nj.fit_weighted}
+RULES = {
+    "auto": nj.fit_weighted,
+    "weighted": nj.fit_weighted,
+    "posterior": nj.fit,
+    "masked": nj.fit_masked,
+}
 CORRECTIONS = ("by", "holm")
 _NULL_REPLICATES = 200
 
@@ -84,6 +89,7 @@ def decisions(method: str, own: list[Problem], config: nj.Config) -> list[np.nda
 def cell(name: str, method: str, count: int, correction: str = "bh") -> str:
     """FDR (standard error) / power; without signals, the replicates with a discovery."""
     count = 0 if name in REAL else count
+    correction = "adaptive" if method == "auto" else correction
     store, label = nj.FolderStore(RESULTS / "hard"), repr((name, method, count, correction))
     if label not in store:
         own = problems(name, count)

@@ -22,10 +22,24 @@ PAPER = {
 }
 
 
+def in_detail(rule: str, fits: list[list[nj.Result]]) -> Iterator[list[object]]:
+    """Rows for one rule, from each data set's results by seed."""
+    counts = [[result.rejected.sum() for result in results] for results in fits]
+    yield [rule, *(int(np.median(c)) for c in counts)]
+    yield ["... sd / mean over seeds", *(f"{np.std(c, ddof=1) / np.mean(c):.1%}" for c in counts)]
+    mirrors = (np.median([r.mirror_fdp for r in results]) for results in fits)
+    yield ["... mirror estimate of the FDP", *(f"{estimate:.3f}" for estimate in mirrors)]
+    largest = (max(r.p[r.rejected].max(initial=0) for r in results) for results in fits)
+    yield ["... largest p rejected", *(f"{value:.2f}" for value in largest)]
+
+
 def rows(datasets: dict[str, Dataset], seeds: range, presets: bool) -> Iterator[list[object]]:
     """Our medians over seeds, then the paper's counts."""
-    fits = {name: [discover(data, seed=seed) for seed in seeds] for name, data in datasets.items()}
-    p = {name: results[0].p for name, results in fits.items()}
+    fits = {
+        rule: [[discover(data, seed=s, rule=rule) for s in seeds] for data in datasets.values()]
+        for rule in ("auto", "posterior")
+    }
+    p = {name: results[0].p for name, results in zip(datasets, fits["auto"], strict=True)}
 
     def median(data: Dataset, **settings: object) -> int:
         return int(np.median([discover(data, seed=s, **settings).rejected.sum() for s in seeds]))
@@ -42,17 +56,12 @@ def rows(datasets: dict[str, Dataset], seeds: range, presets: bool) -> Iterator[
         bb_fdr = nj.Config.bb_fdr()
         small = (median(d, config=bb_fdr) if len(d.x) < 1000 else "" for d in datasets.values())
         yield ["BB-FDR preset", *small]
-    counts = [[result.rejected.sum() for result in results] for results in fits.values()]
-    yield ["default", *(int(np.median(c)) for c in counts)]
-    yield ["... sd / mean over seeds", *(f"{np.std(c, ddof=1) / np.mean(c):.1%}" for c in counts)]
-    mirrors = (np.median([r.mirror_fdp for r in results]) for results in fits.values())
-    yield ["... mirror estimate of the FDP", *(f"{estimate:.3f}" for estimate in mirrors)]
-    largest = (max(r.p[r.rejected].max(initial=0) for r in results) for results in fits.values())
-    yield ["... largest p rejected", *(f"{value:.2f}" for value in largest)]
+    for rule, own in fits.items():
+        yield from in_detail(rule, own)
+        for name, results in zip(datasets, own, strict=True):
+            print(f"{name}, {rule}: {results[0].warnings}", file=sys.stderr)
     for rule in ("masked", "weighted"):
         yield [rule, *(median(data, rule=rule) for data in datasets.values())]
-    for name, results in fits.items():
-        print(f"{name}: {results[0].warnings}", file=sys.stderr)
     for method, published in PAPER.items():
         yield [f"the paper's {method}", *published, *[""] * (len(datasets) - 3)]
 

@@ -22,7 +22,7 @@ from neurt_jax.studies.study import ALPHAS, summarise
 PRESETS = ("BB-FDR", "MBB-FDR", "NeurT-FDRa", "NeurT-FDRb")
 PEERS = ("IHW", "AdaFDR")
 PAPER = tuple(SCENARIOS)[:6]
-DRAWN = ("default", "masked", "weighted", "BH", "Storey-BH", "NeuralFDR", *PEERS)
+DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "NeuralFDR", *PEERS)
 MASKED_REPLICATES = 20
 KEY = jax.random.key(STUDY_SEED)
 
@@ -88,7 +88,7 @@ def draw(cells: Sequence[Cell], scenarios: Sequence[str], path: Path) -> None:
         for number, method in enumerate(DRAWN):
             if not (own := [c for c in cells if (c.scenario, c.method) == (scenario, method)]):
                 continue
-            style = {"c": f"C{number}", "lw": 2.4 if method == "default" else 1, "label": method}
+            style = {"c": f"C{number}", "lw": 2.4 if method == "auto" else 1, "label": method}
             top.errorbar(ALPHAS, [c.fdr for c in own], [1.96 * c.fdr_se for c in own], **style)
             errors = [1.96 * c.power_se for c in own]
             bottom.errorbar(ALPHAS, [c.power for c in own], errors, **style)
@@ -111,7 +111,7 @@ def report(cells: Sequence[Cell]) -> None:
         return [scenario, *(fdr_and_power(c) if c else "" for c in own), f"{best.oracle_power:.3f}"]
 
     print_table("FDR / power at 0.1", ["scenario", *methods, "oracle power"], map(row, scenarios))
-    for method in sorted({"default", "masked", "weighted"} & set(methods)):
+    for method in sorted({"auto", "posterior", "masked", "weighted"} & set(methods)):
         rows = (
             [s, *(f"{(c := at[s, method, a]).fdr:.3f} ({c.fdr_se:.3f})" for a in ALPHAS)]
             for s in scenarios
@@ -132,7 +132,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path)
     quick = parser.parse_args().quick
     parser.set_defaults(
-        methods=[*METHODS, *PEERS],
+        methods=[method for method in (*METHODS, *PEERS) if method != "default"],
         scenarios=["constant_ws", "linear_ws"] if quick else [*SCENARIOS, *MISSPECIFIED],
         replicates=2 if quick else 50,
         slow_replicates=2 if quick else 10,

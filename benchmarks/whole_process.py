@@ -17,7 +17,7 @@ from common import print_machine, print_table, run_measured
 
 import neurt_jax as nj
 
-RULES = ("posterior", "weighted", "masked")
+RULES = ("auto", "posterior", "masked")
 
 
 def ours(folder: Path, rule: str, cache: str) -> float:
@@ -54,7 +54,7 @@ def main() -> None:
             table.head(-137 * (number + 1)).write_csv(folder / "in.csv")
             own = {"IHW": ihw(folder)}
             own |= {f"{rule}, filled cache": ours(folder, rule, "filled") for rule in RULES}
-            own["posterior, empty cache"] = ours(folder, "posterior", f"empty{number}")
+            own["auto, empty cache"] = ours(folder, "auto", f"empty{number}")
             for label, seconds in own.items():
                 times.setdefault(label, []).append((seconds, seconds / own["IHW"]))
     rows = ([label, *(f"{v:.2f}" for v in np.median(runs, 0))] for label, runs in times.items())

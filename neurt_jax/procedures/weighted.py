@@ -26,7 +26,6 @@ _INNER_FOLDS, _MAX_REFITS, _STEP_SHARE, _MAX_TESTS = 2, 3, 0.5, 65_536
 # count kept in this range.
 _LEAST_SHARE, _LEAST_TESTS = 0.25, (20, 500)
 _SCALER_ROWS, _CUT_ROWS = 2048, 1024
-_OWN_PARTS = ("params", "coefficients", "tilt")  # Of a model: what each fold has of its own.
 
 
 class WeightedFit(NamedTuple):
@@ -43,7 +42,7 @@ class WeightedFit(NamedTuple):
     lfdr: Float[Array, " n"]
     prior_mean: Float[Array, " n"]
     model: Model
-    """The folds' networks with the mean of their densities, to weight new tests."""
+    """From one more fit, to all the tests: for effects, and to weight new tests."""
     fold: Int[Array, " n"]
     """It depends on the key and the groups alone."""
 
@@ -55,6 +54,15 @@ class _Scores(NamedTuple):
     p: Float[Array, " n"]
     prior: Float[Array, " n"]
     posterior: Float[Array, " n"]
+
+
+class _Learnt(NamedTuple):
+    """A fit with inner folds."""
+
+    model: Model
+    training: Training | None
+    inner_fold: Array
+    """Of each test, or of each fold."""
 
 
 def fit_weighted(
@@ -101,41 +109,44 @@ def fit_weighted(
 def weighted_rule(
     key: PRNGKeyArray, arguments: Arguments, config: Config, progress: Progress | None
 ) -> tuple[WeightedFit, Diagnostics]:
-    """Fit once for each fold, with that fold as padding."""
+    """Fit once for each fold, with that fold as padding, and once to all the tests."""
     z, design, status = prepare(arguments)
-    if design.x.shape[1] + design.aux.shape[1] and len(z) < 2 * config.folds:
+    has_covariates = design.x.shape[1] + design.aux.shape[1] > 0
+    if has_covariates and len(z) < 2 * config.folds:
         raise ValueError(f"z has {len(z)} tests, too few for folds={config.folds}")
     fold_key, scaler_key, learning_key = jax.random.split(key, 3)
     groups = jnp.cumsum(design.real) if design.groups is None else design.groups
     fold = group_folds(fold_key, groups, design.real, config.folds)
     scaler = _scaler(scaler_key, design, config)
 
-    def one_fold(scores: _Scores, number: Array) -> tuple[_Scores, Any]:
-        own = design.real & (fold == number)
-        found, model, training = _without_fold(
-            jax.random.fold_in(learning_key, number), z, design, own, status, scaler, config
+    def one_fit(scores: _Scores, number: Array) -> tuple[_Scores, _Learnt]:
+        # The last fit leaves nothing out, and is the model. It keeps each fold whole, so that every
+        # fold has a network that never trained on it.
+        last = number == config.folds
+        own = design.real & ((fold == number) if has_covariates else last)
+        within = design._replace(groups=jnp.where(last, fold.astype(groups.dtype), groups))
+        found, learnt = _without(
+            jax.random.fold_in(learning_key, number), z, within, own, status, scaler, config
         )
         if progress is not None:
-            report(progress, (number + 1) / config.folds)
+            report(progress, (number + 1) / (config.folds + 1))
         scores = jax.tree.map(lambda new, old: jnp.where(own, new, old), found, scores)
-        return scores, (model, training, own.sum())
+        inner_fold = jnp.zeros(config.folds, int).at[fold].max(learnt.inner_fold)
+        return scores, learnt._replace(inner_fold=inner_fold)
 
-    start = _Scores(*[jnp.zeros_like(z)] * 4)
-    scores, (models, trainings, sizes) = jax.lax.scan(one_fold, start, jnp.arange(config.folds))
-    model = _merged(models, sizes, config)
-    odds = scores.prior, scores.posterior
-    if not design.x.shape[1] + design.aux.shape[1]:
-        # Without covariates nothing can overfit, and equal z must get equal results.
-        odds = log_odds(model, z, model.beliefs(design.x, design.aux))
+    # Without covariates the weights are equal, and the last fit is all that is needed.
+    numbers = jnp.arange(0 if has_covariates else config.folds, config.folds + 1)
+    scores, fits = jax.lax.scan(one_fit, _Scores(*[jnp.zeros_like(z)] * 4), numbers)
+    model, training = _by_fold(jax.tree.map(lambda leaf: leaf[-1], fits), config)
     failed = jnp.isnan(scores.weight + scores.posterior).any()
-    model = model.replace(status=flag(model.status, failed, Status.TRAINING_FAILED))
+    model = model.replace(status=flag(fits.model.status.max(), failed, Status.TRAINING_FAILED))
     qvalue, diagnostics = weighted_selection(
         scores.p, scores.weight, fold, design.where, model.status, config
     )
-    fields = as_prediction(*odds, model.status, design)._asdict()
+    fields = as_prediction(scores.prior, scores.posterior, model.status, design)._asdict()
     fields |= {"qvalue": qvalue, "weight": diagnostics.weight}
     fitted = WeightedFit(**fields, model=model, fold=fold)
-    return fitted, diagnostics._replace(training=trainings and _joined(trainings))
+    return fitted, diagnostics._replace(training=training)
 
 
 def _scaler(key: PRNGKeyArray, design: Design, config: Config) -> Scaler:
@@ -160,7 +171,7 @@ def _inner(config: Config) -> Config:
     )
 
 
-def _without_fold(
+def _without(
     key: PRNGKeyArray,
     z: Array,
     design: Design,
@@ -168,12 +179,12 @@ def _without_fold(
     status: Array,
     scaler: Scaler,
     config: Config,
-) -> tuple[_Scores, Model, Training | None]:
-    """Scores for the ``own`` tests, and one network that never trained on them, with its record."""
+) -> tuple[_Scores, _Learnt]:
+    """A fit that is not given the z of the ``own`` tests, and its scores for them."""
     learning_key, cut_key = jax.random.split(key)
     tests = design.real.sum()
     enough = tests - own.sum() >= jnp.clip(_LEAST_SHARE * tests, *_LEAST_TESTS)
-    # A fold that is nearly all the tests gets equal weights, so its posteriors may learn from it.
+    # Tests that leave too few others get equal weights, so their posteriors may learn from them.
     seen = design.real & ~(own & enough)
     seen_z = jnp.where(seen, z, 0)
     model, sample, training = learn(
@@ -196,43 +207,19 @@ def _without_fold(
     power = choose_power(
         log_area[sample.rows], p_of(seen_z[sample.rows]), sample.weight, config.level
     )
-    weighting = Weighting(cut, jnp.where(enough, power, 0))
-    weight = as_weights(log_area, weighting.power, own)
-    kept = jnp.where(enough, 0, sample.fold[own.argmax()])
-    parts = {name: getattr(model, name) for name in _OWN_PARTS}
-    return (
-        _Scores(weight, p_of(z), *log_odds(model, z, beliefs)),
-        model.replace(**jax.tree.map(lambda leaf: leaf[kept], parts), weighting=weighting),
-        training and _of_network(training, kept),
+    power = jnp.where(enough, power, 0)
+    scores = _Scores(as_weights(log_area, power, own), p_of(z), *log_odds(model, z, beliefs))
+    return scores, _Learnt(model.replace(weighting=Weighting(cut, power)), training, sample.fold)
+
+
+def _by_fold(learnt: _Learnt, config: Config) -> tuple[Model, Training | None]:
+    """The model and its record, with each fold given the parts of the inner fold that holds it."""
+    model, training, inner = learnt
+    params, coefficients, tilt = jax.tree.map(
+        lambda leaf: leaf[inner], (model.params, model.coefficients, model.tilt)
     )
-
-
-def _of_network(training: Training, number: Array) -> Training:
-    losses, epoch, penalty, skipped = training
-    return Training(losses[:, number], epoch[number], penalty[number], skipped)
-
-
-def _joined(trainings: Training) -> Training:
-    """The records of the folds' networks, laid out as those of one fit."""
-    losses, epoch, penalty, skipped = trainings
-    return Training(losses.swapaxes(0, 1), epoch, penalty, skipped.mean())
-
-
-def _merged(models: Model, sizes: Int[Array, " folds"], config: Config) -> Model:
-    """One model, in which fold k's network is one that never trained on fold k.
-
-    The densities and the weighting are means, in which each fold counts by its size.
-    """
-
-    def mean(leaf: Array) -> Array:
-        share = (sizes / jnp.maximum(sizes.sum(), 1)).astype(leaf.dtype)
-        # What the folds agree on, such as a stated null, must not gain a rounding error.
-        agreed = (leaf == leaf[:1]).all(0) | ~sizes.any()
-        return jnp.where(agreed, leaf[0], jnp.tensordot(share, leaf, 1, precision="highest"))
-
-    shared = models.replace(**dict.fromkeys(_OWN_PARTS), status=None)
-    return jax.tree.map(mean, shared).replace(
-        **{name: getattr(models, name) for name in _OWN_PARTS},
-        status=models.status.max(),
-        config=config,
-    )
+    if training is not None:
+        losses, epoch, penalty, skipped = training
+        training = Training(losses[:, inner], epoch[inner], penalty[inner], skipped)
+    model = model.replace(params=params, coefficients=coefficients, tilt=tilt, config=config)
+    return model, training
