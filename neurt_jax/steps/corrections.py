@@ -66,7 +66,8 @@ def weighted_qvalues(
     chex.assert_equal_shape([p, weight])
     real = jnp.ones(len(p), bool) if where is None else where
     n = jnp.maximum(real.sum(), 1).astype(p.dtype)
-    u = jnp.where(real, jnp.minimum(p / jnp.where(real, weight, 1), 2), 2)
+    # Padding takes ranks too, so it must be large enough to lower no q-value from the last of them.
+    u = jnp.where(real, jnp.minimum(p / jnp.where(real, weight, 1), 2), 2 * len(p))
     weight = jnp.where(real, weight, 0)
     if correction == "bonferroni":
         adjusted = n * u

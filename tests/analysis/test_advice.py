@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import neurt_jax as nj
+from neurt_jax.checks.null import misfit
 
 rng = np.random.default_rng(3)
 X = rng.normal(size=(3000, 7))
@@ -13,14 +14,53 @@ BLOCKS = np.arange(3000) // 30
 SIGNALS = 3 * (X[:, 0] + rng.normal(size=3000) > 1.8) * rng.choice([-1, 1], 3000)
 NOISE = rng.normal(size=3000)
 LINKED = 0.6 * NOISE + 0.8 * rng.normal(size=100)[BLOCKS]
+# Rare genes cannot give a small p, and pile up just beside 0.
+SPIKED = np.where((SIGNALS == 0) & (X[:, 1] > 0), -0.35 + 0.05 * NOISE, SIGNALS + NOISE)
 
 
 @pytest.mark.slow
 def test_an_off_centre_null_is_measured_and_not_sent_to_the_masked_rule():
-    result = nj.discover(SIGNALS + NOISE + 0.5, x=X)
+    result = nj.discover(SIGNALS + NOISE + 0.5, x=X, rule="posterior")
     (warning,) = result.warnings
     assert "--null empirical" in warning
+    assert "independent tests" in result.facts()["this rule assumes"]
     assert float(result.facts()["learnt null"].split()[0]) == pytest.approx(0.5, abs=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [NOISE + 0.5, 1.5 * NOISE], ids=["shifted", "wide"])
+def test_the_default_warns_of_a_null_that_makes_false_discoveries(noise):
+    result = nj.discover(SIGNALS + noise, x=X)
+    assert np.mean(SIGNALS[result.rejected] == 0) > 0.15
+    (warning,) = result.warnings
+    assert "remove it before testing" in warning
+    assert "empirical" not in warning
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("z", [SIGNALS + 0.7 * NOISE + 0.3, SPIKED], ids=["narrow", "spike"])
+def test_the_default_is_silent_about_a_misfit_that_makes_none(z):
+    assert misfit(z, "two-sided")
+    result = nj.discover(z, x=X)
+    assert np.mean(SIGNALS[result.rejected] == 0) < 0.1
+    assert result.warnings == []
+
+
+@pytest.mark.slow
+def test_a_spike_is_neither_offered_nor_allowed_as_the_null():
+    (warning,) = nj.discover(SPIKED, x=X, rule="posterior").warnings
+    assert "empirical" not in warning
+    for rule in ("auto", "posterior", "masked"):
+        with pytest.raises(nj.InputError, match=r"sd 0\.\d+, far narrower than N"):
+            nj.discover(SPIKED, x=X, null="empirical", rule=rule)
+
+
+@pytest.mark.slow
+def test_a_rule_that_finds_far_fewer_than_bh_says_so():
+    # The posterior rule learns this shift as part of the null, and BH does not.
+    result = nj.discover(NOISE + 0.7, x=X, rule="posterior")
+    by_bh = np.sum(stats.false_discovery_control(result.p) <= 0.1)
+    assert f"far fewer than BH: {result.rejected.sum()} against {by_bh}" in result.warnings[-1]
 
 
 @pytest.mark.slow
@@ -50,13 +90,15 @@ def test_correlated_neighbours_ask_for_groups_which_then_bring_advice():
     alone = nj.discover(SIGNALS + NOISE, x=X, groups=0 * BLOCKS, rule="weighted")
     assert "one group" in alone.warnings[-1]
     assert_allclose(alone.qvalue, alone.bh_qvalue, rtol=1e-3, atol=1e-6)
+    assert alone.prior_mean.mean() == pytest.approx(np.mean(SIGNALS != 0), abs=0.03)
 
 
 @pytest.mark.slow
 def test_the_summary_says_when_the_gate_held_discoveries_back():
     # Many weak statistics on one side, and no tail at all.
     z = np.append(NOISE, X[:, 1]) + 1.5 * (np.arange(6000) % 5 < 3)
-    result = nj.discover(rng.permutation(z[abs(z) < 2.4])[:3000], x=X, alpha=0.25)
+    z = rng.permutation(z[abs(z) < 2.4])[:3000]
+    result = nj.discover(z, x=X, alpha=0.25, rule="posterior")
     assert not result.rejected.any()
     assert result.gate > 0.25
     assert result.held_back > 0
@@ -83,7 +125,8 @@ def test_top_hits_run_with_their_true_count():
         ({"total_tests": 10}, "the table itself has 3,000"),
         ({"total_tests": 4000.5}, "whole number"),
         ({"total_tests": 4000, "null": "empirical"}, "cannot be estimated"),
-        ({"correction": "holm"}, "--rule weighted"),
+        ({"correction": "holm", "rule": "posterior"}, "--rule weighted"),
+        ({"correction": "adaptive", "rule": "masked"}, "--rule weighted"),
         ({"correction": "sidak", "rule": "weighted"}, "correction must"),
         ({"groups": BLOCKS[1:]}, "groups has 2,999 rows"),
         ({"groups": ["a", None] * 1500}, "must give every test a group"),

@@ -61,12 +61,14 @@ def test_a_saved_model_gives_the_same_effects_for_a_few_new_tests(result, tmp_pa
     assert_allclose(batched.lfsr[0], result.effects().lfsr, atol=1e-3)
 
 
-def test_a_least_effect_holds_the_fdr_of_that_claim():
-    large = nj.discover(Z, se=SE, min_effect=0.5)
+@pytest.mark.parametrize("rule", ["auto", "posterior"])
+def test_a_least_effect_holds_the_fdr_of_that_claim(rule):
+    large = nj.discover(Z, se=SE, min_effect=0.5, rule=rule)
     p = stats.norm.sf(abs(Z) - 0.5 / SE) + stats.norm.sf(abs(Z) + 0.5 / SE)
     assert_allclose(large.bh_qvalue, stats.false_discovery_control(np.minimum(p, 1)), atol=1e-9)
     assert fdp_and_power(large.rejected, abs(EFFECT) > 0.5)[0] < 0.15
-    assert large.rejected.sum() > (large.bh_qvalue <= 0.1).sum()
+    # Without covariates, the default has no weights to gain by.
+    assert large.rejected.sum() >= (large.bh_qvalue <= 0.1).sum() + (rule == "posterior")
     assert "of an effect beyond 0.5" in large.summary()
 
 

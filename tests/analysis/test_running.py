@@ -26,8 +26,8 @@ def test_a_table_of_like_size_compiles_nothing(example, example_result, monkeypa
 
 
 @pytest.mark.slow
-def test_the_model_comes_back_without_its_padding(example_result):
-    result = example_result
+def test_the_model_comes_back_without_its_padding(example):
+    result = nj.discover(example["stat"], x=example["baseMean", "pathway"], rule="posterior")
     beliefs = result.model.beliefs(result.covariates.x, result.covariates.aux, result.fold)
     prior, _ = log_odds(result.model, result.z.astype(np.float32), beliefs)
     assert_allclose(1 / (1 + np.exp(-prior)), result.prior_mean, atol=1e-4)

@@ -35,9 +35,10 @@ def test_the_main_job_then_predict(neurt, example_result):
     out = pd.read_csv("out.csv")
     assert_allclose(out["neurt_qvalue"], example_result.qvalue, atol=0.01)
     assert f"{out['neurt_rejected'].sum()} discoveries among 3,000 tests at FDR 0.1" in run.err
-    assert Path("report.html").read_text().count("<img") == 10
+    assert Path("report.html").read_text().count("<img") == 11
 
     predicted = neurt("predict", "model", "example.csv")
+    assert "method: weighted rule, with adaptive BH" in predicted.err
     posterior = pd.read_csv(io.StringIO(predicted.out))["neurt_posterior"]
     assert np.corrcoef(posterior, out["neurt_posterior"])[0, 1] > 0.99
 
@@ -52,6 +53,7 @@ def test_a_real_deseq2_table_under_the_masked_rule(neurt, monkeypatch):
     assert out["neurt_rejected"].sum() > 20
     assert out["neurt_qvalue"].isna().equals(out["pvalue"].isna())
     assert "progress: training 100%" in run.err
+    assert "this rule assumes: independent tests" in run.err
     assert "warning" not in run.err
 
 
@@ -68,7 +70,7 @@ def test_effects_are_appended_in_the_tables_own_units(neurt):
 
 
 @pytest.mark.slow
-def test_a_gwas_is_grouped_advised_and_drawn_along_the_genome(neurt, monkeypatch):
+def test_a_gwas_is_grouped_and_drawn_along_the_genome(neurt, monkeypatch):
     monkeypatch.setattr(job, "_AHEAD_ROWS", 1000)
     monkeypatch.setattr(job, "_AHEAD_SAMPLE", 500)
     compiled, compile_one = [], programs._compile
@@ -81,7 +83,7 @@ def test_a_gwas_is_grouped_advised_and_drawn_along_the_genome(neurt, monkeypatch
     run = neurt("run", "t.tsv", "-o", "out.csv")
     assert len(compiled) == 1  # The guess that was compiled ahead was right.
     assert "groups: 20 in '#CHROM'" in run.err
-    assert "--rule weighted" in run.err
+    assert "method: weighted rule, with adaptive BH" in run.err
     neurt("run", "t.tsv", "-o", "out.csv", "--report", "report.html")
     page = Path("report.html").read_text()
     assert 'alt="Manhattan plot"' in page

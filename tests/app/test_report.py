@@ -25,7 +25,7 @@ def test_names_stay_text_and_nothing_is_fetched(example):
     assert "&lt;b&gt;$" in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
     pictures = [base64.b64decode(s.removeprefix("data:image/svg+xml;base64,")) for s in sources]
-    assert sum(NAME in "".join(ElementTree.fromstring(p).itertext()) for p in pictures) == 4
+    assert sum(NAME in "".join(ElementTree.fromstring(p).itertext()) for p in pictures) == 5
     assert nj.__version__ in page
 
 
@@ -35,7 +35,7 @@ def test_a_report_without_a_model_shows_the_warning():
     assert page.count("<img") == 4
 
 
-@pytest.mark.parametrize("name", sorted({*nj.plots.__all__} - {"manhattan", "weights"}))
+@pytest.mark.parametrize("name", sorted({*nj.plots.__all__} - {"manhattan"}))
 def test_plots_take_and_return_axes(example_result, name):
     ax = Figure().subplots()
     assert getattr(nj.plots, name)(example_result, ax) is ax
@@ -63,7 +63,8 @@ def test_the_methods_paragraph_follows_the_run(example_result):
     text, references = paragraph(example_result, tested_covariates=False)
     assert f"This gave {example_result.rejected.sum()} discoveries" in text
     assert "from baseMean, pathway" in text
-    assert [reference.split()[0] for reference in references] == ["Qiu", "Simes", "Stephens"]
+    cited = " ".join(reference.split()[0] for reference in references)
+    assert cited == "Benjamini Blanchard Ignatiadis Qiu Simes Stephens"
     plain = nj.discover(p=[1e-9, 0.01], total_tests=900, correction="holm", alpha=0.05)
     text, references = paragraph(plain, tested_covariates=False)
     assert "900 two-sided tests" in text

@@ -7,8 +7,9 @@ from neurt_jax.checks.adjusted import check_unadjusted
 from neurt_jax.checks.dependence import check_dependence
 from neurt_jax.checks.filtered import check_unfiltered
 from neurt_jax.checks.leaks import leak_scores
-from neurt_jax.checks.mirror import check_mirror
-from neurt_jax.checks.null import check_null
+from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror
+from neurt_jax.checks.null import misfit, null_advice, reaches_tail
+from neurt_jax.checks.shortfall import check_shortfall
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=5000)
@@ -61,19 +62,49 @@ def test_top_hits_are_refused(kept):
     ("z", "word"), [(Z + 0.5, "above"), (Z - 0.5, "below"), (1.4 * Z, "wider")]
 )
 def test_a_null_that_does_not_fit(z, word):
-    assert check_null(Z, "two-sided") == []
-    assert word in check_null(z, "two-sided")[0]
+    assert misfit(Z, "two-sided") is None
+    assert word in misfit(z, "two-sided")
 
 
-def test_the_masked_rule_is_recommended_only_when_the_mirror_is_clearly_high():
-    assert "--rule masked" in check_mirror(0.25, 500, 0.1)[0]
+@pytest.mark.parametrize(
+    ("peak", "positive", "doubt"),
+    [
+        ((0.0, 1.5), 50, True),
+        ((0.0, 1.15), 50, False),  # Signals alone widen a peak this much.
+        ((0.5, 1.0), 80, True),
+        ((0.5, 1.0), 50, False),  # The discoveries do not follow the shift.
+        ((0.5, 0.8), 80, False),  # So narrow a null does not reach them.
+        ((np.nan, np.nan), 50, True),
+    ],
+)
+def test_a_misfit_matters_only_if_it_reaches_the_discoveries(peak, positive, doubt):
+    found = np.where(np.arange(100) < positive, 3.0, -3.0)
+    assert reaches_tail(peak, np.full(1000, 0.008), found, "two-sided") == doubt
+
+
+def test_an_empirical_null_is_offered_only_if_it_is_not_narrow():
+    assert "--null empirical" in null_advice((0.6, 0.85))
+    for advice in (null_advice((0.1, 0.5)), null_advice((np.nan, np.nan)), null_advice()):
+        assert "empirical" not in advice
+        assert "sva" in advice
+
+
+def test_the_mirror_warns_only_when_it_is_clearly_high():
+    assert "--rule weighted" in check_mirror(0.25, 500, 0.1)[0]
     assert check_mirror(0.12, 500, 0.1) == check_mirror(0.25, 8, 0.1) == []
 
 
-def test_the_mirror_does_not_send_an_off_centre_null_to_the_masked_rule():
-    (warning,) = check_mirror(0.25, 500, 0.1, null=(0.2, 1.0))
-    assert "--null empirical" in warning
-    assert "masked" not in warning
+def test_the_weighted_mirror_counts_the_nulls_under_their_thresholds():
+    nulls, weight = np.random.default_rng(1).random(40_000), np.resize([0.2, 1.8], 42_000)
+    p, mask = np.append(nulls, np.full(2000, 1e-9)), nj.steps.Mask(0.3, 0.3, 0.9)
+    rejected = p / weight <= 0.02
+    estimate = mirror_fdp(weighted_mirror(p, weight, mask), p / weight, rejected, mask.stretch)
+    assert estimate == pytest.approx(800 / 2800, abs=0.02)
+
+
+def test_far_fewer_than_bh_needs_both_a_ratio_and_a_gap():
+    assert "0 against 5" in check_shortfall("masked", 0, 5)[0]
+    assert check_shortfall("posterior", 0, 2) == check_shortfall("weighted", 150, 200) == []
 
 
 def test_a_noisy_leak_is_caught():

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -9,18 +11,20 @@ from neurt_jax.studies import BLOCKS, fdp_and_power, replicate
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
-CONFIG = nj.Config(null="empirical")
+ADAPTIVE, EMPIRICAL = nj.Config(correction="adaptive"), nj.Config(null="empirical")
 
 
-@jax.jit
-@jax.vmap
-def _batched(z, x, groups, where):
-    return nj.fit_weighted(KEY, z, x, None, CONFIG, groups=groups, where=where)
+@functools.partial(jax.jit, static_argnums=0)
+def _batched(config, *arrays):
+    def one(z, x, groups, where):
+        return nj.fit_weighted(KEY, z, x, None, config, groups=groups, where=where)
+
+    return jax.vmap(one)(*arrays)
 
 
-def fit_weighted(z, x, groups=BLOCKS, where=BLOCKS >= 0):
-    fit = _batched(*(np.asarray(array)[None] for array in (z, x, groups, where)))
-    return jax.tree.map(lambda leaf: np.asarray(leaf[0]), fit)
+def fit_weighted(z, x, groups=BLOCKS, where=BLOCKS >= 0, config=ADAPTIVE):
+    arrays = (jax.numpy.asarray(np.asarray(array)[None]) for array in (z, x, groups, where))
+    return jax.tree.map(lambda leaf: np.asarray(leaf[0]), _batched(config, *arrays))
 
 
 @pytest.fixture(scope="module")
@@ -37,21 +41,85 @@ def test_weights_average_one_in_folds_of_whole_groups_and_beat_bh(data, weighted
     assert weighted.qvalue.dtype == np.float32
     assert (np.ptp(weighted.fold.reshape(100, 50), axis=1) == 0).all()
     assert_allclose([weighted.weight[weighted.fold == k].mean() for k in range(5)], 1, rtol=1e-4)
-    mean, sd = weighted.model.null
-    by_bh = stats.false_discovery_control(2 * stats.norm.sf(abs(data.z - mean) / sd)) <= 0.1
+    by_bh = stats.false_discovery_control(2 * stats.norm.sf(abs(data.z))) <= 0.1
     fdp, power = fdp_and_power(nj.select(weighted), data.signal)
     assert fdp < 0.12
-    assert power > fdp_and_power(by_bh, data.signal)[1]
+    assert power > fdp_and_power(by_bh, data.signal)[1] + 0.03
 
 
-@pytest.mark.parametrize("fold", [0, 3])
-def test_a_folds_weights_do_not_depend_on_its_own_z(data, weighted, fold):
-    own = weighted.fold == fold
-    changed = fit_weighted(np.where(own, 1 + 4 * data.x[:, 2], data.z), data.x)
-    assert_array_equal(changed.fold, weighted.fold)
-    assert_array_equal(changed.weight[own], weighted.weight[own])
-    assert_array_equal(changed.prior_mean[own], weighted.prior_mean[own])
-    assert (changed.weight[~own] != weighted.weight[~own]).any()
+def test_adaptive_q_values_are_weighted_bh_times_the_share_of_nulls(data, weighted):
+    p, weight = 2 * stats.norm.sf(abs(data.z)), weighted.weight
+    by_bh = stats.false_discovery_control(np.minimum(p / weight, 1))
+    share = (weight.max() + weight[p > 0.1].sum()) / (0.9 * 5000)
+    assert 0.5 < share < 0.9
+    clear = (by_bh > 1e-6) & (by_bh < 0.9)
+    assert_allclose(weighted.qvalue[clear], share * by_bh[clear], rtol=1e-3)
+
+
+def test_the_share_of_nulls_alone_starts_no_list(data):
+    p = np.append(np.linspace(0.04, 0.06, 2000), np.linspace(0.2, 1, 3000))
+    fit = fit_weighted(np.random.default_rng(0).permutation(stats.norm.isf(p / 2)), data.x)
+    # BH's least q is 0.15, and the share of nulls is two thirds.
+    assert fit.qvalue.min() == pytest.approx(0.15, abs=0.01)
+
+
+@pytest.mark.parametrize(("fold", "config"), [(0, ADAPTIVE), (3, ADAPTIVE), (1, EMPIRICAL)])
+def test_a_folds_weights_do_not_depend_on_its_own_z(data, fold, config):
+    first = fit_weighted(data.z, data.x, config=config)
+    own = first.fold == fold
+    changed = fit_weighted(np.where(own, 1 + 4 * data.x[:, 2], data.z), data.x, config=config)
+    assert_array_equal(changed.fold, first.fold)
+    assert np.ptp(first.weight[own]) > 1
+    assert_array_equal(changed.weight[own], first.weight[own])
+    assert_array_equal(changed.prior_mean[own], first.prior_mean[own])
+    assert (changed.weight[~own] != first.weight[~own]).any()
+
+
+def test_useless_covariates_leave_the_weights_flat_and_cost_nothing(data):
+    for seed in range(4):
+        fit = fit_weighted(data.z, np.random.default_rng(seed).normal(size=(5000, 4)))
+        by_bh = stats.false_discovery_control(2 * stats.norm.sf(abs(data.z))) <= 0.1
+        assert fit.weight.std() < 0.05
+        assert nj.select(fit)[by_bh].all()
+
+
+def test_weights_do_not_follow_shared_noise():
+    """One part of the tests has a null that is too wide, and another has the signals."""
+    rng, noisy = np.random.default_rng(0), []
+    for _ in range(6):
+        x = rng.normal(size=(5000, 4))
+        z = rng.normal(size=5000) * np.where(x[:, 0] > 0.5, 1.4, 1)
+        z += rng.normal(0, 4, 5000) * (rng.random(5000) < 0.2 * (x[:, 0] < -0.5))
+        noisy.append(fit_weighted(z, x).weight[x[:, 0] > 0.5].mean())
+    assert np.mean(noisy) < 1.05
+
+
+def test_a_table_sorted_by_p_gives_what_a_shuffled_one_does(data):
+    groups, order = np.arange(5000), np.argsort(-abs(data.z))
+    first, second = (fit_weighted(data.z[o], data.x[o], groups) for o in (groups, order))
+    assert np.corrcoef(first.weight[order], second.weight)[0, 1] > 0.8
+    assert abs(nj.select(first).sum() - nj.select(second).sum()) < 0.05 * nj.select(first).sum()
+
+
+def test_the_model_weights_new_tests(weighted):
+    new = jax.device_get(replicate(KEY, "crossed", 1))
+    batched = jax.jit(jax.vmap(nj.predict, (None, 0, None)))
+    qvalue = batched(weighted.model, new.z[None], new.x).qvalue[0]
+    by_bh = stats.false_discovery_control(2 * stats.norm.sf(abs(new.z))) <= 0.1
+    fdp, power = fdp_and_power(qvalue <= 0.1, new.signal)
+    assert fdp < 0.13
+    assert power > fdp_and_power(by_bh, new.signal)[1] + 0.03
+
+
+def test_no_network_of_the_model_trained_on_the_fold_that_it_scores(data):
+    """The first covariate matters in one fold alone, so that fold's network cannot know of it."""
+    own = fit_weighted(data.z, data.x).fold == 2
+    signal = np.where(own, data.x[:, 0] > 0, data.x[:, 1] > 0.5)
+    model = fit_weighted(np.random.default_rng(0).normal(size=5000) + 5 * signal, data.x).model
+    x, folds = np.tile([[1.0, 0, 0, 0], [-1, 0, 0, 0]], (5, 1)), np.arange(10) // 2
+    log_a, log_b = jax.jit(nj.Model.network_output)(model, x, folds).T
+    slopes = abs(np.diff(log_a - log_b)[::2])
+    assert slopes[2] < 0.3 * slopes.max()
 
 
 def test_five_clear_signals_are_found():

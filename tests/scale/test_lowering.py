@@ -11,6 +11,7 @@ import pytest
 import neurt_jax as nj
 
 pytestmark = pytest.mark.slow
+ADAPTIVE = functools.partial(nj.fit_weighted, config=nj.Config(correction="adaptive"))
 
 
 def lowered(procedure, platforms, n=1000, batch=()):
@@ -25,7 +26,7 @@ def lowered(procedure, platforms, n=1000, batch=()):
 
 @pytest.mark.parametrize(
     "procedure",
-    [nj.fit, nj.fit_masked, nj.fit_weighted, functools.partial(nj.fit, config=nj.Config.neurt_b())],
+    [nj.fit, nj.fit_masked, ADAPTIVE, functools.partial(nj.fit, config=nj.Config.neurt_b())],
 )
 def test_it_lowers_for_cuda_and_tpu_without_a_host_callback(procedure):
     exported = lowered(procedure, ["cuda", "tpu"], batch=(3,))

@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from neurt_jax.inputs.thinning import thinned
 from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.sampling import draw_sample, shuffle
+from neurt_jax.steps.recursion import padded_order
+from neurt_jax.steps.sampling import draw_sample, drawn_rows, shuffle
 from neurt_jax.steps.scaling import fit_scaler
 
 
@@ -32,6 +34,38 @@ def test_a_shuffle_depends_on_the_true_count_alone(count):
     key = jax.random.key(count)
     found = jax.jit(shuffle, static_argnums=1)(key, 4000, count)
     assert_array_equal(found, [*jax.random.permutation(key, count), *range(count, 4000)])
+
+
+@pytest.mark.parametrize("count", [1, 2, 97, 1024])
+def test_drawn_rows_go_round_the_true_rows(count):
+    where = np.random.default_rng(count).permutation(1100) < count
+    rows = np.asarray(jax.jit(drawn_rows)(jax.random.key(count), where, np.arange(2048)))
+    assert_array_equal(np.sort(rows[:count]), np.flatnonzero(where))
+    assert_array_equal(rows[count:], rows[:-count])
+
+
+@pytest.mark.parametrize(
+    "take",
+    [
+        lambda key, where: drawn_rows(key, where, jnp.arange(100)),
+        lambda key, where: padded_order(key, where, 5, 50)[0],
+    ],
+    ids=["rows", "recursion"],
+)
+def test_rows_are_a_random_sample_and_not_an_even_one(take):
+    """Even spacing would give nearly the same mean position for every key."""
+    keys, where = jax.random.split(jax.random.key(0), 500), jnp.ones(1000, bool)
+    rows = np.asarray(jax.jit(jax.vmap(take, (0, None)))(keys, where))
+    assert rows.shape == (500, 100)
+    error = (1000**2 / 12 / 100 * 0.9) ** 0.5
+    assert stats.kstest(rows.mean(1), stats.norm(499.5, error).cdf).pvalue > 0.001
+    assert stats.kstest(rows[:, 0] / 1000, "uniform").pvalue > 0.001
+
+
+def test_thinning_does_not_fall_in_step_with_a_pattern():
+    rows = thinned(np.arange(9999), 1000)
+    assert (np.diff(rows) > 0).all()
+    assert stats.chisquare(np.bincount(rows % 10, minlength=10)).pvalue > 0.001
 
 
 def test_folds_of_groups_are_whole_and_even():

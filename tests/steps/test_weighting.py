@@ -9,6 +9,7 @@ from scipy import stats
 
 from neurt_jax import steps
 from neurt_jax.analysis.corrections import adjusted
+from neurt_jax.steps.weighting import as_weights, choose_power
 
 weighted = jax.jit(steps.weighted_qvalues, static_argnums=2)
 
@@ -21,7 +22,7 @@ def holm_by_hand(p, weight):
     return found
 
 
-@given(st.integers(0, 10**6), st.sampled_from(["bh", "by", "bonferroni", "holm"]))
+@given(st.integers(0, 10**6), st.sampled_from(["bh", "by", "bonferroni", "holm", "adaptive"]))
 def test_corrections_agree_with_scipy_and_a_loop(seed, correction):
     rng = np.random.default_rng(seed)
     p, weight, fold = rng.random(60) ** 6, rng.exponential(size=60) + 0.1, rng.integers(3, size=60)
@@ -34,6 +35,11 @@ def test_corrections_agree_with_scipy_and_a_loop(seed, correction):
             wanted[own] = holm_by_hand(p[own], weight[own]) * 50 / own.sum()
     elif correction == "bonferroni":
         wanted[where] = 50 * u[where]
+    elif correction == "adaptive":
+        share = (weight[where].max() + weight[where & (p > 0.1)].sum()) / (0.9 * 50)
+        # SciPy takes nothing over 1, and BH scales with its input.
+        halved = stats.false_discovery_control(np.minimum(p / weight, 2)[where] / 2)
+        wanted[where] = 2 * halved * np.clip(share, 0.5, 1)
     else:
         wanted[where] = stats.false_discovery_control(u[where], method=correction)
     found = weighted(p, weight, correction, fold=jnp.asarray(fold), where=jnp.asarray(where))
@@ -49,3 +55,50 @@ def test_absent_tests_count_as_p_of_one(correction):
     else:
         wanted = stats.false_discovery_control(whole, method=correction)
     assert_allclose(adjusted(p, correction, 500), wanted[:40])
+
+
+@pytest.mark.parametrize(("signals", "share"), [(0, 1), (300, 0.7), (900, 0.5)])
+def test_the_adaptive_correction_finds_the_share_of_nulls_within_its_limits(signals, share):
+    p = np.append(np.full(signals, 1e-6), np.linspace(1e-3, 1, 1000 - signals))
+    adaptive = jax.vmap(weighted, (0, None, None))(p[None], np.ones(1000), "adaptive")[0]
+    assert_allclose(adaptive, share * stats.false_discovery_control(p), rtol=0.005)
+
+
+@pytest.mark.parametrize("correction", ["bh", "by", "bonferroni", "holm", "adaptive"])
+def test_however_much_padding_there_is_it_lowers_no_q_value(correction):
+    p, weight = np.linspace(0.01, 1, 1000), np.ones(1000)
+    padded = weighted(p[::-1], weight, correction, where=jnp.arange(1000) < 60)
+    assert_allclose(padded[:60], weighted(p[::-1][:60], weight[:60], correction), rtol=1e-5)
+
+
+def test_an_unknown_correction_is_named():
+    with pytest.raises(ValueError, match="correction must be one of"):
+        steps.weighted_qvalues(jnp.ones(3), jnp.ones(3), "storey")
+
+
+@pytest.mark.parametrize(
+    ("shift", "width", "wanted"),
+    [
+        (3.0, 1.0, lambda power: power.min() >= 0.6),
+        (0.0, 1.0, lambda power: np.mean(power == 0) >= 0.8),
+        (0.0, 1.2, lambda power: np.median(power) <= 0.2),
+    ],
+    ids=["signals", "nothing", "shared noise"],
+)
+def test_areas_are_followed_only_as_far_as_the_tail_bears_them_out(shift, width, wanted):
+    """Areas favour a quarter of the tests, which differ as given. Strong signals lie everywhere."""
+    rng, favoured = np.random.default_rng(0), np.arange(4000) < 1000
+    z = rng.normal(size=(20, 4000)) * np.where(favoured, width, 1)
+    z += shift * favoured * (rng.random(z.shape) < 0.3)
+    z += (3.5 if shift == 0 else 0) * (rng.random(z.shape) < 0.05)
+    choose = jax.jit(jax.vmap(choose_power, (None, 0, None, None)))
+    power = choose(3.0 * favoured, 2 * stats.norm.sf(abs(z)), np.ones(4000), 0.1)
+    assert wanted(np.asarray(power))
+
+
+def test_weights_average_one_among_the_chosen_and_are_equal_at_power_zero():
+    log_area, among = -jnp.arange(30.0), jnp.arange(30) % 3 == 1
+    weight = as_weights(log_area, 0.6, among)
+    assert weight[among].mean() == pytest.approx(1)
+    assert weight.min() >= 0.01
+    assert (as_weights(log_area, 0.0, among) == 1).all()

@@ -1,0 +1,110 @@
+"""What rule="auto" stands for, and that a result under it can do all that any other can."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import neurt_jax as nj
+from neurt_jax.analysis.request import make_request
+
+COVARIATES = ["baseMean", "pathway"]
+ADAPTIVE = nj.Config(correction="adaptive")
+
+
+def adaptive_bh(p, weight):
+    share = np.clip((weight.max() + weight[p > 0.1].sum()) / (0.9 * len(p)), 0.5, 1)
+    by_bh = 2 * stats.false_discovery_control(np.minimum(p / weight, 2) / 2)
+    return np.clip(share * by_bh, min(by_bh.min(), 1), 1)
+
+
+@pytest.mark.parametrize(
+    ("given", "rule", "correction"),
+    [
+        ({}, "weighted", "adaptive"),
+        ({"config": nj.Config(folds=3, gate=False)}, "weighted", "adaptive"),
+        ({"correction": "bh"}, "weighted", "bh"),
+        ({"correction": "holm"}, "weighted", "holm"),
+        ({"config": nj.Config(correction="by")}, "weighted", "by"),
+        ({"rule": "weighted"}, "weighted", "bh"),
+        ({"rule": "weighted", "correction": "adaptive"}, "weighted", "adaptive"),
+        ({"rule": "posterior"}, "posterior", "bh"),
+        ({"rule": "masked", "config": ADAPTIVE}, "masked", "bh"),
+        ({"config": nj.Config.neurt_a()}, "posterior", "bh"),
+        ({"config": nj.Config.bb_fdr(epochs=3, gate=True)}, "posterior", "bh"),
+        ({"config": nj.Config.fdr_regression()}, "posterior", "bh"),
+        ({"config": nj.Config.neurt_b(), "rule": "weighted"}, "weighted", "bh"),
+    ],
+)
+def test_the_rule_and_correction_that_settings_stand_for(given, rule, correction):
+    request = make_request(0.1, **given)
+    assert (request.rule, request.config.correction) == (rule, correction)
+
+
+@pytest.mark.parametrize("correction", [None, "adaptive"])
+@pytest.mark.parametrize("total", [None, 60])
+def test_few_tests_and_top_hits_get_plain_bh(total, correction):
+    p = np.linspace(0.01, 1, 40) ** 5
+    result = nj.discover(p=p, total_tests=total, correction=correction)
+    assert (result.rule, result.config.correction) == ("BH", "bh")
+    assert "adaptive" not in result.summary()
+    assert_allclose(
+        result.qvalue, stats.false_discovery_control([*p, *[1] * 20][: total or 40])[:40]
+    )
+
+
+def test_the_default_is_adaptive_weighted_bh_and_says_so(example_result):
+    result = example_result
+    assert_allclose(result.qvalue, adaptive_bh(result.p, result.weight), rtol=1e-3, atol=1e-30)
+    assert result.rule == "weighted"
+    assert result.facts()["method"] == "weighted rule, with adaptive BH"
+    assert "this rule assumes" not in result.facts()
+    assert result.gate == result.qvalue.min()
+    assert f"{result.null_share:.2f} of the weight" in result.summary()
+
+
+def test_its_posteriors_are_calibrated_and_its_training_is_on_record(example, example_result):
+    truth, posterior = example["simulated_signal"].to_numpy(), example_result.posterior
+    for own in (posterior < 0.2, posterior > 0.8):
+        assert posterior[own].mean() == pytest.approx(truth[own].mean(), abs=0.04)
+    loss = example_result.training.held_out_loss
+    assert loss.shape[1] == example_result.config.folds
+    assert (loss.min(0) < loss[0]).any(1).all()
+
+
+def test_a_saved_model_scores_a_new_table_by_its_weights(example, example_result, tmp_path):
+    nj.save(tmp_path / "model", example_result.model)
+    model, z, x = nj.load(tmp_path / "model"), example["stat"], example[COVARIATES]
+    result = nj.discover(z, x=x, model=model)
+    assert result.rule == "weighted"
+    assert result.weight.mean() == pytest.approx(1, abs=1e-4)
+    assert np.corrcoef(result.weight, example_result.weight)[0, 1] > 0.9
+    assert_allclose(result.qvalue, adaptive_bh(result.p, result.weight), rtol=1e-3, atol=1e-30)
+    assert_array_equal(nj.discover(z.reverse(), x=x, model=model).weight, result.weight)
+
+    large = nj.discover(z, x=x, model=model, min_effect=1)
+    assert_allclose(large.qvalue, adaptive_bh(large.claim_p, large.weight), rtol=1e-3, atol=1e-30)
+
+    named = nj.discover(z, x=x, model=model, rule="posterior")
+    assert (named.rule, named.weight) == ("posterior", None)
+    running = np.cumsum(np.sort(named.lfdr)) / np.arange(1, 3001)
+    assert_allclose(np.sort(named.qvalue), running, atol=1e-3)
+
+
+def test_what_a_model_cannot_do_is_said(example_result, linear_fit):
+    z, model = np.zeros(3), example_result.model
+    assert make_request(0.1, model=linear_fit.model).rule == "posterior"
+    assert make_request(0.1, model=model, correction="bh").model.config.correction == "bh"
+    with pytest.raises(nj.InputError, match="has no weights"):
+        nj.discover(z, model=linear_fit.model, rule="weighted")
+    for given in ({"rule": "masked"}, {"null": (0, 2)}, {"config": ADAPTIVE}, {"total_tests": 9}):
+        with pytest.raises(nj.InputError, match="fitted under"):
+            nj.discover(z, model=model, **given)
+
+
+@pytest.mark.slow
+def test_without_covariates_equal_z_get_equal_results(example):
+    result = nj.discover(np.tile(example["stat"][:1500], 2))
+    assert (result.weight == 1).all()
+    for values in (result.qvalue, result.posterior):
+        assert_allclose(*values.reshape(2, -1), rtol=1e-5)
