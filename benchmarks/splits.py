@@ -20,6 +20,7 @@ ALPHA = 0.1
 KEY = jax.random.key(STUDY_SEED)
 METHODS = ("auto", "BH", "IHW", "weighted", "posterior", "masked")
 _NAMED_RULES, _MOST_FOR_THEM = METHODS[3:], 100
+_FOR_WARNINGS = 50
 _BATCH = 20  # Replicates given to a peer at once.
 
 
@@ -84,16 +85,38 @@ def row(name: str, methods: list[str], most: int | None) -> list[object]:
     return [name, count, *texts]
 
 
+def warning_row(name: str, count: int) -> list[object]:
+    """How often ``discover`` warns of the null, and the FDP with and without that warning."""
+    store, label = nj.FolderStore(RESULTS / "splits"), repr((name, "warnings", count))
+    if label not in store:
+        scenario, rows = CASES[name].scenario(), []
+        for number in range(count):
+            data = jax.device_get(replicate(KEY, scenario, number))
+            result = nj.discover(data.z, x=data.x)
+            fdp, _ = fdp_and_power(result.rejected, data.signal)
+            rows.append([any("the null" in warning for warning in result.warnings), float(fdp)])
+        store[label] = rows
+    warned, fdp = np.array(store[label]).T
+    means = (f"{fdp[own].mean():.3f}" if own.any() else "" for own in (warned > 0, warned == 0))
+    return [name, f"{warned.sum():.0f} of {count}", *means]
+
+
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*CASES])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--replicates", type=int, help="the most for any case")
+    parser.add_argument("--warnings", action="store_true", help="count the default's warnings")
     options = parser.parse_args()
     print_machine()
     methods = [m for m in options.methods if m != "IHW" or m in peers.installed()]
     cases = [name for name in options.cases if data_file(CASES[name].file)]
+    if options.warnings:
+        header = ["case", "warned", "mean FDP if warned", "if not"]
+        count = options.replicates or _FOR_WARNINGS
+        print_table("Warnings of the null", header, (warning_row(name, count) for name in cases))
+        return
     rows = (row(name, methods, options.replicates) for name in cases)
     print_table(f"FDR (standard error) / power at {ALPHA}", ["case", "replicates", *methods], rows)
 

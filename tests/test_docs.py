@@ -41,6 +41,12 @@ def test_the_scaling_examples(monkeypatch, tmp_path):
     assert nj.select(names["fit"]).sum() > 400
 
 
+def test_the_example_of_checking_a_rule():
+    cell = run_examples(ROOT / "docs" / "choosing.md")["cell"]
+    assert cell.fdr == pytest.approx(0.09, abs=0.01)
+    assert cell.power > 0.2
+
+
 def test_the_readmes_links_lead_to_files():
     prose = "".join((ROOT / "README.md").read_text().split("```")[::2])
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
