@@ -80,5 +80,15 @@ def test_a_version_2_file_scores_as_it_did():
         nj.load(DATA / "version_2.neurt"),
     )
     result = nj.discover(saved["z"], x=saved["x"], se=saved["se"], model=model)
+    assert result.rule == "posterior"
     assert_allclose(result.posterior, saved["posterior"], atol=1e-4)
+    assert_allclose(result.effects().mean, saved["effect"], atol=1e-4)
+
+
+def test_a_version_3_file_scores_by_its_weights_as_it_did():
+    saved = json.loads((DATA / "version_3.json").read_text())
+    model = nj.load(DATA / "version_3.neurt")
+    result = nj.discover(saved["z"], x=saved["x"], se=saved["se"], model=model)
+    for name in ("weight", "qvalue", "posterior"):
+        assert_allclose(getattr(result, name), saved[name], rtol=1e-3, atol=1e-4)
     assert_allclose(result.effects().mean, saved["effect"], atol=1e-4)

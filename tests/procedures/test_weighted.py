@@ -114,8 +114,9 @@ def test_the_model_weights_new_tests(weighted):
 def test_no_network_of_the_model_trained_on_the_fold_that_it_scores(data):
     """The first covariate matters in one fold alone, so that fold's network cannot know of it."""
     own = fit_weighted(data.z, data.x).fold == 2
-    signal = np.where(own, data.x[:, 0] > 0, data.x[:, 1] > 0.5)
-    model = fit_weighted(np.random.default_rng(0).normal(size=5000) + 5 * signal, data.x).model
+    rng = np.random.default_rng(0)
+    signal = rng.logistic(size=5000) < 2 * data.x[:, 1] + 3 * own * data.x[:, 0] - 1
+    model = fit_weighted(rng.normal(size=5000) + 5 * signal, data.x).model
     x, folds = np.tile([[1.0, 0, 0, 0], [-1, 0, 0, 0]], (5, 1)), np.arange(10) // 2
     log_a, log_b = jax.jit(nj.Model.network_output)(model, x, folds).T
     slopes = abs(np.diff(log_a - log_b)[::2])
