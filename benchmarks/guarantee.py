@@ -1,4 +1,6 @@
-"""The rules with a guarantee where the model fails: on noise, with a network that overfits."""
+"""The rules where the model fails: on noise, with a network that overfits."""
+
+import argparse
 
 import jax
 from common import RESULTS, STUDY_SEED, print_machine, print_table, progress_bar
@@ -18,22 +20,24 @@ OVERFIT = nj.Config(
 )
 METHODS = {
     "masked, overfitted": nj.studies.masked_rule(OVERFIT),
-    "auto, overfitted": nj.studies.weighted_rule(OVERFIT.replace(correction="adaptive", gate=True)),
-    "weighted, overfitted": nj.studies.weighted_rule(OVERFIT),
+    "auto, overfitted": nj.studies.weighted_rule(OVERFIT.replace(correction="adaptive")),
     "posterior, overfitted": nj.studies.posterior_rule(OVERFIT),
 }
 
 
 def main() -> None:
     """Print FDR (standard error) at each alpha, and power at 0.1."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=[*METHODS])
+    methods = {name: METHODS[name] for name in parser.parse_args().methods}
     print_machine()
     key, store, rows = jax.random.key(STUDY_SEED), nj.FolderStore(RESULTS / "guarantee"), []
     for scenario, count in (("null_ws", 100), ("constant_ws", 30), ("linear_ws", 30)):
         with progress_bar(scenario) as advance:
             cells = nj.studies.study(
-                key, [scenario], METHODS, replicates=count, store=store, progress=advance
+                key, [scenario], methods, replicates=count, store=store, progress=advance
             )
-        for method in METHODS:
+        for method in methods:
             own = [cell for cell in cells if cell.method == method]
             rates = (f"{cell.fdr:.3f} ({cell.fdr_se:.3f})" for cell in own)
             rows.append([scenario, count, method, *rates, f"{own[1].power:.3f}"])

@@ -22,8 +22,8 @@ from neurt_jax.studies.study import ALPHAS, summarise
 PRESETS = ("BB-FDR", "MBB-FDR", "NeurT-FDRa", "NeurT-FDRb")
 PEERS = ("IHW", "AdaFDR")
 PAPER = tuple(SCENARIOS)[:6]
-DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "NeuralFDR", *PEERS)
-MASKED_REPLICATES = 20
+DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "IHW")
+RULE_REPLICATES = 20  # For the rules that fit several times.
 KEY = jax.random.key(STUDY_SEED)
 
 
@@ -57,7 +57,7 @@ def measure(options: argparse.Namespace) -> Iterator[Cell]:
         for done, (scenario, method) in enumerate(pairs):
             slow = method in (*PRESETS, *PEERS, "NeuralFDR", "weighted")
             count = options.slow_replicates if slow else options.replicates
-            count = min(count, MASKED_REPLICATES) if method == "masked" else count
+            count = min(count, RULE_REPLICATES) if method in ("auto", "masked") else count
             if method in PEERS:
                 yield from peer_cells(method, scenario, count, store)
                 continue
