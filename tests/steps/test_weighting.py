@@ -9,7 +9,8 @@ from scipy import stats
 
 from neurt_jax import steps
 from neurt_jax.analysis.corrections import adjusted
-from neurt_jax.steps.weighting import as_weights, choose_power
+from neurt_jax.steps.bands import Bands
+from neurt_jax.steps.weighting import as_weights, choose_power, threshold_ratios
 
 weighted = jax.jit(steps.weighted_qvalues, static_argnums=2)
 
@@ -94,6 +95,13 @@ def test_areas_are_followed_only_as_far_as_the_tail_bears_them_out(shift, width,
     choose = jax.jit(jax.vmap(choose_power, (None, 0, None, None)))
     power = choose(3.0 * favoured, 2 * stats.norm.sf(abs(z)), np.ones(4000), 0.1)
     assert wanted(np.asarray(power))
+
+
+def test_only_large_shifts_set_the_thresholds():
+    mixture = steps.Mixture(jnp.array([-1.2, 4.0]), jnp.array([0.9, 0.1]), jnp.array(0.3))
+    ratios = jax.jit(lambda m: threshold_ratios(Bands.of(m), jnp.zeros((1, 3)), "two-sided"))
+    z = 0.7 + 0.2 * np.arange(36)
+    assert_allclose(ratios(mixture)[0], 0.1 * np.cosh(4 * z) * np.exp(-8), rtol=0.01)
 
 
 def test_weights_average_one_among_the_chosen_and_are_equal_at_power_zero():
