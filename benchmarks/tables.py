@@ -65,7 +65,7 @@ def main() -> None:
     print_machine()
     seconds = np.median([run_measured("-m", "neurt_jax", "--help")[1] for _ in range(5)])
     print(f"neurt --help: {seconds:.2f} s")
-    jobs = (10**6, "auto"), (10**6, "posterior"), (options.rows, "auto")
+    jobs = [(rows, rule) for rows in (10**6, options.rows) for rule in ("auto", "posterior")]
     header = ["rows", "rule", "seconds", "peak GB", "report MB", "FDP / power at 0.1"]
     print_table("File to file, with a report", header, (row(*job) for job in jobs))
 
