@@ -1,5 +1,6 @@
 """Fixtures. Compiling a fit takes seconds, so tests share a few shapes and settings."""
 
+import gc
 import os
 import re
 import sys
@@ -21,6 +22,8 @@ FLAGS = "--xla_backend_optimization_level=1"
 if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For subprocesses.
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and few are garbage.
 
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
@@ -35,6 +38,12 @@ def compilation_cache(tmp_path_factory):
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
     os.environ["NEURT_CACHE_DIR"] = str(nj.use_cache(base / "programs"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Unoptimised code compiles a third faster and runs four times slower, which suits one fit."""
+    jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("many_fits"))
 
 
 def pytest_collection_modifyitems(items):

@@ -78,6 +78,7 @@ def test_bad_arguments_are_named(arguments, message):
 
 
 @pytest.mark.slow
+@pytest.mark.many_fits
 def test_the_default_holds_on_methylation_and_has_bhs_power(real_data):
     samples = np.load(Path(os.environ["NEURT_DATA_DIR"]) / "methylation_samples.npz")["y"]
     cells = study(KEY, {"own": split_scenario(samples)}, ["BH", "auto"], [0.1], replicates=60)

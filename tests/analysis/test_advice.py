@@ -9,7 +9,7 @@ import neurt_jax as nj
 from neurt_jax.checks.null import misfit
 
 rng = np.random.default_rng(3)
-X = rng.normal(size=(3000, 7))
+X = rng.normal(size=(3000, 7))[:, :3]
 BLOCKS = np.arange(3000) // 30
 SIGNALS = 3 * (X[:, 0] + rng.normal(size=3000) > 1.8) * rng.choice([-1, 1], 3000)
 NOISE = rng.normal(size=3000)
@@ -67,7 +67,7 @@ def test_a_rule_that_finds_far_fewer_than_bh_says_so():
 def test_a_noisy_leak_gets_one_warning():
     z = SIGNALS + NOISE
     (warning,) = nj.discover(z, x=np.column_stack([X, abs(z) + rng.normal(size=3000)])).warnings
-    assert "'x8' appears to be made from" in warning
+    assert "'x4' appears to be made from" in warning
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import pytest
 import neurt_jax as nj
 from neurt_jax.studies import posterior_rule, study
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
 
 KEY = jax.random.key(11)
 

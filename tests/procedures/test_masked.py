@@ -8,7 +8,7 @@ import neurt_jax as nj
 from neurt_jax.steps import mask_tests
 from neurt_jax.studies import fdp_and_power
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
 
 KEY = jax.random.key(0)
 # One program serves every test here, and shows that the rule works under jit and vmap.

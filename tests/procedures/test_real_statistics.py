@@ -7,7 +7,7 @@ import pytest
 import neurt_jax as nj
 from neurt_jax.studies import BLOCKS, replicate, study
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
 KEY = jax.random.key(21)
 
 

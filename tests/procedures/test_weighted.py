@@ -9,7 +9,7 @@ from scipy import stats
 import neurt_jax as nj
 from neurt_jax.studies import BLOCKS, fdp_and_power, replicate
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
 KEY = jax.random.key(0)
 ADAPTIVE, EMPIRICAL = nj.Config(correction="adaptive"), nj.Config(null="empirical")
 
