@@ -62,6 +62,12 @@ def examples_leave_no_trace(request, monkeypatch):
 
 
 @pytest.fixture
+def used_once(monkeypatch):
+    """For a test whose ``discover`` program no other test shares: leave it unoptimised too."""
+    monkeypatch.setattr(programs, "_CPU_OPTIONS", ())
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64():
         yield

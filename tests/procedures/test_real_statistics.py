@@ -7,7 +7,7 @@ import pytest
 import neurt_jax as nj
 from neurt_jax.studies import BLOCKS, replicate, study
 
-pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(21)
 
 
@@ -25,6 +25,7 @@ def measure(procedure, scenario, count, **settings):
     ("scenario", "power"),
     [("nudged", 0.6), ("step", 0.78), ("faint", 0.22), ("direction", 0.37), ("crossed", 0.45)],
 )
+@pytest.mark.many_fits
 def test_the_default_holds_its_fdr_with_power(scenario, power):
     least_fdr, found = measure(nj.fit, scenario, 8)
     assert least_fdr < 0.105
@@ -32,12 +33,14 @@ def test_the_default_holds_its_fdr_with_power(scenario, power):
 
 
 @pytest.mark.parametrize("scenario", ["z_1_decimal", "sign_test"])
+@pytest.mark.many_fits
 def test_the_masked_rule_holds_on_a_lattice(scenario):
     least_fdr, power = measure(nj.fit_masked, scenario, 4)
     assert least_fdr < 0.1
     assert power > 0.65
 
 
+@pytest.mark.many_fits
 def test_the_gate_holds_back_a_histogram_with_no_tail():
     data = replicate(KEY, "few5", 0)
     rng = np.random.default_rng(0)
@@ -48,6 +51,7 @@ def test_the_gate_holds_back_a_histogram_with_no_tail():
     assert nj.steps.qvalues(fit.lfdr).min() < fit.qvalue.min() - 0.05
 
 
+@pytest.mark.many_fits
 def test_folds_hold_whole_groups_however_uneven_or_few():
     data = replicate(KEY, "crossed", 0)
     for groups in (BLOCKS, np.maximum(BLOCKS, 90), BLOCKS // 50, 0 * BLOCKS):

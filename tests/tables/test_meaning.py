@@ -213,6 +213,7 @@ def test_effects_rounded_to_zero_get_random_signs_unless_the_zeros_have_their_ow
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_conservative_p_raise_no_false_warning(run):
     mean = rng.uniform(2, 10, 2500)
     z = rng.normal(size=2500) + 8 * (rng.random(2500) < 0.05) * rng.choice([-1, 1], 2500)
