@@ -91,7 +91,6 @@ def test_the_oldest_entries_make_room(folder, monkeypatch):
 def test_racing_and_later_processes_write_the_same_table(tmp_path):
     def start(name):
         command = [sys.executable, "-m", "neurt_jax", "run", nj.datasets.example_path(), "-o", name]
-        command += ["--rule", "posterior", "--covariates", ""]  # The quickest fit to compile.
         return subprocess.Popen(
             command, cwd=tmp_path, env=os.environ | {"NEURT_CACHE_DIR": "cache"}
         )
