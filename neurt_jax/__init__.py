@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from neurt_jax.procedures.model import Model
     from neurt_jax.procedures.predict import Prediction, predict
     from neurt_jax.procedures.weighted import WeightedFit, fit_weighted
-    from neurt_jax.steps.qvalues import select
+    from neurt_jax.steps.selection.qvalues import select
     from neurt_jax.storage.programs import use_cache
     from neurt_jax.storage.saving import load, save
     from neurt_jax.storage.store import FolderStore

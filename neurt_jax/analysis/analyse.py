@@ -27,7 +27,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.learning import Progress
 from neurt_jax.procedures.predict import Diagnostics
-from neurt_jax.steps.qvalues import qvalues
+from neurt_jax.steps.selection.qvalues import qvalues
 
 _CHANCES = ("posterior", "lfdr", "prior_mean")
 

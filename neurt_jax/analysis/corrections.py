@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from neurt_jax.steps.corrections import Correction
+from neurt_jax.steps.selection.corrections import Correction
 
 NAMES = {"bh": "Benjamini-Hochberg (BH)", "by": "Benjamini-Yekutieli (BY)"}
 NAMES |= {"bonferroni": "Bonferroni", "holm": "Holm", "adaptive": "adaptive BH"}

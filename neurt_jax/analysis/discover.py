@@ -13,7 +13,7 @@ from neurt_jax.inputs.statistics import from_log_p, from_z
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.learning import Progress
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.corrections import Correction
+from neurt_jax.steps.selection.corrections import Correction
 
 
 def discover(

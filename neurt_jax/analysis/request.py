@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from neurt_jax.errors import InputError
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.corrections import Correction
+from neurt_jax.steps.selection.corrections import Correction
 
 
 class Request(NamedTuple):

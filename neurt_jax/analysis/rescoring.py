@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.likelihood import log_marginal_likelihood
-from neurt_jax.steps.observed import bounded
+from neurt_jax.steps.densities.observed import bounded
+from neurt_jax.steps.training.likelihood import log_marginal_likelihood
 from neurt_jax.storage import programs
 from neurt_jax.storage.saving import is_built_in
 

@@ -18,7 +18,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.effects import Effects
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.training import Training
+from neurt_jax.steps.training.loop import Training
 
 COLUMNS = ("neurt_posterior", "neurt_lfdr", "neurt_qvalue", "neurt_rejected", "neurt_note")
 EFFECT_COLUMNS = ("neurt_effect", "neurt_effect_sd", "neurt_lfsr", "neurt_svalue")

@@ -18,8 +18,8 @@ from neurt_jax.procedures.mirror import Mirror, mirror_images
 from neurt_jax.procedures.model import Model
 from neurt_jax.procedures.predict import Diagnostics, prediction_rule, weighted_selection
 from neurt_jax.procedures.weighted import weighted_rule
-from neurt_jax.steps.network import PriorNetwork
-from neurt_jax.steps.null import Null, empirical_null
+from neurt_jax.steps.densities.null import Null, empirical_null
+from neurt_jax.steps.prior.network import PriorNetwork
 from neurt_jax.storage import programs
 from neurt_jax.storage.saving import is_built_in
 

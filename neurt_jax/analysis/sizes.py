@@ -12,7 +12,7 @@ from neurt_jax.inputs.statistics import ONE_SIDED, Statistic
 from neurt_jax.procedures.effects import Effects, effects_and_doubt, sizing_of
 from neurt_jax.procedures.inputs import Arguments, Status
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.storage import programs
 from neurt_jax.storage.saving import is_built_in
 

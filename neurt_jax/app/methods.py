@@ -5,7 +5,7 @@ import re
 from neurt_jax import __version__
 from neurt_jax.analysis.result import Result
 from neurt_jax.app.findings import has_effects, short
-from neurt_jax.steps.corrections import TAIL_END
+from neurt_jax.steps.selection.corrections import TAIL_END
 
 _REFERENCES = {
     "Qiu et al. 2021": "Qiu L, Murrugarra-Llerena N, Silva V, Lin L, Chinchilli VM (2021). "

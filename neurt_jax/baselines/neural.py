@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from neurt_jax.baselines.plain import all_valid, as_p_values
 from neurt_jax.procedures.inputs import as_array
-from neurt_jax.steps.network import Params
+from neurt_jax.steps.prior.network import Params
 
 _FOLDS, _LAYERS, _WIDTH = 3, 10, 10
 _MULTIPLIER = 20.0  # Of the constraint on the mirror estimate.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, Fit, fit
-from neurt_jax.steps.qvalues import sort_with_ranks
+from neurt_jax.steps.selection.qvalues import sort_with_ranks
 
 
 def as_p_values(p: Any) -> Array:

@@ -8,7 +8,7 @@ from scipy import special
 from neurt_jax.checks.limits import CHANCE, USE_WEIGHTED
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.mirror import Mirror
-from neurt_jax.steps.masking import Mask
+from neurt_jax.steps.selection.masking import Mask
 
 _EXCESS = 1.25  # The estimate counts some signals as nulls; allow it this multiple of alpha.
 _SIGMAS = 3.0

@@ -6,8 +6,8 @@ from scipy import special
 from neurt_jax.checks.limits import SIGMAS
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.statistics import p_values
-from neurt_jax.steps.mixture import Mixture
-from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.densities.mixture import Mixture
+from neurt_jax.steps.densities.null import Alternative
 
 Peak = tuple[float, float]
 """The mean and sd of the normal curve that fits the centre of standardised z."""

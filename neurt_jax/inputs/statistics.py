@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from neurt_jax.steps.null import MAX_Z, Alternative
+from neurt_jax.steps.densities.null import MAX_Z, Alternative
 
 # A one-sided p of 1 would be z = -inf, far beyond any value that a test really gave.
 _LARGEST_LOG_P = math.log1p(-1e-16)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from neurt_jax.steps.adjusters import ADJUSTMENTS, Adjustment
-from neurt_jax.steps.corrections import Correction
-from neurt_jax.steps.masking import Mask, Regions
-from neurt_jax.steps.mixture import MAX_SHIFT
-from neurt_jax.steps.network import PaperNetwork, PriorNetwork
-from neurt_jax.steps.null import Alternative
-from neurt_jax.steps.penalty import Penalty
+from neurt_jax.steps.adjustment.parts import ADJUSTMENTS, Adjustment
+from neurt_jax.steps.densities.mixture import MAX_SHIFT
+from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork
+from neurt_jax.steps.selection.corrections import Correction
+from neurt_jax.steps.selection.masking import Mask, Regions
+from neurt_jax.steps.training.penalty import Penalty
 
 NullChoice = Literal["theoretical", "empirical"] | tuple[float, float]
 

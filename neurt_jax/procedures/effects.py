@@ -11,14 +11,14 @@ from neurt_jax.procedures.inputs import Arguments, as_array, as_arrays
 from neurt_jax.procedures.model import Beliefs, Model, Sizing
 from neurt_jax.procedures.predict import log_odds, prepare_for
 from neurt_jax.procedures.refitting import band_evidence
-from neurt_jax.steps.bands import Bands, band_factors, membership
-from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.mixture import log_shift_ratio
-from neurt_jax.steps.network import prior_log_odds
-from neurt_jax.steps.observed import Observed
-from neurt_jax.steps.qvalues import qvalues
-from neurt_jax.steps.sampling import drawn_rows
-from neurt_jax.steps.tilting import learn_tilt
+from neurt_jax.steps.common.chunks import map_rows
+from neurt_jax.steps.common.sampling import drawn_rows
+from neurt_jax.steps.densities.bands import Bands, band_factors, membership
+from neurt_jax.steps.densities.mixture import log_shift_ratio
+from neurt_jax.steps.densities.observed import Observed
+from neurt_jax.steps.prior.network import prior_log_odds
+from neurt_jax.steps.selection.qvalues import qvalues
+from neurt_jax.steps.training.tilting import learn_tilt
 
 # Between these |z| the posterior gives way to N(z, 1): the grid of shifts ends at 10.
 _NEAR, _FAR = 6.5, 8.5

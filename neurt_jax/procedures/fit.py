@@ -21,10 +21,10 @@ from neurt_jax.procedures.learning import (
 from neurt_jax.procedures.model import Model
 from neurt_jax.procedures.predict import Diagnostics, gated, posterior_qvalues, score
 from neurt_jax.procedures.refitting import adjust_and_refit
-from neurt_jax.steps.observed import Observed
-from neurt_jax.steps.sampling import Sample
-from neurt_jax.steps.scaling import Scaler
-from neurt_jax.steps.training import Training
+from neurt_jax.steps.common.sampling import Sample
+from neurt_jax.steps.densities.observed import Observed
+from neurt_jax.steps.prior.scaling import Scaler
+from neurt_jax.steps.training.loop import Training
 
 DEFAULT = Config()
 _SECOND_PACE = 3  # A second pass starts warm, so it takes this many times fewer steps.

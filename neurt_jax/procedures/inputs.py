@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from neurt_jax.procedures.config import Config
-from neurt_jax.steps.null import Null, empirical_null
+from neurt_jax.steps.densities.null import Null, empirical_null
 
 
 class Status(enum.IntEnum):

@@ -11,17 +11,17 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Design, Status, flag
 from neurt_jax.procedures.model import Model, pooled_log_odds
 from neurt_jax.procedures.schedule import default_optimizer, plan_training
-from neurt_jax.steps.bands import Bands
-from neurt_jax.steps.likelihood import log_marginal_likelihood
-from neurt_jax.steps.mixture import Mixture, flat_mixture
-from neurt_jax.steps.network import Params, init_network
-from neurt_jax.steps.null import Null
-from neurt_jax.steps.null_shifts import learn_null_shifts
-from neurt_jax.steps.observed import Observed, bounded
-from neurt_jax.steps.recursion import padded_order, predictive_recursion, sweep_order
-from neurt_jax.steps.sampling import Sample, draw_sample
-from neurt_jax.steps.scaling import Scaler, fit_scaler
-from neurt_jax.steps.training import Batch, Objective, Plan, Training, train
+from neurt_jax.steps.common.sampling import Sample, draw_sample
+from neurt_jax.steps.densities.bands import Bands
+from neurt_jax.steps.densities.mixture import Mixture, flat_mixture
+from neurt_jax.steps.densities.null import Null
+from neurt_jax.steps.densities.null_shifts import learn_null_shifts
+from neurt_jax.steps.densities.observed import Observed, bounded
+from neurt_jax.steps.densities.recursion import padded_order, predictive_recursion, sweep_order
+from neurt_jax.steps.prior.network import Params, init_network
+from neurt_jax.steps.prior.scaling import Scaler, fit_scaler
+from neurt_jax.steps.training.likelihood import log_marginal_likelihood
+from neurt_jax.steps.training.loop import Batch, Objective, Plan, Training, train
 
 Progress = Callable[[float], None]
 

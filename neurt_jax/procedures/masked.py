@@ -30,14 +30,14 @@ from neurt_jax.procedures.learning import (
 from neurt_jax.procedures.model import Beliefs, Model
 from neurt_jax.procedures.predict import Diagnostics, gated, score
 from neurt_jax.procedures.refitting import adjust_and_refit
-from neurt_jax.steps.chunks import map_chosen_rows
-from neurt_jax.steps.likelihood import log_mixture_ratio
-from neurt_jax.steps.masking import View, mask_tests, masked_qvalues, reveal
-from neurt_jax.steps.network import prior_log_odds
-from neurt_jax.steps.null import Null, tail_areas
-from neurt_jax.steps.observed import Observed
-from neurt_jax.steps.spreading import spread_ties
-from neurt_jax.steps.training import Training
+from neurt_jax.steps.common.chunks import map_chosen_rows
+from neurt_jax.steps.densities.null import Null, tail_areas
+from neurt_jax.steps.densities.observed import Observed
+from neurt_jax.steps.prior.network import prior_log_odds
+from neurt_jax.steps.selection.masking import View, mask_tests, masked_qvalues, reveal
+from neurt_jax.steps.selection.spreading import spread_ties
+from neurt_jax.steps.training.likelihood import log_mixture_ratio
+from neurt_jax.steps.training.loop import Training
 
 _STAGE_EFFORT = 0.4  # Warm starts need only this share of a full training run.
 _UNMASKED_SHARE = 0.5  # Each stage unmasks this share of the blue tests expected to remain.

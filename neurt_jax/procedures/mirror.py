@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from neurt_jax.procedures.model import Beliefs, Model
 from neurt_jax.procedures.predict import log_odds
-from neurt_jax.steps.masking import Mask, Regions, mask_tests
-from neurt_jax.steps.mixture import interpolate, knots
+from neurt_jax.steps.densities.mixture import interpolate, knots
+from neurt_jax.steps.selection.masking import Mask, Regions, mask_tests
 
 
 class Mirror(NamedTuple):

@@ -8,14 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from neurt_jax.procedures.config import Config
-from neurt_jax.steps.bands import Bands, Tilt
-from neurt_jax.steps.calibration import MAX_OVERLAP
-from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.mixture import Mixture, log_likelihood_ratio
-from neurt_jax.steps.network import Params, apply_network, log_beta_from_log_odds, prior_log_odds
-from neurt_jax.steps.null import Null
-from neurt_jax.steps.scaling import Scaler
-from neurt_jax.steps.weighting import Weighting
+from neurt_jax.steps.common.chunks import map_rows
+from neurt_jax.steps.densities.bands import Bands, Tilt
+from neurt_jax.steps.densities.mixture import Mixture, log_likelihood_ratio
+from neurt_jax.steps.densities.null import Null
+from neurt_jax.steps.posterior.calibration import MAX_OVERLAP
+from neurt_jax.steps.prior.network import (
+    Params,
+    apply_network,
+    log_beta_from_log_odds,
+    prior_log_odds,
+)
+from neurt_jax.steps.prior.scaling import Scaler
+from neurt_jax.steps.selection.weighting import Weighting
 
 Fold = Int[Array, " n"] | None
 NO_FOLD = -1

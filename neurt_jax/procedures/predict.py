@@ -10,17 +10,17 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Arguments, Design, Status, as_arrays, flag, prepare
 from neurt_jax.procedures.model import Beliefs, Fold, Model
 from neurt_jax.procedures.weights import log_areas
-from neurt_jax.steps.calibration import discount_overlap
-from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.corrections import null_share, weighted_qvalues
-from neurt_jax.steps.gate import global_null_pvalue
-from neurt_jax.steps.mixture import interpolate, knots
-from neurt_jax.steps.network import prior_log_odds
-from neurt_jax.steps.null import log_tail_area, tail_areas
-from neurt_jax.steps.posterior import averaged_posterior_log_odds, exact_posterior_log_odds
-from neurt_jax.steps.qvalues import qvalues
-from neurt_jax.steps.training import Training
-from neurt_jax.steps.weighting import as_weights
+from neurt_jax.steps.common.chunks import map_rows
+from neurt_jax.steps.densities.mixture import interpolate, knots
+from neurt_jax.steps.densities.null import log_tail_area, tail_areas
+from neurt_jax.steps.posterior.calibration import discount_overlap
+from neurt_jax.steps.posterior.odds import averaged_posterior_log_odds, exact_posterior_log_odds
+from neurt_jax.steps.prior.network import prior_log_odds
+from neurt_jax.steps.selection.corrections import null_share, weighted_qvalues
+from neurt_jax.steps.selection.gate import global_null_pvalue
+from neurt_jax.steps.selection.qvalues import qvalues
+from neurt_jax.steps.selection.weighting import as_weights
+from neurt_jax.steps.training.loop import Training
 
 _SUREST = 0.01  # Caps the odds that weight the gate at 100.
 

@@ -8,13 +8,13 @@ from jaxtyping import Array
 
 from neurt_jax.procedures.learning import Learner
 from neurt_jax.procedures.model import Model, own_fold, pooled_log_odds
-from neurt_jax.steps.bands import Bands
-from neurt_jax.steps.calibration import least_overlap, null_overlap
-from neurt_jax.steps.mixture import refit_mixture
-from neurt_jax.steps.network import prior_log_odds
-from neurt_jax.steps.null_shifts import refit_null_shifts
-from neurt_jax.steps.observed import Observed
-from neurt_jax.steps.tilting import Evidence, learn_tilt
+from neurt_jax.steps.densities.bands import Bands
+from neurt_jax.steps.densities.mixture import refit_mixture
+from neurt_jax.steps.densities.null_shifts import refit_null_shifts
+from neurt_jax.steps.densities.observed import Observed
+from neurt_jax.steps.posterior.calibration import least_overlap, null_overlap
+from neurt_jax.steps.prior.network import prior_log_odds
+from neurt_jax.steps.training.tilting import Evidence, learn_tilt
 
 _ITERATIONS = 20  # Of EM, in each refit of f1.
 

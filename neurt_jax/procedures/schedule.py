@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from neurt_jax.procedures.config import Config
-from neurt_jax.steps.training import Schedule
+from neurt_jax.steps.training.loop import Schedule
 
 _LEARNING_RATE = 0.03
 _MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps to settle.

@@ -14,11 +14,11 @@ from neurt_jax.procedures.learning import Progress, report
 from neurt_jax.procedures.model import NO_FOLD, Model
 from neurt_jax.procedures.predict import Diagnostics, as_prediction, log_odds, weighted_selection
 from neurt_jax.procedures.weights import expected_cut, log_areas
-from neurt_jax.steps.null import tail_areas
-from neurt_jax.steps.sampling import drawn_rows, group_folds
-from neurt_jax.steps.scaling import Scaler, fit_scaler
-from neurt_jax.steps.training import Training
-from neurt_jax.steps.weighting import Weighting, as_weights, choose_power
+from neurt_jax.steps.common.sampling import drawn_rows, group_folds
+from neurt_jax.steps.densities.null import tail_areas
+from neurt_jax.steps.prior.scaling import Scaler, fit_scaler
+from neurt_jax.steps.selection.weighting import Weighting, as_weights, choose_power
+from neurt_jax.steps.training.loop import Training
 
 # Each fold has a fit of its own, so each gets a smaller budget. Inner folds calibrate the network.
 _INNER_FOLDS, _MAX_REFITS, _STEP_SHARE, _MAX_TESTS = 2, 3, 0.5, 65_536

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from neurt_jax.procedures.model import Beliefs, Model
-from neurt_jax.steps.bands import Bands
-from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.network import prior_log_odds
-from neurt_jax.steps.weighting import choose_cut, threshold_log_area, threshold_ratios
+from neurt_jax.steps.common.chunks import map_rows
+from neurt_jax.steps.densities.bands import Bands
+from neurt_jax.steps.prior.network import prior_log_odds
+from neurt_jax.steps.selection.weighting import choose_cut, threshold_log_area, threshold_ratios
 
 # Weights aim at this share of the level. Where discoveries are marginal BH finds many or few, so
 # weights that are too sharp cost less than weights that are too flat.

@@ -1,27 +1,35 @@
-"""The steps of the method, as pure JAX functions to compose or swap."""
+"""The steps of the method, as pure JAX functions to compose or swap.
 
-from neurt_jax.steps.adjusters import AdditiveAdjustment, Adjustment, PaperAdjustment
-from neurt_jax.steps.adjustment import (
+There is a folder for each: densities, prior, adjustment, training, posterior and selection.
+"""
+
+from neurt_jax.steps.adjustment.fitting import (
     Regression,
     additive_adjustment,
     apply_additive,
     paper_adjustment,
 )
-from neurt_jax.steps.calibration import discount_overlap, null_overlap
-from neurt_jax.steps.corrections import weighted_qvalues
-from neurt_jax.steps.gate import global_null_pvalue
-from neurt_jax.steps.likelihood import log_marginal_likelihood
-from neurt_jax.steps.masking import Mask, View, mask_tests, masked_qvalues, reveal
-from neurt_jax.steps.mixture import Mixture, flat_mixture, log_likelihood_ratio, refit_mixture
-from neurt_jax.steps.network import PaperNetwork, PriorNetwork, apply_network, init_network
-from neurt_jax.steps.null import Null, empirical_null, tail_areas
-from neurt_jax.steps.null_shifts import learn_null_shifts
-from neurt_jax.steps.penalty import Penalty
-from neurt_jax.steps.posterior import averaged_posterior_log_odds, exact_posterior_log_odds
-from neurt_jax.steps.qvalues import qvalues
-from neurt_jax.steps.recursion import predictive_recursion, sweep_order
-from neurt_jax.steps.spreading import spread_ties
-from neurt_jax.steps.training import Batch
+from neurt_jax.steps.adjustment.parts import AdditiveAdjustment, Adjustment, PaperAdjustment
+from neurt_jax.steps.densities.mixture import (
+    Mixture,
+    flat_mixture,
+    log_likelihood_ratio,
+    refit_mixture,
+)
+from neurt_jax.steps.densities.null import Null, empirical_null, tail_areas
+from neurt_jax.steps.densities.null_shifts import learn_null_shifts
+from neurt_jax.steps.densities.recursion import predictive_recursion, sweep_order
+from neurt_jax.steps.posterior.calibration import discount_overlap, null_overlap
+from neurt_jax.steps.posterior.odds import averaged_posterior_log_odds, exact_posterior_log_odds
+from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork, apply_network, init_network
+from neurt_jax.steps.selection.corrections import weighted_qvalues
+from neurt_jax.steps.selection.gate import global_null_pvalue
+from neurt_jax.steps.selection.masking import Mask, View, mask_tests, masked_qvalues, reveal
+from neurt_jax.steps.selection.qvalues import qvalues
+from neurt_jax.steps.selection.spreading import spread_ties
+from neurt_jax.steps.training.likelihood import log_marginal_likelihood
+from neurt_jax.steps.training.loop import Batch
+from neurt_jax.steps.training.penalty import Penalty
 
 __all__ = [
     "AdditiveAdjustment",

@@ -20,15 +20,15 @@ from neurt_jax.inputs.encoding import Column, Encoding
 from neurt_jax.procedures.config import PAPER_OPTIMIZER, Config
 from neurt_jax.procedures.model import Model, Sizing
 from neurt_jax.procedures.predict import predict
-from neurt_jax.steps.adjusters import ADJUSTMENTS, Adjustment
-from neurt_jax.steps.adjustment import Regression
-from neurt_jax.steps.masking import Mask
-from neurt_jax.steps.mixture import Mixture
-from neurt_jax.steps.network import PaperNetwork, PriorNetwork
-from neurt_jax.steps.null import Null
-from neurt_jax.steps.penalty import Penalty
-from neurt_jax.steps.scaling import Scaler
-from neurt_jax.steps.weighting import Weighting
+from neurt_jax.steps.adjustment.fitting import Regression
+from neurt_jax.steps.adjustment.parts import ADJUSTMENTS, Adjustment
+from neurt_jax.steps.densities.mixture import Mixture
+from neurt_jax.steps.densities.null import Null
+from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork
+from neurt_jax.steps.prior.scaling import Scaler
+from neurt_jax.steps.selection.masking import Mask
+from neurt_jax.steps.selection.weighting import Weighting
+from neurt_jax.steps.training.penalty import Penalty
 from neurt_jax.storage.atomic import replacing
 
 FORMAT = "neurt_jax.model"

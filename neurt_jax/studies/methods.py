@@ -11,7 +11,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, fit
 from neurt_jax.procedures.masked import fit_masked
 from neurt_jax.procedures.weighted import fit_weighted
-from neurt_jax.steps.null import tail_areas
+from neurt_jax.steps.densities.null import tail_areas
 from neurt_jax.studies.scenarios import Data
 
 Method = Callable[[PRNGKeyArray, Data], Array]

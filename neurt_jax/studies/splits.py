@@ -11,7 +11,7 @@ from jax.scipy.special import betainc, ndtri
 from jax.scipy.stats import rankdata
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from neurt_jax.steps.null import MAX_Z
+from neurt_jax.steps.densities.null import MAX_Z
 from neurt_jax.studies.scenarios import Data, Scenario
 
 _LEAST_TAIL = 1e-30  # Smaller tail areas near the end of float32.

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from neurt_jax.steps.qvalues import qvalues
+from neurt_jax.steps.selection.qvalues import qvalues
 from neurt_jax.studies.hard import HARD
 from neurt_jax.studies.methods import METHODS, Method
 from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario

@@ -10,7 +10,7 @@ from neurt_jax.checks.relation import Relation, relate
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.inputs.pvalues import PValues, read_logged_p_values, read_p_values
 from neurt_jax.inputs.statistics import ONE_SIDED, Statistic, from_log_p, from_z
-from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.tables import names
 from neurt_jax.tables.finding import Finder
 from neurt_jax.tables.layouts import Layout

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from neurt_jax.steps.chunks import map_chosen_rows
+from neurt_jax.steps.common.chunks import map_chosen_rows
 
 
 @pytest.mark.parametrize("share", [0, 0.3, 1])

@@ -9,7 +9,7 @@ from scipy import stats
 
 from neurt_jax import steps
 from neurt_jax.checks.null import null_moments
-from neurt_jax.steps.calibration import least_overlap
+from neurt_jax.steps.posterior.calibration import least_overlap
 
 rng = np.random.default_rng(0)
 NOISE = rng.normal(size=20_000).astype(np.float32)

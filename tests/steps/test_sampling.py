@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from neurt_jax.inputs.thinning import thinned
-from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.recursion import padded_order
-from neurt_jax.steps.sampling import draw_sample, drawn_rows, shuffle
-from neurt_jax.steps.scaling import fit_scaler
+from neurt_jax.steps.common.chunks import map_rows
+from neurt_jax.steps.common.sampling import draw_sample, drawn_rows, shuffle
+from neurt_jax.steps.densities.recursion import padded_order
+from neurt_jax.steps.prior.scaling import fit_scaler
 
 
 def test_folds_hold_every_test_once():

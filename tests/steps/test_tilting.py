@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from neurt_jax import steps
-from neurt_jax.steps.bands import Bands, band_factors, membership
-from neurt_jax.steps.linear import solve_positive
-from neurt_jax.steps.tilting import Evidence, learn_tilt
+from neurt_jax.steps.common.linear import solve_positive
+from neurt_jax.steps.densities.bands import Bands, band_factors, membership
+from neurt_jax.steps.training.tilting import Evidence, learn_tilt
 
 rng = np.random.default_rng(0)
 GRID = steps.flat_mixture(min_shift=0.9)

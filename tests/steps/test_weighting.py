@@ -9,8 +9,8 @@ from scipy import stats
 
 from neurt_jax import steps
 from neurt_jax.analysis.corrections import adjusted
-from neurt_jax.steps.bands import Bands
-from neurt_jax.steps.weighting import as_weights, choose_power, threshold_ratios
+from neurt_jax.steps.densities.bands import Bands
+from neurt_jax.steps.selection.weighting import as_weights, choose_power, threshold_ratios
 
 weighted = jax.jit(steps.weighted_qvalues, static_argnums=2)
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.mixture import Mixture, log_shift_ratio
-from neurt_jax.steps.network import log_beta_from_log_odds, prior_log_odds
+from neurt_jax.steps.densities.mixture import Mixture, log_shift_ratio
+from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 
 _CENTRE = 1.0  # f1 / f0 is searched within this of z = 0, where it is well estimated.
 # These are tuned on simulations; docs/method.md has the FDR with and without calibration.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfinv, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from neurt_jax.steps.null import Alternative, tail_areas
+from neurt_jax.steps.densities.null import Alternative, tail_areas
 
 # The learner sees only the cell that a pair falls in, so rounding cannot tell the two
 # members apart. Cells are 1.6% wide. The last holds everything under the floor, which is

@@ -1,4 +1,4 @@
-"""Step 4: cross-fitted minibatch training, as one loop over all folds and penalties."""
+"""Cross-fitted minibatch training, as one loop over all folds and penalties."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from neurt_jax.steps.network import Params, apply_network
-from neurt_jax.steps.penalty import Penalty, weight_penalty
+from neurt_jax.steps.prior.network import Params, apply_network
+from neurt_jax.steps.training.penalty import Penalty, weight_penalty
 
 
 class Batch(NamedTuple):

@@ -1,4 +1,4 @@
-"""Step 1a: the null density N(mean, sd^2), given or estimated."""
+"""The null density N(mean, sd^2), given or estimated."""
 
 import math
 from typing import Literal, NamedTuple
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erf, log_ndtr, ndtr
 from jaxtyping import Array, Bool, Float
 
-from neurt_jax.steps.sampling import drawn_rows
+from neurt_jax.steps.common.sampling import drawn_rows
 
 Alternative = Literal["two-sided", "unsigned", "less", "greater"]
 

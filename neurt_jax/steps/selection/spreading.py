@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from neurt_jax.steps.masking import Mask
-from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.steps.selection.masking import Mask
 
 # Ties are found in bins of z, without a sort. A finer lattice is finer than the mask's own cells.
 _BINS_PER_UNIT, _LOWEST, _HIGHEST = 2048, -4, 12

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from neurt_jax.steps.bands import Bands
-from neurt_jax.steps.mixture import MAX_SHIFT, Mixture, log_likelihood_ratio
+from neurt_jax.steps.densities.bands import Bands
+from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, log_likelihood_ratio
 
 _MAX_LOG_RATIO = 30.0  # Larger ratios have the same gradient, and swamp float32 sums.
 

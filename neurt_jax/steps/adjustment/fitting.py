@@ -1,4 +1,4 @@
-"""Step 3: the least-squares adjustment of (log a, log b) by the auxiliary features."""
+"""The least-squares adjustment of (log a, log b) by the auxiliary features."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.linear import solve_positive
-from neurt_jax.steps.network import log_beta_from_log_odds, prior_log_odds
+from neurt_jax.steps.common.linear import solve_positive
+from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 
 _SCORING_STEPS = 6
 # The pooled estimate counts as this many tests, which steadies the intercept of a small fit.

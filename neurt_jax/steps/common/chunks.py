@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from neurt_jax.steps.sampling import first_rows
+from neurt_jax.steps.common.sampling import first_rows
 
 # Chunks are a multiple of this, so that they split evenly over the usual device counts.
 _ALIGNMENT = 64

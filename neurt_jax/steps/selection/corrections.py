@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from neurt_jax.steps.qvalues import sort_with_ranks
+from neurt_jax.steps.selection.qvalues import sort_with_ranks
 
 Correction = Literal["bh", "by", "bonferroni", "holm", "adaptive"]
 

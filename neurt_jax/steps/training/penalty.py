@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.network import Params
+from neurt_jax.steps.prior.network import Params
 
 # Squared weight sizes under which the log penalties act as a plain, strong ridge.
 _PATH_FLOOR = 0.05

@@ -1,4 +1,4 @@
-"""Step 2: networks from covariates to a Beta prior.
+"""Networks from covariates to a Beta prior.
 
 A prior network is any flax module that maps (batch, d) to (batch, 2): log a and log b.
 If its ``__call__`` has a ``train`` argument, it is told whether it is being trained, and

@@ -1,4 +1,4 @@
-"""Step 6: q-values and selection. Tied tests always share a q-value."""
+"""Q-values and selection. Tied tests always share a q-value."""
 
 from typing import Any, Protocol
 

@@ -1,4 +1,4 @@
-"""Step 1b: the alternative f1, a mixture of shifted nulls, and its ratio to f0.
+"""The alternative f1, a mixture of shifted nulls, and its ratio to f0.
 
 Here z is standardised. A masked test has several candidate values: z then has shape
 (n, c), and ``shares`` holds each candidate's probability under the null.
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.densities.null import Alternative
 
 # Shifts and fitted z stay within this; the largest ratio, exp(50), then fits float32.
 MAX_SHIFT = 10.0

@@ -11,7 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.mixture import MAX_SHIFT, Mixture, interpolate, knots, log_shift_ratio
+from neurt_jax.steps.densities.mixture import (
+    MAX_SHIFT,
+    Mixture,
+    interpolate,
+    knots,
+    log_shift_ratio,
+)
 
 _CENTRES = np.log([0.9, 1.35, 2.0, 3.0, 4.7, 8.0])
 _SIZE = (_CENTRES - np.log(2.5)) / 0.6

@@ -1,4 +1,4 @@
-"""Step 4b: learn from the covariates which way an effect points, and how large it is.
+"""Learn from the covariates which way an effect points, and how large it is.
 
 A score test picks the few features that clearly say so. If none does, every coefficient is exactly
 0, and f1 is the same for all tests. Since small effects pass for no effect, a feature that sets the
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from neurt_jax.steps.bands import BASIS, MAX_TILT, Bands
-from neurt_jax.steps.linear import solve_positive
+from neurt_jax.steps.common.linear import solve_positive
+from neurt_jax.steps.densities.bands import BASIS, MAX_TILT, Bands
 
 _MOST_FEATURES = 6
 _MARGIN = 1.0  # A score must pass the largest that chance would give by this many sds.

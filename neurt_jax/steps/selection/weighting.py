@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from neurt_jax.steps.bands import Bands, Tilt
-from neurt_jax.steps.corrections import Correction, harmonic, null_share
-from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.densities.bands import Bands, Tilt
+from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.steps.selection.corrections import Correction, harmonic, null_share
 
 _FIRST, _SPACING, _THRESHOLDS = 0.7, 0.2, 36  # Of z: from p of about a half to about 1e-14.
 _GRID = _FIRST + _SPACING * np.arange(_THRESHOLDS)

@@ -1,13 +1,13 @@
-"""Step 5: each test's posterior odds of being a signal."""
+"""Each test's posterior odds of being a signal."""
 
 import chex
 import jax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.chunks import map_rows
-from neurt_jax.steps.likelihood import beta_grid
-from neurt_jax.steps.network import prior_log_odds
+from neurt_jax.steps.common.chunks import map_rows
+from neurt_jax.steps.prior.network import prior_log_odds
+from neurt_jax.steps.training.likelihood import beta_grid
 
 
 def exact_posterior_log_odds(

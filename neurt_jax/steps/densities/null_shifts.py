@@ -1,4 +1,4 @@
-"""Step 1d: an imperfect null. Shifts too small to be signals belong to f0."""
+"""An imperfect null. Shifts too small to be signals belong to f0."""
 
 import chex
 import jax
@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from neurt_jax.steps.mixture import MAX_SHIFT, Mixture, refit_mixture
-from neurt_jax.steps.null import Alternative
+from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, refit_mixture
+from neurt_jax.steps.densities.null import Alternative
 
 _STEPS = 4  # Shifts on each side of zero.
 _REACH = 8 / 9  # The last of them, as a share of the least shift of a signal.

@@ -1,4 +1,4 @@
-"""Step 4's objective: the likelihood of a test, with its chance of signal integrated out."""
+"""The objective: the likelihood of a test, with its chance of signal integrated out."""
 
 import chex
 import jax
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.network import prior_log_odds
+from neurt_jax.steps.prior.network import prior_log_odds
 
 _TAIL = 18.0  # The grid ends where the density has fallen by exp(-18).
 

@@ -1,4 +1,4 @@
-"""Step 3 as a part that can be swapped: each adjustment starts, fits and applies itself."""
+"""The adjustment as a part that can be swapped: each one starts, fits and applies itself."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.adjustment import (
+from neurt_jax.steps.adjustment.fitting import (
     Regression,
     additive_adjustment,
     apply_additive,
     paper_adjustment,
 )
-from neurt_jax.steps.training import Batch
+from neurt_jax.steps.training.loop import Batch
 
 LogBeta = Float[Array, "n 2"]
 

@@ -1,12 +1,18 @@
-"""Step 1c: predictive recursion (Newton 2002) for the share of signals and their shifts."""
+"""Predictive recursion (Newton 2002) for the share of signals and their shifts."""
 
 import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from neurt_jax.steps.mixture import MAX_SHIFT, Mixture, Shares, flat_mixture, log_shift_ratio
-from neurt_jax.steps.sampling import drawn_rows
+from neurt_jax.steps.common.sampling import drawn_rows
+from neurt_jax.steps.densities.mixture import (
+    MAX_SHIFT,
+    Mixture,
+    Shares,
+    flat_mixture,
+    log_shift_ratio,
+)
 
 _DECAY = 0.67  # The paper's weights are (i + 3)^-0.67.
 _MAX_BATCH = 128  # Beyond this, averaging more tests in a step gains nothing.

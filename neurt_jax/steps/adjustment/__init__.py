@@ -1,0 +1,1 @@
+"""Step 3: auxiliary features adjust the prior."""

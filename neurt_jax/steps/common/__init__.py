@@ -1,0 +1,1 @@
+"""What several steps use: drawing rows, working in chunks, solving small systems."""

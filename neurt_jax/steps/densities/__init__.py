@@ -1,0 +1,1 @@
+"""Step 1: the null density f0, and the alternative f1."""

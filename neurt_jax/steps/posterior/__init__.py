@@ -1,0 +1,1 @@
+"""Step 5: each test's chance of being a signal."""

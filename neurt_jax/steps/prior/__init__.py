@@ -1,0 +1,1 @@
+"""Step 2: from covariates to a Beta prior."""

@@ -1,0 +1,1 @@
+"""Step 6: from posteriors, masked pairs or weights to q-values."""
