@@ -2,9 +2,12 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import polars as pl
 
 _EXAMPLES = 3
 _QUOTE_LENGTH = 60
@@ -14,20 +17,22 @@ class InputError(ValueError):
     """The input cannot be analysed. The message names the cause."""
 
 
-def quote(value: Any) -> str:
+def quote(value: object) -> str:
     """A user's text, short and on one line."""
     text = str(value)
     return repr(text if len(text) <= _QUOTE_LENGTH else text[:_QUOTE_LENGTH] + "...")
 
 
-def listing(names: Iterable[Any], most: int = 12) -> str:
+def listing(names: Iterable[object], most: int = 12) -> str:
     """Quoted names, the first few of them."""
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(quote, names[:most])) + more
 
 
-def bad_rows(name: str, problem: str, bad: np.ndarray, values: Any) -> InputError:
+def bad_rows(
+    name: str, problem: str, bad: np.ndarray, values: "np.ndarray | pl.Series"
+) -> InputError:
     """An error that names a column, and the first rows and values at fault."""
     rows = np.flatnonzero(bad)
     shown = ", ".join(f"row {i + 1}: {quote(values[int(i)])}" for i in rows[:_EXAMPLES])

@@ -14,7 +14,7 @@ from hypothesis import settings
 
 import neurt_jax as nj
 from neurt_jax.app import cli
-from neurt_jax.storage import programs
+from neurt_jax.storage import cache, programs
 
 # Compiling is most of the suite's time, and these nearly halve it. XLA aborts on a flag that it
 # does not know, so the second is kept to the release that it was tried on.
@@ -58,7 +58,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def examples_leave_no_trace(request, monkeypatch):
     if isinstance(request.node, pytest.DoctestItem):
-        monkeypatch.setattr(programs, "_folder", programs._folder)
+        monkeypatch.setattr(cache, "_folder", cache._folder)
 
 
 @pytest.fixture

@@ -1,1 +1,1 @@
-"""`discover`, its `Result`, and the explanations of a result."""
+"""From checked columns to the records of an analysis, and what is computed from those."""

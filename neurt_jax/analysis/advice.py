@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from neurt_jax.analysis.result import Result
+from neurt_jax.analysis.records import Analysis
 from neurt_jax.analysis.running import central_null
 from neurt_jax.checks import null
 from neurt_jax.checks.dependence import check_dependence
@@ -24,7 +24,7 @@ _ONE_GROUP = (
 )
 
 
-def advised(result: Result, mirror: Mirror | None) -> Result:
+def advised(result: Analysis, mirror: Mirror | None) -> Analysis:
     """``result``, with the warnings and the mirror estimate that its fit calls for."""
     model, tested = result.model, result.tested
     assert model is not None
@@ -51,7 +51,7 @@ def advised(result: Result, mirror: Mirror | None) -> Result:
     return dataclasses.replace(result, warnings=warnings, mirror_fdp=estimate)
 
 
-def beside_bh(result: Result) -> Result:
+def beside_bh(result: Analysis) -> Analysis:
     """``result``, with a warning if it has far fewer discoveries than BH for the same claim."""
     if result.rule == "weighted" and result.config.correction not in ("bh", "adaptive"):
         return result
@@ -61,7 +61,7 @@ def beside_bh(result: Result) -> Result:
     return result
 
 
-def _about_noise(result: Result, z: np.ndarray, conservative: bool) -> list[str]:
+def _about_noise(result: Analysis, z: np.ndarray, conservative: bool) -> list[str]:
     assert result.model is not None
     if len(z) < MIN_TESTS:
         return []
@@ -80,7 +80,7 @@ def _about_noise(result: Result, z: np.ndarray, conservative: bool) -> list[str]
     return []
 
 
-def _in_doubt(result: Result, z: np.ndarray, weight: np.ndarray) -> bool:
+def _in_doubt(result: Analysis, z: np.ndarray, weight: np.ndarray) -> bool:
     """Whether a misfit in the centre of z reaches the tail, on which alone the weights decide."""
     rejected, config = result.rejected[result.tested], result.config
     if not rejected.any():

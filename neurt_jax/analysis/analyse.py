@@ -1,18 +1,19 @@
-"""From checked columns to a result: what `discover` and the command line share."""
+"""From checked columns to an analysis: what `discover` and the command line share."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
+from neurt_jax import steps
 from neurt_jax.analysis import sizes
 from neurt_jax.analysis.advice import advised, beside_bh
-from neurt_jax.analysis.corrections import NAMES, adjusted
+from neurt_jax.analysis.corrections import NAMES, SHORT_NAMES, adjusted
+from neurt_jax.analysis.records import Analysis, Asked, Fitting, Found, fields_of, p_under, spread
 from neurt_jax.analysis.request import Request
-from neurt_jax.analysis.result import Result
 from neurt_jax.analysis.running import Outcome, central_null, run_rule, select_by_weights
 from neurt_jax.checks.adjusted import check_unadjusted
 from neurt_jax.checks.filtered import revealed_total
@@ -22,14 +23,14 @@ from neurt_jax.checks.null import refuse_narrow_null
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.encoding import encode_for_model, learn_covariates
 from neurt_jax.inputs.groups import number_groups
-from neurt_jax.inputs.statistics import Statistic, p_values
+from neurt_jax.inputs.statistics import ONE_SIDED, Statistic, p_values
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.learning import Progress
-from neurt_jax.procedures.predict import Diagnostics
-from neurt_jax.steps.selection.qvalues import qvalues
+from neurt_jax.procedures.predict import Diagnostics, Prediction
 
-_CHANCES = ("posterior", "lfdr", "prior_mean")
+if TYPE_CHECKING:
+    import pandas
 
 
 class Columns(NamedTuple):
@@ -41,28 +42,29 @@ class Columns(NamedTuple):
     se: np.ndarray | None = None
     decimal: str | None = None
     """The decimal mark of the file that they came from."""
-    index: Any = None
+    labels: "pandas.Index | None" = None
 
 
 def analyse(
     statistic: Statistic, columns: Columns, request: Request, progress: Progress | None = None
-) -> Result:
+) -> Analysis:
     """Check the tests, fit or apply a model, and check the fit."""
-    result = _before_fitting(statistic, columns, request)
-    tested, config = result.tested, result.config
-    if result.total_tests is not None:
-        return _by_p_alone(result)
-    if request.model is None and tested.sum() < max(MIN_TESTS, 2 * config.folds):
-        return _for_few_tests(result)
-    if request.model is None and config.null == "empirical":
-        refuse_narrow_null(central_null(result.z[tested], config.unsigned)[1])
-    covariates, groups = result.covariates, result.groups and result.groups.numbers
-    request = request._replace(config=config)
-    outcome = run_rule(result.z[tested], covariates.x, covariates.aux, groups, request, progress)
-    result = advised(_after_fitting(result, outcome), outcome.mirror)
+    asked, warnings = _checked(statistic, columns, request)
+    z, config, is_new = asked.z[asked.tested], asked.config, request.model is None
+    if asked.total_tests is not None:
+        return _by_p_alone(asked, warnings)
+    if is_new and len(z) < max(MIN_TESTS, 2 * config.folds):
+        return _for_few_tests(asked, warnings)
+    if is_new and config.null == "empirical":
+        refuse_narrow_null(central_null(z, config.unsigned)[1])
+    outcome = run_rule(asked, request._replace(config=config), progress)
+    found = _found(asked, outcome.scores, outcome.diagnostics, p_under(asked, outcome.model))
+    result = advised(
+        Analysis(**fields_of(asked, _fitting(outcome, warnings), found)), outcome.mirror
+    )
     if result.status != Status.OK:
         return result
-    if result.se is not None and request.model is None and not config.unsigned:
+    if is_new and result.se is not None and not config.unsigned:
         result = dataclasses.replace(result, model=sizes.sized(result))
     return beside_bh(_beyond_least_effect(result) if result.min_effect else result)
 
@@ -75,10 +77,7 @@ def _settings(statistic: Statistic, request: Request) -> Config:
             raise InputError(str(error)) from error
     if statistic.alternative == "unsigned" and not request.config.unsigned:
         raise InputError("the model was fitted to signed z, but two-sided p-values have no sign")
-    if request.config.alternative != statistic.alternative and statistic.alternative in (
-        "less",
-        "greater",
-    ):
+    if statistic.alternative in ONE_SIDED and statistic.alternative != request.config.alternative:
         raise InputError(
             f"the model is {request.config.alternative}, but these p-values are one-sided "
             f"({statistic.alternative}); fit a model to them instead"
@@ -86,7 +85,8 @@ def _settings(statistic: Statistic, request: Request) -> Config:
     return request.config
 
 
-def _before_fitting(statistic: Statistic, columns: Columns, request: Request) -> Result:
+def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[Asked, list[str]]:
+    """What is asked, and the warnings that need no fit."""
     tested = ~np.isnan(statistic.z)
     if not tested.any():
         cause = "every statistic is missing" if len(tested) else "there are no rows"
@@ -94,7 +94,7 @@ def _before_fitting(statistic: Statistic, columns: Columns, request: Request) ->
     config, total = _settings(statistic, request), request.total_tests
     warnings: list[str] = []
     sizes.check_sizes(statistic, columns.se, request.min_effect)
-    mean, sd = (0.0, 1.0) if isinstance(config.null, str) else config.null
+    mean, sd = config.stated_null
     p = p_values((statistic.z - mean) / sd, config.alternative)
     if total is not None and total < tested.sum():
         raise InputError(f"total_tests is {total:,}, but the table itself has {tested.sum():,}")
@@ -111,18 +111,15 @@ def _before_fitting(statistic: Statistic, columns: Columns, request: Request) ->
         warnings += unseen
     if request.model is None:
         config = clear_of_wrong_side(config, p[tested])
-    return Result(
-        **dict.fromkeys(("qvalue", *_CHANCES), np.full(len(tested), np.nan)),  # type: ignore[arg-type]
+    asked = Asked(
         z=statistic.z,
-        p=p,
         note=statistic.notes(),
-        warnings=warnings,
         alpha=request.alpha,
         rule=request.rule,
         seed=request.seed,
         config=config,
         covariates=covariates,
-        index=columns.index,
+        index=columns.labels,
         groups=None if columns.groups is None else number_groups(columns.groups, tested),
         se=columns.se,
         total_tests=total,
@@ -131,75 +128,70 @@ def _before_fitting(statistic: Statistic, columns: Columns, request: Request) ->
         linked=statistic.linked,
         remarks=statistic.remarks,
     )
+    return asked, warnings
 
 
-def _by_p_alone(result: Result) -> Result:
-    config = result.config
+def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:
+    config = asked.config
     if config.correction == "adaptive":
         # Neither a few tests nor the top hits can tell the share of nulls.
         config = config.replace(correction="bh")
-    qvalue = adjusted(result.claim_p[result.tested], config.correction, result.total_tests)
-    return dataclasses.replace(result, qvalue=result.spread(qvalue), rule="BH", config=config)
+    p, none = p_under(asked, None, asked.min_effect)[asked.tested], spread(asked, np.nan)
+    qvalue = spread(asked, adjusted(p, config.correction, asked.total_tests))
+    found = Found(qvalue=qvalue, posterior=none, lfdr=none, prior_mean=none, p=p_under(asked, None))
+    asked = dataclasses.replace(asked, rule="BH", config=config)
+    return Analysis(**fields_of(asked, Fitting(warnings=warnings), found))
 
 
-def _for_few_tests(result: Result) -> Result:
-    result = _by_p_alone(result)
+def _for_few_tests(asked: Asked, warnings: list[str]) -> Analysis:
+    result = _by_p_alone(asked, warnings)
     config, tested = result.config, result.tested
     unused = "the covariates and the empirical null" if config.null == "empirical" else "covariates"
     warning = (
         f"only {tested.sum()} tests, too few to learn from (the least is {MIN_TESTS}); "
         f"used {NAMES[config.correction]}, without {unused}"
     )
-    note = f"{result.short_name}: too few tests for a model"
+    note = f"{SHORT_NAMES[config.correction]}: too few tests for a model"
     result.note[tested] = ["; ".join(filter(None, (note, own))) for own in result.note[tested]]
-    return dataclasses.replace(result, warnings=[*result.warnings, warning])
+    return dataclasses.replace(result, warnings=[*warnings, warning])
 
 
-def _selected(result: Result, qvalue: np.ndarray, diagnostics: Diagnostics) -> Result:
-    """``result`` with these q-values, and what was seen in making them."""
-    gate, share, weight = diagnostics.gate, diagnostics.null_share, diagnostics.weight
-    ungated = qvalue if diagnostics.ungated is None else diagnostics.ungated
-    return dataclasses.replace(
-        result,
-        qvalue=result.spread(qvalue),
-        weight=None if weight is None else result.spread(weight),
-        null_share=None if share is None else float(share),
-        gate=None if gate is None else float(gate),
-        held_back=int(np.sum((ungated <= result.alpha) & (qvalue > result.alpha))),
+def _found(asked: Asked, scores: Prediction, seen: Diagnostics, p: np.ndarray) -> Found:
+    ungated = scores.qvalue if seen.ungated is None else seen.ungated
+    return Found(
+        qvalue=spread(asked, scores.qvalue),
+        posterior=spread(asked, scores.posterior),
+        lfdr=spread(asked, scores.lfdr),
+        prior_mean=spread(asked, scores.prior_mean),
+        p=p,
+        weight=None if seen.weight is None else spread(asked, seen.weight),
+        null_share=None if seen.null_share is None else float(seen.null_share),
+        gate=None if seen.gate is None else float(seen.gate),
+        held_back=int(np.sum((ungated <= asked.alpha) & (scores.qvalue > asked.alpha))),
     )
 
 
-def _after_fitting(result: Result, outcome: Outcome) -> Result:
-    scores, diagnostics, _, model = outcome
-    standard = (result.z - float(model.null.mean)) / float(model.null.sd)
-    fitted = hasattr(scores, "fold")
-    spread: dict[str, Any] = {name: result.spread(getattr(scores, name)) for name in _CHANCES}
-    return dataclasses.replace(
-        _selected(result, scores.qvalue, diagnostics),
-        **spread,
-        p=p_values(standard, result.config.alternative),
-        model=model.replace(encoding=result.covariates.encoding) if fitted else model,
-        status=Status(int(scores.status)),
-        fold=scores.fold if fitted else None,
-        training=getattr(scores, "training", diagnostics.training),
-        randomised=bool(diagnostics.randomised),
+def _fitting(outcome: Outcome, warnings: list[str]) -> Fitting:
+    return Fitting(
+        warnings=warnings,
+        model=outcome.model,
+        status=Status(int(outcome.scores.status)),
+        training=outcome.training,
+        fold=outcome.fold,
+        randomised=bool(outcome.diagnostics.randomised),
     )
 
 
-def _beyond_least_effect(result: Result) -> Result:
+def _beyond_least_effect(result: Analysis) -> Analysis:
     """The same fit, for the claim that an effect is larger than ``min_effect``."""
     tested, (_, doubt) = result.tested, sizes.posterior_effects(result)
     if result.weight is None:
         # A large effect is an effect, so the gate stands.
-        gate: Any = result.gate
-        ungated = qvalues(jnp.asarray(doubt))
-        qvalue, diagnostics = np.maximum(ungated, gate or 0), Diagnostics(gate, ungated)
+        ungated = steps.qvalues(jnp.asarray(doubt))
+        qvalue, seen = np.maximum(ungated, result.gate or 0), Diagnostics(result.gate, ungated)
     else:
         p, weight = result.claim_p[tested], result.weight[tested]
-        qvalue, diagnostics = select_by_weights(p, weight, result.fold, result.config)
-    return dataclasses.replace(
-        _selected(result, qvalue, diagnostics),
-        lfdr=result.spread(doubt),
-        posterior=result.spread(1 - doubt),
-        mirror_fdp=None,
-    )
+        qvalue, seen = select_by_weights(p, weight, result.fold, result.config)
+    scores = Prediction(1 - doubt, doubt, qvalue, result.prior_mean[tested], result.status)  # type: ignore[arg-type]
+    found = _found(result, scores, seen, result.p)
+    return dataclasses.replace(result, **fields_of(found), mirror_fdp=None)

@@ -5,8 +5,9 @@ from scipy import special
 
 from neurt_jax.steps.selection.corrections import Correction
 
-NAMES = {"bh": "Benjamini-Hochberg (BH)", "by": "Benjamini-Yekutieli (BY)"}
-NAMES |= {"bonferroni": "Bonferroni", "holm": "Holm", "adaptive": "adaptive BH"}
+SHORT_NAMES = {"bh": "BH", "by": "BY", "bonferroni": "Bonferroni", "holm": "Holm"}
+SHORT_NAMES |= {"adaptive": "adaptive BH"}
+NAMES = SHORT_NAMES | {"bh": "Benjamini-Hochberg (BH)", "by": "Benjamini-Yekutieli (BY)"}
 
 
 def adjusted(p: np.ndarray, correction: Correction = "bh", total: int | None = None) -> np.ndarray:

@@ -2,16 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from neurt_jax.analysis.corrections import adjusted
+from neurt_jax.analysis.records import Analysis, has_fit, remembered, why_no_model
 from neurt_jax.analysis.rescoring import Rescorer, subsample
 from neurt_jax.errors import InputError
-
-if TYPE_CHECKING:
-    from neurt_jax.analysis.result import Result
+from neurt_jax.procedures.learning import Progress
 
 MAX_FEATURES = 2000
 _WORK, _TESTS = 600_000, (2000, 20_000)  # Tests times covariates, and the range of tests.
@@ -97,10 +96,13 @@ def _by_groups(
     return (1 + np.sum(flipped >= sums.sum() - _TIE)) / (1 + redraws)
 
 
-def covariate_tests(
-    result: "Result", progress: Callable[[float], None] | None
-) -> list[CovariateTest]:
+@remembered
+def covariate_tests(result: Analysis, progress: Progress | None = None) -> list[CovariateTest]:
     """A p and a q-value for each covariate, in the order in which they were given."""
+    if not has_fit(result):
+        raise InputError(f"covariate tests need a fitted model, and {why_no_model(result)}")
+    if not result.covariates.names:
+        return []
     owners, rng = result.covariates.owners, np.random.default_rng(result.seed)
     if len(owners) > MAX_FEATURES:
         raise InputError(

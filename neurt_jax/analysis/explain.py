@@ -1,16 +1,12 @@
 """What each covariate contributes to a fitted prior."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from neurt_jax.analysis.records import Analysis, has_prior, remembered
 from neurt_jax.analysis.rescoring import Rescorer, subsample
-from neurt_jax.inputs.encoding import Covariates
-from neurt_jax.procedures.model import Model
-
-if TYPE_CHECKING:
-    from neurt_jax.analysis.result import Result
 
 # Every covariate needs a pass over the tests, so wide tables use fewer of them.
 _WORK = 200_000_000
@@ -29,13 +25,15 @@ class Importance(NamedTuple):
     """Its standard error."""
 
 
-def importance(result: "Result") -> list[Importance]:
+@remembered
+def importance(result: Analysis) -> list[Importance]:
     """Permutation importance. Each test is scored by the network that did not train on it."""
+    if not has_prior(result):
+        return []
     owners, rng = result.covariates.owners, np.random.default_rng(result.seed)
     names = dict.fromkeys(owners)
-    rows, weight = subsample(
-        result, int(np.clip(_WORK // (len(names) * len(owners)), *_TESTS)), rng
-    )
+    most = int(np.clip(_WORK // (len(names) * len(owners)), *_TESTS))
+    rows, weight = subsample(result, most, rng)
     # Donors are drawn evenly, since the sample favours signals.
     rescore = Rescorer(result, rows, rng.integers(result.tested.sum(), size=len(rows)))
     falls = (
@@ -45,12 +43,12 @@ def importance(result: "Result") -> list[Importance]:
     return sorted(found, key=lambda item: -item.gain)
 
 
-def lifts(result: "Result", rows: np.ndarray) -> list[dict[str, float]]:
+def lifts(result: Analysis, rows: np.ndarray) -> list[dict[str, float]]:
     """For some tested rows, the covariates that made each likelier than a random test's would.
 
     Values are factors on the likelihood, which for a discovery is nearly its odds of being real.
     """
-    names = [item.name for item in result.importance()[:_LIFTING_COVARIATES]]
+    names = [item.name for item in importance(result)[:_LIFTING_COVARIATES]]
     pool = np.random.default_rng(result.seed).integers(result.tested.sum(), size=_DONORS)
     rescore = Rescorer(result, np.repeat(rows, _DONORS), pool)
     donors = np.tile(np.arange(_DONORS), len(rows))
@@ -61,10 +59,12 @@ def lifts(result: "Result", rows: np.ndarray) -> list[dict[str, float]]:
     ]
 
 
-def coefficients(model: Model, covariates: Covariates) -> dict[str, float]:
+def coefficients(result: Analysis) -> dict[str, float]:
     """The adjustment's coefficients on the log odds scale, averaged over folds."""
+    if (model := result.model) is None:
+        return {}
     effects = jax.vmap(model.config.adjuster.aux_effects, axis_size=model.config.folds)
     if (by_fold := effects(model.adjustments)) is None:
         return {}
     values = np.asarray(by_fold).mean(0)
-    return dict(zip(covariates.names[model.x_columns :], values.tolist(), strict=True))
+    return dict(zip(result.covariates.names[model.x_columns :], values.tolist(), strict=True))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurt_jax.analysis.records import Analysis, strongest
 from neurt_jax.errors import InputError
-from neurt_jax.inputs.encoding import Covariates
 
 _MAX_TAGS = 2000  # Only this many of the most frequent tags are combined.
 
@@ -22,15 +22,14 @@ class Pattern(NamedTuple):
     """``share``, over the share of all tests that have the tags."""
 
 
-def frequent(
-    covariates: Covariates, ranked: np.ndarray, *, size: int, top: int, most: int
-) -> list[Pattern]:
-    """The most frequent patterns among the first ``top`` of the ``ranked`` rows."""
+def frequent(result: Analysis, size: int = 2, top: int = 100, most: int = 10) -> list[Pattern]:
+    """The ``most`` frequent patterns of this ``size`` in the ``top`` discoveries."""
     if size not in (2, 3) or top < 1 or most < 1:
         raise InputError(f"size must be 2 or 3, and top and most positive; got {size, top, most}")
-    matrix, names = covariates.matrix, covariates.names
+    matrix, names = result.covariates.matrix, result.covariates.names
+    ranked = (np.cumsum(result.tested) - 1)[strongest(result, result.rejected)]
     chosen = matrix[ranked[:top]]
-    tags = covariates.tags()
+    tags = result.covariates.tags()
     tags = tags[np.argsort(-chosen[:, tags].sum(0), kind="stable")[:_MAX_TAGS]]
     chosen = chosen[:, tags]
     pairs = np.triu(chosen.T @ chosen, 1)

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from neurt_jax.errors import InputError
 from neurt_jax.procedures.config import Config
@@ -23,43 +24,35 @@ class Request(NamedTuple):
     min_effect: float
 
 
-def _require(name: str, value: Any, valid: bool, wanted: str) -> None:
+def _require(name: str, value: object, valid: bool, wanted: str) -> None:
     if not valid:
         raise InputError(f"{name} must {wanted}; got {value!r}")
 
 
 def make_request(
-    alpha: Any,
+    alpha: float,
     rule: str = "auto",
     alternative: str = "two-sided",
-    null: Any = "theoretical",
-    seed: Any = 0,
+    null: str | Sequence[float | str] = "theoretical",
+    seed: int = 0,
     config: Config | None = None,
     model: Model | None = None,
-    *,
     correction: str | None = None,
-    total_tests: Any = None,
-    min_effect: Any = 0.0,
+    total_tests: int | None = None,
+    min_effect: float = 0.0,
 ) -> Request:
     """Check each setting, and that they go together."""
     real, whole = numbers.Real, numbers.Integral
     _require(
-        "alpha",
-        alpha,
-        isinstance(alpha, real) and 0 < float(alpha) < 1,
-        "lie strictly between 0 and 1",
+        "alpha", alpha, isinstance(alpha, real) and 0 < alpha < 1, "lie strictly between 0 and 1"
     )
     rules, sides = ("auto", "posterior", "masked", "weighted"), ("two-sided", "less", "greater")
     _require("rule", rule, rule in rules, 'be "auto", "weighted", "posterior" or "masked"')
     _require(
         "alternative", alternative, alternative in sides, 'be "two-sided", "less" or "greater"'
     )
-    _require(
-        "seed",
-        seed,
-        isinstance(seed, whole) and 0 <= int(seed) < 2**32,
-        f"be an integer from 0 to {2**32 - 1}",
-    )
+    fits = isinstance(seed, whole) and 0 <= int(seed) < 2**32
+    _require("seed", seed, fits, f"be an integer from 0 to {2**32 - 1}")
     _require(
         "config", config, isinstance(config, Config | None), "be a Config, such as Config.neurt_b()"
     )
@@ -71,7 +64,7 @@ def make_request(
         count = count and not isinstance(total_tests, bool) and total_tests == int(total_tests)
         _require("total_tests", total_tests, count, "be a whole number, at least 1")
 
-    changes: dict[str, Any] = {} if alternative == "two-sided" else {"alternative": alternative}
+    changes: dict[str, object] = {} if alternative == "two-sided" else {"alternative": alternative}
     if not isinstance(null, str) or null != "theoretical":
         changes["null"] = null
     if correction is not None:

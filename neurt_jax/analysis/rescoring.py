@@ -1,20 +1,15 @@
 """Score held-out tests again, with one covariate's values taken from other tests."""
 
-from typing import TYPE_CHECKING, Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from neurt_jax.procedures.model import Model
+from neurt_jax import steps
+from neurt_jax.analysis.records import Analysis
+from neurt_jax.procedures.model import FoldParts, Model
 from neurt_jax.steps.densities.observed import bounded
-from neurt_jax.steps.training.likelihood import log_marginal_likelihood
 from neurt_jax.storage import programs
-from neurt_jax.storage.saving import is_built_in
-
-if TYPE_CHECKING:
-    from neurt_jax.analysis.result import Result
 
 _PROMISING = 3.0  # A subsample favours tests with |z| beyond about this.
 
@@ -28,16 +23,16 @@ def _log_likelihood(
 ) -> Array:
     """Of tests laid out as (folds, rows), each by its own fold's network alone."""
 
-    def one_fold(parts: Any, z: Array, own: Array, donors: Array) -> Array:
+    def one_fold(parts: FoldParts, z: Array, own: Array, donors: Array) -> Array:
         log_beta, tilt = model.fold_beliefs(parts, jnp.where(swapped[None], pool[donors], own))
         ratio = model.log_ratio(model.null.standardise(z.astype(own.dtype)), tilt)
-        return log_marginal_likelihood(log_beta, bounded(ratio))
+        return steps.log_marginal_likelihood(log_beta, bounded(ratio))
 
     return jax.vmap(one_fold)(model.fold_parts, z, own, donors)
 
 
 def subsample(
-    result: "Result", most: int, rng: np.random.Generator
+    result: Analysis, most: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """About ``most`` of the tested rows, and how many each stands for.
 
@@ -55,10 +50,10 @@ def subsample(
 class Rescorer:
     """The log likelihoods of some tested ``rows``, with values borrowed from those of ``pool``."""
 
-    def __init__(self, result: "Result", rows: np.ndarray, pool: np.ndarray) -> None:
+    def __init__(self, result: Analysis, rows: np.ndarray, pool: np.ndarray) -> None:
         assert result.model is not None
         model, matrix = result.model.replace(encoding=None), result.covariates.matrix
-        keep, folds = is_built_in(model.config), model.config.folds
+        folds = model.config.folds
         # A saved model has seen none of these tests, so any fold will do.
         fold = np.arange(len(rows)) % folds if result.fold is None else result.fold[rows]
         members = [np.flatnonzero(fold == number) for number in range(folds)]
@@ -71,12 +66,12 @@ class Rescorer:
         for number, own in enumerate(members):
             self._place[own] = number * width + np.arange(len(own))
         both = matrix[np.concatenate([rows, pool])]
-        scaled = np.asarray(programs.call(_scale, (), model, both, keep=keep))
+        scaled = np.asarray(programs.call(_scale, (), model, both))
         self.scaled, self.owners = scaled[: len(rows)], np.array(result.covariates.owners)
         z = result.z[result.tested][rows][self._layout]
         fixed = jax.device_put((model, z, self.scaled[self._layout], scaled[len(rows) :]))
         changing = self._layout, self.owners == ""
-        self._program = programs.program(_log_likelihood, (), *fixed, *changing, keep=keep)
+        self._program = programs.program(_log_likelihood, (), *fixed, *changing)
         self._fixed = jax.tree.leaves(fixed)
         self.whole = self(None, np.zeros(len(rows), int))
 

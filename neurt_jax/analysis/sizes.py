@@ -1,23 +1,15 @@
 """Effects on the host: their units, their posterior, and the claim that one exceeds a size."""
 
-from typing import TYPE_CHECKING, Any
-
-import jax
 import numpy as np
-from scipy import special
 
-from neurt_jax.analysis.running import padded, padded_rows
+from neurt_jax.analysis.padding import pad, unpadded
+from neurt_jax.analysis.records import Analysis, has_fit, remembered, spread, why_no_model
 from neurt_jax.errors import InputError, bad_rows
-from neurt_jax.inputs.statistics import ONE_SIDED, Statistic
+from neurt_jax.inputs.statistics import Statistic
 from neurt_jax.procedures.effects import Effects, effects_and_doubt, sizing_of
-from neurt_jax.procedures.inputs import Arguments, Status
+from neurt_jax.procedures.inputs import Arguments
 from neurt_jax.procedures.model import Model
-from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.storage import programs
-from neurt_jax.storage.saving import is_built_in
-
-if TYPE_CHECKING:
-    from neurt_jax.analysis.result import Result
 
 NEEDS_SIGNS = (
     "effects need signed statistics, and these have no sign; give z, or name the effect's column "
@@ -35,36 +27,36 @@ def check_sizes(statistic: Statistic, se: np.ndarray | None, min_effect: float) 
         raise InputError("these p-values already test against a threshold; leave out --min-effect")
 
 
-def interval_p(z: np.ndarray, least: np.ndarray | float, alternative: Alternative) -> np.ndarray:
-    """p-values of standardised z, against the null that its mean is within ``least`` of zero."""
-    if alternative in ONE_SIDED:
-        p = special.ndtr(least + (z if alternative == "less" else -z))
-    else:
-        p = special.ndtr(least - np.abs(z)) + special.ndtr(-least - np.abs(z))
-    return np.nan_to_num(p, nan=1.0)
-
-
-def _call(function: Any, result: "Result", *more: Any) -> Any:
-    model, covariates, tested = result.model, result.covariates, result.tested
-    assert model is not None
-    z, x, aux = result.z[tested], covariates.x, covariates.aux
-    rows = padded_rows(len(z))
+def _padded(result: Analysis) -> tuple[Model, Arguments, np.ndarray | None, np.ndarray | None]:
+    """The model, the tests, their standard errors and their folds."""
+    covariates, tested = result.covariates, result.tested
+    assert result.model is not None
     # A standard error of 0 counts as unknown, so padding teaches the sizing nothing.
     se = None if result.se is None else result.se[tested]
-    z, x, aux, where, se, fold = jax.tree.map(
-        lambda values: padded(values, rows), (z, x, aux, np.ones(len(z), bool), se, result.fold)
+    z, x, aux, se, fold, where = pad(
+        result.z[tested], covariates.x, covariates.aux, se, result.fold
     )
-    arrays = model.replace(encoding=None), Arguments(z, x, aux, None, where), se, fold, *more
-    return programs.call(function, (), *arrays, keep=is_built_in(model.config))
+    return result.model.replace(encoding=None), Arguments(z, x, aux, None, where), se, fold
 
 
-def sized(result: "Result") -> Model:
+def sized(result: Analysis) -> Model:
     """The result's model, with what the standard errors say of the effects' sizes."""
     assert result.model is not None
-    return result.model.replace(sizing=_call(sizing_of, result))
+    return result.model.replace(sizing=programs.call(sizing_of, (), *_padded(result)))
 
 
-def posterior_effects(result: "Result") -> tuple[Effects, np.ndarray]:
+@remembered
+def effects(result: Analysis) -> Effects:
+    """The effects of all rows."""
+    return Effects(*(spread(result, values) for values in posterior_effects(result)[0]))
+
+
+def has_effects(result: Analysis) -> bool:
+    """Whether ``effects`` can answer."""
+    return has_fit(result) and not (result.config.unsigned or result.conservative)
+
+
+def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
     """For the tested rows: the effects, and the chance that each is within ``min_effect``."""
     if result.config.unsigned:
         raise InputError(NEEDS_SIGNS)
@@ -73,7 +65,7 @@ def posterior_effects(result: "Result") -> tuple[Effects, np.ndarray]:
             "effects need p-values that test against zero, and these are conservative, as a test "
             "against a threshold gives; use the z of effect / se instead"
         )
-    if result.model is None or result.status != Status.OK:
-        raise InputError(f"effects need a fitted model, and there is none: {result.why_no_model}")
-    found = jax.device_get(_call(effects_and_doubt, result, np.float64(result.min_effect)))
-    return jax.tree.map(lambda values: values[: result.tested.sum()], found)
+    if not has_fit(result):
+        raise InputError(f"effects need a fitted model, and there is none: {why_no_model(result)}")
+    found = programs.call(effects_and_doubt, (), *_padded(result), np.float64(result.min_effect))
+    return unpadded(found, result.tested.sum())

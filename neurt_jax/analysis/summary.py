@@ -1,17 +1,12 @@
 """A result in words."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from neurt_jax.analysis.corrections import NAMES
+from neurt_jax.analysis.records import Analysis
 from neurt_jax.checks.limits import USE_WEIGHTED
 from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import listing, quote
-
-if TYPE_CHECKING:
-    from neurt_jax.analysis.result import Result
-
 
 _ASSUMPTIONS = {
     "posterior": "independent tests, and a model that fits the whole histogram of z",
@@ -19,16 +14,35 @@ _ASSUMPTIONS = {
 }
 
 
-def _method(result: "Result") -> str:
+def headline(result: Analysis) -> str:
+    """The count of discoveries, with the error rate that it goes with."""
+    claim = f" of an effect beyond {result.min_effect:g}" if result.min_effect else ""
+    tests, level = (
+        result.total_tests or result.tested.sum(),
+        f"{result.error_rate} {result.alpha:g}",
+    )
+    return f"{result.rejected.sum():,} discoveries{claim} among {tests:,} tests at {level}"
+
+
+def in_full(result: Analysis) -> str:
+    """The headline, the facts, the remarks and the warnings."""
+    lines = [headline(result), *(f"  {label}: {fact}" for label, fact in facts(result).items())]
+    lines += (f"note: {remark}" for remark in result.remarks)
+    return "\n".join([*lines, *(f"warning: {warning}" for warning in result.warnings)])
+
+
+def _method(result: Analysis) -> str:
     correction = NAMES[result.config.correction]
+    if result.rule == "weighted":
+        return f"weighted rule, with {correction}"
     if result.rule != "BH":
-        return f"{result.rule} rule" + f", with {correction}" * (result.rule == "weighted")
+        return f"{result.rule} rule"
     if result.total_tests is None:
         return f"{correction}, as the tests are too few for a model"
     return f"{correction}, on the {result.tested.sum():,} tests given, with the rest as p = 1"
 
 
-def facts(result: "Result") -> dict[str, str]:
+def facts(result: Analysis) -> dict[str, str]:
     """The summary's lines, by label."""
     by_bh = np.sum(result.bh_qvalue <= result.alpha)
     label = "BH at the same FDR" if result.error_rate == "FDR" else f"BH at FDR {result.alpha:g}"
@@ -62,7 +76,7 @@ def facts(result: "Result") -> dict[str, str]:
     return lines if result.model is None else lines | _about_model(result)
 
 
-def _about_model(result: "Result") -> dict[str, str]:
+def _about_model(result: Analysis) -> dict[str, str]:
     model, config = result.model, result.config
     assert model is not None
     mean, sd = map(float, model.null)

@@ -1,16 +1,15 @@
 """The flags of the `neurt` command. Nothing heavy is imported until a command runs."""
 
-import enum
 import gc
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Literal
 
 import typer
 from typer import Argument, Option
 
-from neurt_jax import __version__
+from neurt_jax.version import __version__
 
 app = typer.Typer(
     help="Find discoveries at a stated false discovery rate, using covariates.",
@@ -19,27 +18,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-
-class Rule(enum.StrEnum):
-    AUTO = "auto"
-    POSTERIOR = "posterior"
-    MASKED = "masked"
-    WEIGHTED = "weighted"
-
-
-class Correction(enum.StrEnum):
-    ADAPTIVE = "adaptive"
-    BH = "bh"
-    BY = "by"
-    BONFERRONI = "bonferroni"
-    HOLM = "holm"
-
-
-class Side(enum.StrEnum):
-    TWO_SIDED = "two-sided"
-    LESS = "less"
-    GREATER = "greater"
 
 
 TablePath = Annotated[
@@ -101,14 +79,15 @@ def run(
     aux: Aux = None,
     alpha: Alpha = 0.1,
     rule: Annotated[
-        Rule,
+        Literal["auto", "posterior", "masked", "weighted"],
         Option(
             help="auto is weighted with the adaptive correction, and holds where tests share "
             "noise. For independent tests, posterior has the most power and masked a guarantee."
         ),
-    ] = Rule.AUTO,
+    ] = "auto",
     alternative: Annotated[
-        Side | None, Option(help="Where signals lie; two-sided unless the table shows otherwise.")
+        Literal["two-sided", "less", "greater"] | None,
+        Option(help="Where signals lie; two-sided unless the table shows otherwise."),
     ] = None,
     null: Annotated[str, Option(help="theoretical, empirical, or MEAN,SD.")] = "theoretical",
     seed: Annotated[int, Option(help="Decides the folds and starting weights.")] = 0,
@@ -122,7 +101,7 @@ def run(
         Option(metavar="COL", help="Tests that may depend on each other. '' means none."),
     ] = None,
     correction: Annotated[
-        Correction | None,
+        Literal["adaptive", "bh", "by", "bonferroni", "holm"] | None,
         Option(help="For the weighted rule: adaptive, bh or by for the FDR, else the FWER."),
     ] = None,
     total_tests: Annotated[
@@ -143,18 +122,11 @@ def run(
     from neurt_jax.analysis.request import make_request
     from neurt_jax.app import job
 
-    side: Any = alternative and alternative.value
+    side, given_null = alternative or "two-sided", tuple(null.split(",")) if "," in null else null
     request = make_request(
-        alpha,
-        rule.value,
-        side or "two-sided",
-        tuple(null.split(",")) if "," in null else null,
-        seed,
-        correction=correction and correction.value,
-        total_tests=total_tests,
-        min_effect=min_effect,
+        alpha, rule, side, given_null, seed, None, None, correction, total_tests, min_effect
     )
-    wishes = job.Wishes(z, p, effect, se, side, seed)
+    wishes = job.Wishes(z, p, effect, se, alternative, seed)
     source = job.Source(table, wishes, covariates, aux, encoding, sheet, layout, test, groups, by)
     job.run(source, job.Targets(output, report, save_model, effects), request)
 

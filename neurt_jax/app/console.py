@@ -1,7 +1,7 @@
 """Messages and progress on standard error: a live bar on a terminal, plain lines elsewhere."""
 
 import sys
-from typing import Any, Self
+from typing import Self
 
 _LONG_ROWS = 100_000  # Smaller jobs end before a log would want to hear of them.
 
@@ -10,7 +10,7 @@ class Console:
     """Shows the stage that a job has reached."""
 
     def __init__(self) -> None:
-        self._bar: Any = None
+        self._bar = None
         if sys.stderr.isatty():
             import rich.console  # Slow to import, and of no use in a log.
             import rich.progress

@@ -10,20 +10,22 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis.analyse import Columns, analyse
+from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS
+from neurt_jax.analysis.records import has_fit, why_no_model
 from neurt_jax.analysis.request import Request
-from neurt_jax.analysis.result import COLUMNS, EFFECT_COLUMNS
 from neurt_jax.analysis.running import compile_ahead
 from neurt_jax.app.console import Console
-from neurt_jax.app.output import Part, Targets, summarise, write
+from neurt_jax.app.output import Targets, summarise, write
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.inputs.encoding import learn_covariates
 from neurt_jax.inputs.statistics import Statistic
-from neurt_jax.storage.programs import use_cache
+from neurt_jax.storage.cache import use_cache
 from neurt_jax.tables import rows, writing
 from neurt_jax.tables.choosing import Chooser
 from neurt_jax.tables.finding import Finder
 from neurt_jax.tables.layouts import HEADER_NAMES
 from neurt_jax.tables.meaning import Wishes
+from neurt_jax.tables.parts import Part
 from neurt_jax.tables.reading import read_table
 from neurt_jax.tables.table import Table, plain_name
 
@@ -60,7 +62,8 @@ def run(source: Source, targets: Targets, request: Request, *inputs: Path) -> No
         table = read_table(
             source.path, HEADER_NAMES | named, encoding=source.encoding, sheet=source.sheet
         )
-        writing.check_room(targets.output, table, COLUMNS + EFFECT_COLUMNS * targets.effects)
+        added_names = COLUMNS + EFFECT_COLUMNS if targets.effects else COLUMNS
+        writing.check_room(targets.output, table, added_names)
         console.say(*table.remarks)
         job = _Job(source, targets, request, console)
         parts = job.by_column(table) if source.by is not None else [job.whole(table)]
@@ -155,14 +158,17 @@ class _Job:
             self.said.append(using)
             self.console.say(using)
         if label is not None and np.isnan(statistic.z).all():
-            return Part(label, own, None, statistic.notes(), *[None] * 3)
+            return Part(label, own, None, statistic.notes())
         verb, count = "scoring" if self.request.model else "fitting", len(own)
-        self.console.stage(f"{verb} {count:,} rows" + f" of {quote(label)}" * bool(label), count)
+        whose = f" of {quote(label)}" if label else ""
+        self.console.stage(f"{verb} {count:,} rows{whose}", count)
         progress = self.console.advance if count >= _CALLBACK_ROWS else None
         result = analyse(statistic._replace(whole=whole), columns, self.request, progress)
         finder, layout = chooser.finder, chooser.layout
         result.warnings.extend(rows.check_stacked(finder, layout, result.tested))
-        if self.targets.model is not None and (result.model is None or result.status):
-            raise InputError(f"there is no model to save: {result.why_no_model}")
+        if self.targets.model is not None and not has_fit(result):
+            raise InputError(f"there is no model to save: {why_no_model(result)}")
         names = rows.id_column(finder, layout), *rows.position_columns(finder, layout)
-        return Part(label, own, result, result.note, *(n and finder.frame[n] for n in names))  # type: ignore[arg-type]
+        return Part(
+            label, own, result, result.note, *(finder.frame[n] if n else None for n in names)
+        )

@@ -9,26 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from neurt_jax.analysis.result import Result
+from neurt_jax.analysis import frames, summary
 from neurt_jax.app.console import Console
 from neurt_jax.errors import InputError, quote
 from neurt_jax.storage import saving
 from neurt_jax.storage.atomic import check_writable, replacing
 from neurt_jax.tables import writing
+from neurt_jax.tables.parts import Part
 from neurt_jax.tables.table import Table
-
-
-class Part(NamedTuple):
-    """One analysis: of the whole table, or of the rows with one value of ``--by``."""
-
-    label: str | None
-    rows: np.ndarray | None
-    result: Result | None
-    """None if no row had a statistic."""
-    note: np.ndarray | None = None
-    ids: pl.Series | None = None
-    chromosome: pl.Series | None = None
-    position: pl.Series | None = None
 
 
 class Targets(NamedTuple):
@@ -57,7 +45,7 @@ def _columns(part: Part, effects: bool, alone: bool) -> pl.DataFrame:
         notes = pl.Series("neurt_note", [] if part.note is None else part.note.tolist(), pl.String)
         return notes.to_frame().with_columns(neurt_rejected=False)
     # One small part, with no model, must not cost the others their effects.
-    return part.result.columns(effects=effects and (alone or part.result.model is not None))
+    return frames.columns(part.result, effects=effects and (alone or part.result.model is not None))
 
 
 def _added(parts: Sequence[Part], effects: bool) -> pl.DataFrame:
@@ -65,13 +53,12 @@ def _added(parts: Sequence[Part], effects: bool) -> pl.DataFrame:
     alone = len(parts) == 1 or all(
         part.result is None or part.result.model is None for part in parts
     )
-    frames = [_columns(part, effects, alone) for part in parts]
+    added = [_columns(part, effects, alone) for part in parts]
     if len(parts) == 1:
-        return frames[0]
+        return added[0]
     order = np.argsort(np.concatenate([np.asarray(part.rows) for part in parts]))
-    return pl.concat(frames, how="diagonal").select(max(frames, key=lambda f: f.width).columns)[
-        order
-    ]
+    names = max(added, key=lambda frame: frame.width).columns
+    return pl.concat(added, how="diagonal").select(names)[order]
 
 
 def write(
@@ -85,7 +72,7 @@ def write(
     """Write each target, once all that can fail has been computed. Returns the new columns."""
     added, page, result = _added(parts, targets.effects), "", parts[0].result
     if targets.report is not None:
-        from neurt_jax.app.report import render  # matplotlib is slow to import.
+        from neurt_jax.report.page import render  # matplotlib is slow to import.
 
         console.stage("testing covariates and drawing the report", table.frame.height)
         command = shlex.join(["neurt", *sys.argv[1:]])
@@ -104,18 +91,17 @@ def summarise(parts: Sequence[Part], by: str | None) -> str:
     """The summary of one analysis, or a row for each of several with what they have in common."""
     results = {quote(part.label): part.result for part in parts if part.result is not None}
     if by is None:
-        return next(iter(results.values())).summary()
+        return summary.in_full(next(iter(results.values())))
     lines = [f"{len(parts):,} analyses by {quote(by)}; the error rate holds within each:"]
-    facts = {label: result.facts() for label, result in results.items()}
+    facts = {label: summary.facts(result) for label, result in results.items()}
     for part in parts:
-        if part.result is None:
-            lines.append(f"  {quote(part.label)}: nothing to test")
+        label, result = quote(part.label), part.result
+        if result is None:
+            lines.append(f"  {label}: nothing to test")
             continue
-        own, by_bh = facts[quote(part.label)], np.sum(part.result.bh_qvalue <= part.result.alpha)
-        held = f"; the gate held back {part.result.held_back:,}" * bool(part.result.held_back)
-        lines.append(
-            f"  {quote(part.label)}: {part.result.headline()} (BH {by_bh:,}); {own['method']}{held}"
-        )
+        by_bh, method = np.sum(result.bh_qvalue <= result.alpha), facts[label]["method"]
+        held = f"; the gate held back {result.held_back:,}" if result.held_back else ""
+        lines.append(f"  {label}: {summary.headline(result)} (BH {by_bh:,}); {method}{held}")
     for kind in ("this rule assumes", "advice", "covariates"):
         lines += dict.fromkeys(f"  {kind}: {own[kind]}" for own in facts.values() if kind in own)
     lines += dict.fromkeys(

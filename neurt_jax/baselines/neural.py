@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from neurt_jax.baselines.plain import all_valid, as_p_values
 from neurt_jax.procedures.inputs import as_array
@@ -55,7 +56,7 @@ def _first_thresholds(p: Array, x: Array, level: float) -> Array:
 def _descend(loss: Callable[[Params], Array], params: Params, steps: int) -> Params:
     optimizer = optax.adagrad(_LEARNING_RATE, initial_accumulator_value=0.0)
 
-    def step(_: int, carry: tuple[Params, Any]) -> tuple[Params, Any]:
+    def step(_: int, carry: tuple[Params, optax.OptState]) -> tuple[Params, optax.OptState]:
         updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1])
         return optax.apply_updates(carry[0], updates), state
 
@@ -65,8 +66,8 @@ def _descend(loss: Callable[[Params], Array], params: Params, steps: int) -> Par
 def _learn(key: Array, p: Array, x: Array, level: float, steps: int) -> Callable[[Array], Array]:
     network, start = _Threshold(), _first_thresholds(p, x, level)
 
-    def threshold(params: Params, x: Array) -> Any:
-        return network.apply(params, x)
+    def threshold(params: Params, x: Array) -> Array:
+        return cast(Array, network.apply(params, x))
 
     def shortfall(params: Params) -> Array:
         own, scale = threshold(params, x), _SHARPNESS / start.mean()
@@ -89,7 +90,7 @@ def _rescaled(needed: Array, p: Array, threshold: Array) -> Array:
 
 
 def neural_fdr(
-    key: PRNGKeyArray, p: Any, x: Any, *, level: float = 0.1, steps: int = 400
+    key: PRNGKeyArray, p: ArrayLike, x: ArrayLike, *, level: float = 0.1, steps: int = 400
 ) -> Float[Array, " n"]:
     """NeuralFDR: a network gives each test a threshold t(x) for its p.
 

@@ -1,17 +1,16 @@
 """Procedures that ignore covariates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, Fit, fit
 from neurt_jax.steps.selection.qvalues import sort_with_ranks
 
 
-def as_p_values(p: Any) -> Array:
+def as_p_values(p: ArrayLike) -> Array:
     """A vector of floats, or an error."""
     p = jnp.asarray(p)
     if p.ndim != 1 or not p.size:
@@ -24,7 +23,7 @@ def all_valid(p: Array) -> Array:
     return ((p >= 0) & (p <= 1)).all()
 
 
-def bh(p: Any) -> Float[Array, " n"]:
+def bh(p: ArrayLike) -> Float[Array, " n"]:
     """Benjamini-Hochberg q-values. If any p is NaN or outside [0, 1], all are 1.
 
     Args:
@@ -43,7 +42,7 @@ def bh(p: Any) -> Float[Array, " n"]:
     return jnp.where(all_valid(p), jax.lax.cummin(adjusted, reverse=True)[rank], 1)
 
 
-def storey_bh(p: Any, threshold: float = 0.5) -> Float[Array, " n"]:
+def storey_bh(p: ArrayLike, threshold: float = 0.5) -> Float[Array, " n"]:
     """BH q-values times Storey's null share, (1 + #{p > threshold}) / (n (1 - threshold)).
 
     Args:
@@ -64,7 +63,7 @@ def storey_bh(p: Any, threshold: float = 0.5) -> Float[Array, " n"]:
     return jnp.where(all_valid(p), jnp.minimum(share, 1) * bh(p), 1)
 
 
-def two_groups(key: PRNGKeyArray, z: Any, config: Config = DEFAULT) -> Fit:
+def two_groups(key: PRNGKeyArray, z: ArrayLike, config: Config = DEFAULT) -> Fit:
     """The two-groups model with one prior for all tests: ``fit`` without covariates.
 
     Args:

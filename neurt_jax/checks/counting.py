@@ -1,22 +1,14 @@
 """Read off a column of adjusted p-values how many tests there were."""
 
-from typing import NamedTuple
-
 import numpy as np
+
+from neurt_jax.inputs.statistics import Count
 
 _TOP = 2000  # The strongest tests survive any filter, so their ranks are the true ones.
 _LOOKED_AT = 10
 _AGREEMENT = 0.03
 _EXCESS = 1.1  # Fewer missing rows than this may be tests without a p.
 _DEPLETED = 0.6
-
-
-class Count(NamedTuple):
-    """The tests that a table was cut from."""
-
-    tests: int
-    exact: bool
-    """If not, there were at least this many."""
 
 
 def _agreed(ratios: np.ndarray) -> float | None:

@@ -38,7 +38,7 @@ def neighbour_correlation(z: np.ndarray) -> float:
     return largest if largest > max(_CORRELATION, SIGMAS * (2 / len(z)) ** 0.5) else 0.0
 
 
-def check_dependence(z: np.ndarray, weighted: bool = True) -> list[str]:
+def check_dependence(z: np.ndarray, weighted: bool) -> list[str]:
     """Warn of dependent tests that were given no groups."""
     if not (correlation := neighbour_correlation(z)):
         return []

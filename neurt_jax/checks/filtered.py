@@ -12,9 +12,10 @@ _TOP_ROWS = 10  # What edgeR and limma print unless asked for more.
 
 
 def _advice(export: str = "", total: int | None = None) -> str:
+    how = f" ({export})" if export else ""
     return (
         "FDR cannot be estimated from the top hits alone; give every test that was run"
-        f"{f' ({export})' * bool(export)}, or their count with --total-tests {total or 'N'}"
+        f"{how}, or their count with --total-tests {total or 'N'}"
     )
 
 
@@ -54,7 +55,7 @@ def revealed_total(
     if count is None or not counting.lacks_large_p(p):
         return None, warnings
     finding = (
-        f"the table is filtered: its adjusted p-values show {'at least ' * (not count.exact)}"
+        f"the table is filtered: its adjusted p-values show {'' if count.exact else 'at least '}"
         f"{count.tests:,} tests, and {len(p):,} are here"
     )
     # A bound settles the matter only if even it allows no discovery.

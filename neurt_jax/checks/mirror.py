@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from scipy import special
 
+from neurt_jax import steps
 from neurt_jax.checks.limits import CHANCE, USE_WEIGHTED
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.mirror import Mirror
-from neurt_jax.steps.selection.masking import Mask
 
 _EXCESS = 1.25  # The estimate counts some signals as nulls; allow it this multiple of alpha.
 _SIGMAS = 3.0
@@ -28,7 +28,7 @@ def mirror_fdp(mirror: Mirror, lfdr: np.ndarray, rejected: np.ndarray, stretch: 
     return min(float((twins / stretch + np.sum(rejected & ~mirror.small)) / rejected.sum()), 1.0)
 
 
-def weighted_mirror(p: np.ndarray, weight: np.ndarray, mask: Mask) -> Mirror:
+def weighted_mirror(p: np.ndarray, weight: np.ndarray, mask: steps.Mask) -> Mirror:
     """The weighted rule's mirror images, which are ranked by p / weight in place of the lfdr."""
     blue = (p > mask.blue_start) & (p <= mask.blue_end)
     twin = np.where(blue, (mask.blue_end - p) / mask.stretch / weight, np.inf)
@@ -48,7 +48,7 @@ def clear_of_wrong_side(config: Config, p: np.ndarray) -> Config:
     beyond = int(np.sum((p > mask.blue_end + 1e-7) & (p < 1 - 1e-12)))
     if special.bdtrc(beyond - 1, len(p), 1 - mask.blue_end) > CHANCE:
         return config
-    return config.replace(mask=Mask(*(_SHRINK * end for end in dataclasses.astuple(mask))))
+    return config.replace(mask=steps.Mask(*(_SHRINK * end for end in dataclasses.astuple(mask))))
 
 
 def check_mirror(estimate: float, discoveries: int, alpha: float) -> list[str]:

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
+from neurt_jax import steps
 from neurt_jax.checks.limits import SIGMAS
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.statistics import p_values
-from neurt_jax.steps.densities.mixture import Mixture
 from neurt_jax.steps.densities.null import Alternative
 
 Peak = tuple[float, float]
@@ -114,7 +114,7 @@ def check_estimated_null(mean: float, sd: float) -> list[str]:
     ]
 
 
-def null_moments(null_shifts: Mixture | None) -> tuple[float, float]:
+def null_moments(null_shifts: steps.Mixture | None) -> tuple[float, float]:
     """The mean and sd of standardised z under the learnt null."""
     if null_shifts is None:
         return 0.0, 1.0

@@ -1,16 +1,24 @@
 """Arrays, lists, dicts and data frames as named polars columns."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import narwhals as nw
 import numpy as np
 import polars as pl
+from narwhals.typing import IntoDataFrame, IntoSeries
+from numpy.typing import ArrayLike
 
 from neurt_jax.errors import InputError, listing
 
+if TYPE_CHECKING:
+    import pandas
 
-def _series(name: str, values: Any) -> pl.Series:
+ColumnLike = ArrayLike | Sequence[object] | IntoSeries
+TableLike = ColumnLike | Mapping[str, ColumnLike] | IntoDataFrame
+
+
+def _series(name: str, values: Any) -> pl.Series:  # noqa: ANN401
     if isinstance(values, pl.Series):
         return values.alias(name)
     if nw.dependencies.is_pandas_like_series(values):
@@ -30,12 +38,12 @@ def _series(name: str, values: Any) -> pl.Series:
     return pl.Series(name, [None if cell is None else str(cell) for cell in array], pl.String)
 
 
-def _own_name(default: str, values: Any) -> str:
+def _own_name(default: str, values: object) -> str:
     name = getattr(values, "name", None)
     return name if isinstance(name, str) and name else default
 
 
-def one_column(argument: str, values: Any) -> pl.Series:
+def one_column(argument: str, values: object) -> pl.Series:
     """The statistic's column, under its own name if it has one."""
     columns = many_columns(argument, values)
     if len(columns) != 1:
@@ -43,7 +51,7 @@ def one_column(argument: str, values: Any) -> pl.Series:
     return columns[0]
 
 
-def many_columns(argument: str, values: Any) -> list[pl.Series]:
+def many_columns(argument: str, values: Any) -> list[pl.Series]:  # noqa: ANN401
     """Covariates. Columns without names are called x1, x2, and so on."""
     if values is None:
         return []
@@ -72,13 +80,13 @@ def many_columns(argument: str, values: Any) -> list[pl.Series]:
     return columns
 
 
-def shared_index(**arguments: Any) -> Any:
+def shared_index(**arguments: object) -> "pandas.Index | None":
     """The pandas index of the inputs, if any has one.
 
     Rows are matched by position, so the same labels in another order are a mistake.
     """
     indices = {
-        name: values.index
+        name: cast("pandas.Series", values).index
         for name, values in arguments.items()
         if nw.dependencies.is_pandas_like_dataframe(values)
         or nw.dependencies.is_pandas_like_series(values)

@@ -1,7 +1,7 @@
 """Statistics on the z scale, converted in float64 and logs so that tiny p survive."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,14 @@ from neurt_jax.steps.densities.null import MAX_Z, Alternative
 _LARGEST_LOG_P = math.log1p(-1e-16)
 _LARGEST_Z = 1e30  # Infinite z must stay in order, and fit float32.
 ONE_SIDED = ("less", "greater")
+
+
+class Count(NamedTuple):
+    """The tests that a table was cut from."""
+
+    tests: int
+    exact: bool
+    """If not, there were at least this many."""
 
 
 class Statistic(NamedTuple):
@@ -32,8 +40,8 @@ class Statistic(NamedTuple):
     """Whether other columns show that the p-values are not adjusted."""
     conservative: bool = False
     """Whether other columns show that null p-values are larger than uniform ones."""
-    cut_from: Any = None
-    """The ``Count`` of tests that an adjusted column implies, if there is one."""
+    cut_from: Count | None = None
+    """The count of tests that an adjusted column implies, if there is one."""
     whole: tuple[int, ...] = ()
     """Counts of tests in a larger table that these rows are a stated part of."""
     linked: bool = False
@@ -102,3 +110,12 @@ def p_values(z: np.ndarray, alternative: Alternative) -> np.ndarray:
     if alternative in ("less", "greater"):
         return special.ndtr(z if alternative == "less" else -z)
     return 2 * special.ndtr(-np.abs(z))
+
+
+def interval_p(z: np.ndarray, least: np.ndarray | float, alternative: Alternative) -> np.ndarray:
+    """p-values of standardised z, against the null that its mean is within ``least`` of zero."""
+    if alternative in ONE_SIDED:
+        p = special.ndtr(least + (z if alternative == "less" else -z))
+    else:
+        p = special.ndtr(least - np.abs(z)) + special.ndtr(-least - np.abs(z))
+    return np.nan_to_num(p, nan=1.0)

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from neurt_jax.analysis.result import Result
+from neurt_jax.analysis.records import Analysis, why_no_model
 from neurt_jax.errors import InputError
 from neurt_jax.procedures.model import Model
 
@@ -30,14 +30,14 @@ def plain_label(name: str) -> str:
     return text.replace("$", r"\$")
 
 
-def model_of(result: Result) -> Model:
+def model_of(result: Analysis) -> Model:
     """The result's model, which a plot needs."""
     if result.model is None:
-        raise InputError(f"this plot needs a model, and {result.why_no_model}")
+        raise InputError(f"this plot needs a model, and {why_no_model(result)}")
     return result.model
 
 
-def heights(result: Result) -> np.ndarray:
+def heights(result: Analysis) -> np.ndarray:
     """-log10 p of the tested rows."""
     return -np.log10(np.maximum(result.p[result.tested], 1e-300))
 

@@ -5,31 +5,25 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
-from neurt_jax.analysis.result import Result
+from neurt_jax.analysis import covariates as testing
+from neurt_jax.analysis import explain
+from neurt_jax.analysis.records import Analysis, has_prior
 from neurt_jax.checks.ranks import ranks
 from neurt_jax.errors import InputError, unknown_column
 from neurt_jax.inputs.thinning import thinned
-from neurt_jax.plots.common import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    axes,
-    heights,
-    plain_label,
-)
+from neurt_jax.plots.common import BLUE, GREEN, GREY, ORANGE, axes, heights, plain_label
 
 _MAX_POINTS = 6000
 _BINS = 20
 
 
-def _feature(result: Result, covariate: str | None) -> tuple[str, np.ndarray]:
+def _feature(result: Analysis, covariate: str | None) -> tuple[str, np.ndarray]:
     """A feature's name and values; by default, those of the most important covariate."""
     covariates = result.covariates
     if not covariates.names:
         raise InputError("this plot needs a covariate, and the result has none")
     if covariate is None:
-        ranked = result.importance() if len(set(covariates.owners)) > 1 else []
+        ranked = explain.importance(result) if len(set(covariates.owners)) > 1 else []
         covariate = ranked[0].name if ranked else covariates.owners[0]
     known = covariates.names if covariate in covariates.names else covariates.owners
     if covariate not in known:
@@ -38,7 +32,7 @@ def _feature(result: Result, covariate: str | None) -> tuple[str, np.ndarray]:
     return plain_label(covariates.names[position]), covariates.matrix[:, position]
 
 
-def strata(result: Result, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+def strata(result: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
     """Histograms of p by thirds of a covariate: a good one changes the peak, not the flat tail."""
     name, values = _feature(result, covariate)
     ax, p = axes(ax), result.p[result.tested]
@@ -56,7 +50,7 @@ def strata(result: Result, ax: Axes | None = None, *, covariate: str | None = No
     return ax
 
 
-def boundary(result: Result, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+def boundary(result: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
     """Discoveries and other tests, by p and a covariate, with BH's flat threshold."""
     name, values = _feature(result, covariate)
     ax, rejected = axes(ax), result.rejected[result.tested]
@@ -80,9 +74,9 @@ def boundary(result: Result, ax: Axes | None = None, *, covariate: str | None = 
     return ax
 
 
-def importance(result: Result, ax: Axes | None = None, *, most: int = 15) -> Axes:
+def importance(result: Analysis, ax: Axes | None = None, *, most: int = 15) -> Axes:
     """The ``most`` important covariates, with two standard errors."""
-    if not (ranked := result.importance()[:most]):
+    if not (ranked := explain.importance(result)[:most]):
         raise InputError("this plot needs a model with covariates")
     ax = axes(ax)
     names, gains, errors = zip(*ranked, strict=True)
@@ -93,13 +87,13 @@ def importance(result: Result, ax: Axes | None = None, *, most: int = 15) -> Axe
 
 
 def weights(
-    result: Result, ax: Axes | None = None, *, covariate: str | None = None, most: int = 3
+    result: Analysis, ax: Axes | None = None, *, covariate: str | None = None, most: int = 3
 ) -> Axes:
     """The weighted rule's mean weight, by the rank of each of the ``most`` important covariates."""
-    if result.weight is None or not result.has_prior:
+    if result.weight is None or not has_prior(result):
         raise InputError("this plot needs the weighted rule, with covariates")
     ax, weight = axes(ax), result.weight[result.tested]
-    names = [covariate] if covariate else [item.name for item in result.importance()[:most]]
+    names = [covariate] if covariate else [item.name for item in explain.importance(result)[:most]]
     for name, colour in zip(names, itertools.cycle((BLUE, ORANGE, GREEN)), strict=False):
         label, values = _feature(result, name)
         rank = ranks(values)
@@ -115,9 +109,9 @@ def weights(
     return ax
 
 
-def covariate_tests(result: Result, ax: Axes | None = None, *, most: int = 15) -> Axes:
+def covariate_tests(result: Analysis, ax: Axes | None = None, *, most: int = 15) -> Axes:
     """The q-values of the ``most`` significant covariates, with a line at alpha."""
-    if not (tests := sorted(result.covariate_tests(), key=lambda test: test.pvalue)[:most]):
+    if not (tests := sorted(testing.covariate_tests(result), key=lambda test: test.pvalue)[:most]):
         raise InputError("this plot needs a model with covariates")
     ax, q = axes(ax), np.array([test.qvalue for test in tests])
     ax.barh(range(len(q)), -np.log10(q), 0.6, color=np.where(q <= result.alpha, BLUE, GREY))

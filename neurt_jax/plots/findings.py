@@ -1,38 +1,29 @@
 """Plots of what was found."""
 
 import re
-from typing import Any
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from neurt_jax.analysis.result import Result
+from neurt_jax.analysis import sizes
+from neurt_jax.analysis.corrections import SHORT_NAMES
+from neurt_jax.analysis.records import Analysis
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.cells import parse_numbers
-from neurt_jax.inputs.columns import one_column
-from neurt_jax.plots.common import (
-    BLUE,
-    GREY,
-    ORANGE,
-    axes,
-    heights,
-    plain_label,
-    scatter,
-)
+from neurt_jax.inputs.columns import ColumnLike, one_column
+from neurt_jax.plots.common import BLUE, GREY, ORANGE, axes, heights, plain_label, scatter
 
 _LABELLED_SHARE = 0.03  # Of the axis: narrower chromosomes get no label.
 
 
-def discoveries(result: Result, ax: Axes | None = None) -> Axes:
+def discoveries(result: Analysis, ax: Axes | None = None) -> Axes:
     """Discoveries against alpha, beside Benjamini-Hochberg's."""
     ax = axes(ax)
     alphas = np.linspace(0, max(0.25, min(1.5 * result.alpha, 0.99)), 200)
-    own = result.short_name if result.rule == "BH" else f"{result.rule} rule"
+    own = SHORT_NAMES[result.config.correction] if result.rule == "BH" else f"{result.rule} rule"
     curves = [("BH", result.bh_qvalue, GREY), (own, result.qvalue, BLUE)]
-    for label, qvalue, colour in curves[
-        : 1 if (result.rule, result.config.correction) == ("BH", "bh") else 2
-    ]:
+    for label, qvalue, colour in curves[:1] if own == "BH" else curves:
         ax.plot(alphas, np.searchsorted(np.sort(qvalue), alphas, "right"), c=colour, label=label)
     ax.plot(result.alpha, result.rejected.sum(), "o", c=ORANGE, label=f"alpha = {result.alpha:g}")
     ax.set(xlabel=f"alpha, the {result.error_rate}", ylabel="discoveries", ylim=(0, None))
@@ -40,7 +31,7 @@ def discoveries(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def qq(result: Result, ax: Axes | None = None) -> Axes:
+def qq(result: Analysis, ax: Axes | None = None) -> Axes:
     """Observed against expected -log10 p."""
     ax, observed = axes(ax), np.sort(heights(result))[::-1]
     expected = -np.log10((np.arange(len(observed)) + 0.5) / (result.total_tests or len(observed)))
@@ -59,19 +50,20 @@ def _fit_heights(ax: Axes, height: np.ndarray) -> None:
     ax.set_ylim(0, 1.1 * max(height.max(), 1))
 
 
-def volcano(result: Result, ax: Axes | None = None) -> Axes:
+def volcano(result: Analysis, ax: Axes | None = None) -> Axes:
     """Each effect's posterior mean against -log10 p. It needs signed statistics and a model."""
-    mean, height = result.effects().mean[result.tested], heights(result)
+    mean, height = np.asarray(sizes.effects(result).mean)[result.tested], heights(result)
     ax, found = axes(ax), result.rejected[result.tested]
     scatter(ax, mean[~found], height[~found], GREY, "other tests")
     scatter(ax, mean[found], height[found], ORANGE, "discoveries")
     _fit_heights(ax, height)
-    ax.set(xlabel="shrunken effect" + ", in units of z" * (result.se is None), ylabel="-log10 p")
+    unit = ", in units of z" if result.se is None else ""
+    ax.set(xlabel=f"shrunken effect{unit}", ylabel="-log10 p")
     ax.legend(frameon=False, markerscale=3, loc="upper center")
     return ax
 
 
-def _natural(name: str) -> list[Any]:
+def _natural(name: str) -> list[tuple[int, int, str]]:
     """Sorts chr2 before chr10, and numbers before letters."""
     return [
         (0, int(part), "") if part.isdecimal() else (1, 0, part)
@@ -79,7 +71,9 @@ def _natural(name: str) -> list[Any]:
     ]
 
 
-def manhattan(result: Result, ax: Axes | None = None, *, chromosome: Any, position: Any) -> Axes:
+def manhattan(
+    result: Analysis, ax: Axes | None = None, *, chromosome: ColumnLike, position: ColumnLike
+) -> Axes:
     """-log10 p along the genome, given a ``chromosome`` and a ``position`` for each input row."""
     labels, places = one_column("chromosome", chromosome), one_column("position", position)
     if {len(labels), len(places)} != {len(result.z)}:

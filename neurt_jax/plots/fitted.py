@@ -1,23 +1,16 @@
 """Plots of the fitted model."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from neurt_jax.analysis.result import Result
+from neurt_jax.analysis.records import Analysis
 from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import InputError
-from neurt_jax.plots.common import (
-    BLUE,
-    ORANGE,
-    axes,
-    model_of,
-)
+from neurt_jax.plots.common import BLUE, ORANGE, axes, model_of
 
 
-def densities(result: Result, ax: Axes | None = None) -> Axes:
+def densities(result: Analysis, ax: Axes | None = None) -> Axes:
     """The histogram of z, with the fitted null f0, alternative f1 and their mixture."""
     model, ax = jax.device_get(model_of(result)), axes(ax)
     z, unsigned = result.z[result.tested], result.config.unsigned
@@ -28,7 +21,7 @@ def densities(result: Result, ax: Axes | None = None) -> Axes:
     counts, edges = np.histogram(z, min(80, int(2 * len(z) ** 0.5)), (grid[0], grid[-1]))
     ax.stairs(counts / len(z) / np.diff(edges), edges, fill=True, color="#dddddd")
 
-    def normal(shift: Any) -> np.ndarray:
+    def normal(shift: float | np.ndarray | jax.Array) -> np.ndarray:
         height = (1 + unsigned) / (sd * (2 * np.pi) ** 0.5)
         return height * np.exp(-(((grid[:, None] - mean) / sd - shift) ** 2) / 2)
 
@@ -46,7 +39,7 @@ def densities(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def learnt_null(result: Result, ax: Axes | None = None) -> Axes:
+def learnt_null(result: Analysis, ax: Axes | None = None) -> Axes:
     """The density of a null z as it was learnt, beside the stated one."""
     model = jax.device_get(model_of(result))
     if model.null_shifts is None:
@@ -65,7 +58,7 @@ def learnt_null(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def training(result: Result, ax: Axes | None = None) -> Axes:
+def training(result: Analysis, ax: Axes | None = None) -> Axes:
     """Each fold's held-out loss as it trains, with a dot at the epoch that was kept."""
     if result.training is None:
         raise InputError("this plot needs a network, and none was trained")

@@ -1,15 +1,15 @@
 """What `vmap` of a whole procedure does on each kind of device."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def run(rule: Callable[..., Any], static: tuple[Any, ...], *arrays: Any) -> Any:
+def run(rule: Callable[..., PyTree], static: tuple[Hashable, ...], *arrays: PyTree) -> PyTree:
     """The first result of ``rule(*arrays, *static)``, from one compiled program.
 
     Training is a long loop with discrete choices, so to ``grad`` the result is a constant.
@@ -18,7 +18,7 @@ def run(rule: Callable[..., Any], static: tuple[Any, ...], *arrays: Any) -> Any:
     return _serial_on_cpu(lambda *arrays: rule(*arrays, *static)[0])(*arrays)
 
 
-def _serial_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+def _serial_on_cpu(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """``function``, whose ``vmap`` takes one replicate at a time on a CPU.
 
     One fit's working set stays in a CPU's cache, and a batch of them does not. Accelerators
@@ -27,8 +27,8 @@ def _serial_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        def one(index: jax.Array) -> Any:
+    def rule(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def one(index: jax.Array) -> PyTree:
             own = jax.tree.map(lambda b, a: a[index] if b else a, tuple(batched), arguments)
             return wrapped(*own)
 

@@ -3,20 +3,20 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, Literal, Self, get_args
+from typing import Literal, Self, cast, get_args
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
 
-from neurt_jax.steps.adjustment.parts import ADJUSTMENTS, Adjustment
+from neurt_jax import steps
+from neurt_jax.steps.adjustment.parts import ADJUSTMENTS
+from neurt_jax.steps.common.sampling import Count
 from neurt_jax.steps.densities.mixture import MAX_SHIFT
 from neurt_jax.steps.densities.null import Alternative
-from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork
 from neurt_jax.steps.selection.corrections import Correction
-from neurt_jax.steps.selection.masking import Mask, Regions
-from neurt_jax.steps.training.penalty import Penalty
+from neurt_jax.steps.selection.masking import Regions
 
 NullChoice = Literal["theoretical", "empirical"] | tuple[float, float]
 
@@ -38,7 +38,7 @@ _LEAST = {
 }
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
 
-_DENSE, _SPARSE = Penalty(ridge=0.3, path=0.45), Penalty(ridge=0.3, covariate=6.0)
+_DENSE, _SPARSE = steps.Penalty(ridge=0.3, path=0.45), steps.Penalty(ridge=0.3, covariate=6.0)
 _FEW_FEATURES = 4  # Among so few there is little to select, and one penalty halves the work.
 # With this many tests for those few, switching paths off only keeps the network from curving.
 _AMPLE_TESTS = 10_000
@@ -107,12 +107,12 @@ class Config:
     sweeps: int = 5
     recursion_steps: int | None = 512
     refits: int = 8
-    network: nn.Module = PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
+    network: nn.Module = steps.PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
     network_sees_aux: bool = True
     scaling: Literal["ranks", "standard"] = "ranks"
-    adjustment: Literal["additive", "paper", "none"] | Adjustment = "additive"
+    adjustment: Literal["additive", "paper", "none"] | steps.Adjustment = "additive"
     optimizer: optax.GradientTransformation | None = None
-    penalties: tuple[Penalty, ...] | None = None
+    penalties: tuple[steps.Penalty, ...] | None = None
     folds: int = 5
     epochs: int = 60
     batch_size: int | None = 512
@@ -123,7 +123,7 @@ class Config:
     grid_points: int = 1001
     posterior: Literal["exact", "averaged"] = "exact"
     calibrate: bool = True
-    mask: Mask | None = None
+    mask: steps.Mask | None = None
     stages: int = 6
     learn_null: bool = True
     gate: bool = True
@@ -143,17 +143,14 @@ class Config:
         self._require("validation_fraction", 0 <= self.validation_fraction <= 0.5, "in [0, 0.5]")
         self._require("level", 0 < self.level < 1, "strictly between 0 and 1")
         self._require("network", isinstance(self.network, nn.Module), "a flax linen module")
-        known = isinstance(self.adjustment, Adjustment) or self.adjustment in [*ADJUSTMENTS]
+        known = isinstance(self.adjustment, steps.Adjustment) or self.adjustment in [*ADJUSTMENTS]
         self._require("adjustment", known, f"one of {(*ADJUSTMENTS,)}, or an Adjustment")
-        self._require("mask", isinstance(self.mask, Mask | None), "a Mask or None")
-        self._require(
-            "optimizer",
-            self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation),
-            "an optax optimiser or None",
-        )
+        self._require("mask", isinstance(self.mask, steps.Mask | None), "a Mask or None")
+        known = isinstance(self.optimizer, optax.GradientTransformation | None)
+        self._require("optimizer", known, "an optax optimiser or None")
         if self.penalties is not None:
             object.__setattr__(self, "penalties", tuple(self.penalties))
-            sound = [isinstance(p, Penalty) and min(p) >= 0 for p in self.penalties]
+            sound = [isinstance(p, steps.Penalty) and min(p) >= 0 for p in self.penalties]
             wanted = "a sequence of Penalty, with no negative strength"
             self._require("penalties", bool(sound) and all(sound), wanted)
         self._check_null()
@@ -181,46 +178,52 @@ class Config:
         return self.alternative == "unsigned"
 
     @property
+    def stated_null(self) -> tuple[float, float]:
+        """The null's mean and sd, before any is estimated."""
+        return (0.0, 1.0) if isinstance(self.null, str) else self.null
+
+    @property
     def is_preset(self) -> bool:
         """Whether these settings come from a preset, changed or not, and so name a posterior."""
         return self.optimizer is PAPER_OPTIMIZER or not (self.learn_null or self.gate or self.tilt)
 
     @property
-    def adjuster(self) -> Adjustment:
+    def adjuster(self) -> steps.Adjustment:
         """The part that ``adjustment`` names."""
         return ADJUSTMENTS[self.adjustment] if isinstance(self.adjustment, str) else self.adjustment
 
-    def penalties_for(self, tests: Any, features: int) -> tuple[Penalty, ...]:
+    def penalties_for(self, tests: Count, features: int) -> tuple[steps.Penalty, ...]:
         """The candidate penalties of a network that learns from an input of this shape."""
         if self.penalties is not None:
             return self.penalties
         if features > _FEW_FEATURES:
             return _DENSE, _SPARSE
-        return (_DENSE._replace(path=_DENSE.path * (tests < _AMPLE_TESTS)),)
+        return (_DENSE._replace(path=cast(float, _DENSE.path * (tests < _AMPLE_TESTS))),)
 
-    def mask_for(self, tests: Any) -> Mask:
+    def mask_for(self, tests: Count) -> steps.Mask:
         """The mask for this many tests. It must not depend on their values."""
-        if self.mask is None and isinstance(tests, jax.Array):
-            red_end: Any = jnp.clip(tests / _MANY_TESTS, _LEAST_RED, 0.5)
-            return Regions(red_end)
-        return self.mask or Mask(red_end=min(max(tests / _MANY_TESTS, _LEAST_RED), 0.5))
+        if self.mask is not None:
+            return self.mask
+        if isinstance(tests, jax.Array):
+            return Regions(cast(float, jnp.clip(tests / _MANY_TESTS, _LEAST_RED, 0.5)))
+        return steps.Mask(red_end=min(max(tests / _MANY_TESTS, _LEAST_RED), 0.5))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some settings changed."""
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @classmethod
-    def neurt_b(cls, **changes: Any) -> Self:
+    def neurt_b(cls, **changes: object) -> Self:
         """The paper's NeurT-FDRb: the network sees x and aux; aux then adjusts it."""
         return cls(
             min_shift=0.0,
             recursion_steps=None,
             refits=0,
-            network=PaperNetwork(),
+            network=steps.PaperNetwork(),
             scaling="standard",
             adjustment="paper",
             optimizer=PAPER_OPTIMIZER,
-            penalties=(Penalty(decay=0.01, output=1e-4),),
+            penalties=(steps.Penalty(decay=0.01, output=1e-4),),
             epochs=100,
             batch_size=None,
             max_steps=None,
@@ -234,26 +237,24 @@ class Config:
         ).replace(**changes)
 
     @classmethod
-    def neurt_a(cls, **changes: Any) -> Self:
+    def neurt_a(cls, **changes: object) -> Self:
         """The paper's NeurT-FDRa: the network sees x; aux then adjusts it."""
         return cls.neurt_b(network_sees_aux=False).replace(**changes)
 
     @classmethod
-    def mbb_fdr(cls, **changes: Any) -> Self:
+    def mbb_fdr(cls, **changes: object) -> Self:
         """The paper's MBB-FDR: the network sees x and aux; there is no adjustment."""
         return cls.neurt_b(adjustment="none").replace(**changes)
 
     @classmethod
-    def bb_fdr(cls, **changes: Any) -> Self:
+    def bb_fdr(cls, **changes: object) -> Self:
         """BB-FDR (Tansey et al. 2018): the network sees x; aux is not used."""
         return cls.neurt_a(adjustment="none").replace(**changes)
 
     @classmethod
-    def fdr_regression(cls, **changes: Any) -> Self:
+    def fdr_regression(cls, **changes: object) -> Self:
         """FDR regression (Scott et al. 2015): prior log odds linear in x and aux."""
-        linear = PriorNetwork(hidden=(), squares=False)
-        penalties = (Penalty(ridge=1.0), Penalty(ridge=30.0))
-        plain = cls(learn_null=False, gate=False, tilt=False)
-        return plain.replace(network=linear, scaling="standard", penalties=penalties).replace(
-            **changes
-        )
+        linear = steps.PriorNetwork(hidden=(), squares=False)
+        penalties = (steps.Penalty(ridge=1.0), steps.Penalty(ridge=30.0))
+        plain = cls(learn_null=False, gate=False, tilt=False, scaling="standard")
+        return plain.replace(network=linear, penalties=penalties).replace(**changes)

@@ -1,12 +1,15 @@
 """How large each effect is, and how sure its sign (Stephens 2017)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
+from neurt_jax import steps
 from neurt_jax.procedures.inputs import Arguments, as_array, as_arrays
 from neurt_jax.procedures.model import Beliefs, Model, Sizing
 from neurt_jax.procedures.predict import log_odds, prepare_for
@@ -17,25 +20,25 @@ from neurt_jax.steps.densities.bands import Bands, band_factors, membership
 from neurt_jax.steps.densities.mixture import log_shift_ratio
 from neurt_jax.steps.densities.observed import Observed
 from neurt_jax.steps.prior.network import prior_log_odds
-from neurt_jax.steps.selection.qvalues import qvalues
 from neurt_jax.steps.training.tilting import learn_tilt
 
 # Between these |z| the posterior gives way to N(z, 1): the grid of shifts ends at 10.
 _NEAR, _FAR = 6.5, 8.5
 _BLUR = 0.15  # f1 cannot place a shift more finely, so one this near a least effect is within it.
 _MAX_TESTS = 131_072
+Values = Array | np.ndarray
 
 
 class Effects(NamedTuple):
     """Posterior summaries: in the units of the standard errors if given, and else in those of z."""
 
-    mean: Any
+    mean: Values
     """The shrunken effect."""
-    sd: Any
+    sd: Values
     """Its posterior standard deviation."""
-    lfsr: Any
+    lfsr: Values
     """The local false sign rate: the chance that the effect is zero or has the other sign."""
-    svalue: Any
+    svalue: Values
     """The mean lfsr of the tests whose sign is at least as sure."""
 
 
@@ -52,12 +55,18 @@ def _prepared(
     return model, z, Beliefs(log_beta, jnp.zeros((len(z), 3), z.dtype) if tilt is None else tilt)
 
 
-def _optional(**arrays: Any) -> list[Array | None]:
+def _optional(**arrays: ArrayLike | None) -> list[Array | None]:
     return [None if value is None else as_array(name, value) for name, value in arrays.items()]
 
 
 def learn_sizing(
-    model: Model, z: Any, x: Any = None, aux: Any = None, *, se: Any, fold: Any = None
+    model: Model,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    aux: ArrayLike | None = None,
+    *,
+    se: ArrayLike,
+    fold: ArrayLike | None = None,
 ) -> Model:
     """Learn how the size of a signal's z depends on its standard error.
 
@@ -106,7 +115,13 @@ def sizing_of(model: Model, arguments: Arguments, se: Array, fold: Array | None)
 
 
 def estimate_effects(
-    model: Model, z: Any, x: Any = None, aux: Any = None, *, se: Any = None, fold: Any = None
+    model: Model,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    aux: ArrayLike | None = None,
+    *,
+    se: ArrayLike | None = None,
+    fold: ArrayLike | None = None,
 ) -> Effects:
     """The posterior of each test's effect, under its own prior and its own f1.
 
@@ -150,7 +165,7 @@ def effects_and_doubt(
     fine = model.status == 0
     lfsr, doubt = (jnp.where(fine, jnp.minimum(chance, 1), 1) for chance in (lfsr, doubt))
     mean, sd = (jnp.where(fine, unit * value, jnp.nan) for value in (mean, sd))
-    svalue = qvalues(lfsr if arguments.where is None else jnp.where(arguments.where, lfsr, 2))
+    svalue = steps.qvalues(lfsr if arguments.where is None else jnp.where(arguments.where, lfsr, 2))
     return Effects(mean, sd, lfsr, svalue), jnp.where(jnp.isnan(doubt), 1, doubt)
 
 

@@ -1,33 +1,39 @@
 """NeurT-FDR, as one compiled program."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
+from neurt_jax.procedures import learning
 from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Arguments, Design, as_arrays, choose_null, prepare
-from neurt_jax.procedures.learning import (
-    Learner,
-    Progress,
-    blank_training,
-    estimate_densities,
-    report,
-    start_learner,
-    train_networks,
-)
+from neurt_jax.procedures.learning import Learner, Progress
 from neurt_jax.procedures.model import Model
 from neurt_jax.procedures.predict import Diagnostics, gated, posterior_qvalues, score
 from neurt_jax.procedures.refitting import adjust_and_refit
-from neurt_jax.steps.common.sampling import Sample
+from neurt_jax.steps.common.sampling import Count, Sample
 from neurt_jax.steps.densities.observed import Observed
 from neurt_jax.steps.prior.scaling import Scaler
 from neurt_jax.steps.training.loop import Training
 
 DEFAULT = Config()
-_SECOND_PACE = 3  # A second pass starts warm, so it takes this many times fewer steps.
+_Trained = tuple[Learner, Training | None]
+
+
+class _Pass(NamedTuple):
+    """A round of training and adjustment."""
+
+    key: PRNGKeyArray
+    pace: Count
+    """The steps of training are divided by this."""
+    refits: Count
+    reported: Count
+    """The progress that has been told before it starts."""
 
 
 class Fit(NamedTuple):
@@ -51,13 +57,13 @@ class Fit(NamedTuple):
 
 def fit(
     key: PRNGKeyArray,
-    z: Any,
-    x: Any = None,
-    aux: Any = None,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    aux: ArrayLike | None = None,
     config: Config = DEFAULT,
     *,
-    groups: Any = None,
-    where: Any = None,
+    groups: ArrayLike | None = None,
+    where: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> Fit:
     """Fit NeurT-FDR (Qiu et al. 2021) and score every test out of fold.
@@ -112,7 +118,7 @@ def posterior_rule(
     # 6. The q-values that select from them, behind the gate.
     scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
     fitted = Fit(*scores, model.replace(status=scores.status), sample.fold, training)
-    return fitted, diagnostics._replace(beliefs=beliefs)
+    return fitted, diagnostics._replace(beliefs=beliefs, training=training)
 
 
 def learn(
@@ -123,38 +129,51 @@ def learn(
     config: Config,
     *,
     scaler: Scaler | None = None,
-    passes: int = 2,
+    second_pass: bool = True,
     progress: Progress | None = None,
 ) -> tuple[Model, Sample, Training | None]:
-    """The model, its sample with each test's fold, and the record of training."""
-    density_key, start_key, training_key = jax.random.split(key, 3)
+    """Steps 1 to 4: the model, its sample with each test's fold, and the first pass's record."""
+    density_key, start_key, first_key, second_key = jax.random.split(key, 4)
     # 1. The densities f0 and f1.
     null, status = choose_null(z, design, status, config)
     seen = Observed(null.standardise(z))
-    densities = estimate_densities(density_key, seen, design, null, status, config)
+    densities = learning.estimate_densities(density_key, seen, design, null, status, config)
     # 2. A network for each fold.
-    learner = start_learner(start_key, seen, design, densities, config, scaler)
+    learner = learning.start_learner(start_key, seen, design, densities, config, scaler)
 
-    def one_pass(index: Array, learner: Learner, record: Any) -> tuple[Array, Learner, Any]:
-        # 4. Train it.
-        learner, training = train_networks(
-            jnp.where(index == 0, training_key, density_key),
-            learner,
-            seen,
-            pace=jnp.where(index == 0, 1, _SECOND_PACE),
-            on_epoch=None
-            if progress is None
-            else lambda done: report(progress, jnp.maximum(done, index)),
+    def train_and_adjust(learner: Learner, own: _Pass) -> _Trained:
+        def on_epoch(done: Array) -> None:
+            learning.report(progress, jnp.maximum(done, own.reported))
+
+        # 4. Train it. 3. Adjust its out-of-fold priors, which only a trained network has.
+        learner, training = learning.train_networks(
+            own.key, learner, seen, pace=own.pace, on_epoch=on_epoch
         )
-        # 3. Adjust its out-of-fold priors. A retrained prior takes f1 a little longer to follow.
-        refits = config.refits + index * (config.refits // 4)
-        record = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), training, record)
-        return index + 1, adjust_and_refit(learner, seen, refits), record
+        return adjust_and_refit(learner, seen, own.refits), training
 
+    first = _Pass(first_key, pace=1, refits=config.refits, reported=0)
     # Small effects pass for no effect, so if sizes vary, the prior is trained again knowing that.
-    _, learner, training = jax.lax.while_loop(
-        lambda state: (state[0] == 0) | ((state[0] < passes) & state[1].model.sizes_vary),
-        lambda state: one_pass(*state),
-        (jnp.zeros((), int), learner, blank_training(learner)),
-    )
+    # It starts warm and so needs fewer steps, but f1 takes a little longer to follow it.
+    second = _Pass(second_key, pace=3, refits=config.refits + config.refits // 4, reported=1)
+    if second_pass and learner.model.tilt is not None:
+        learner, training = _again_if_sizes_vary(train_and_adjust, learner, first, second)
+    else:
+        learner, training = train_and_adjust(learner, first)
     return learner.model, learner.sample, training
+
+
+def _again_if_sizes_vary(
+    take: Callable[[Learner, _Pass], _Trained], learner: Learner, first: _Pass, second: _Pass
+) -> _Trained:
+    """Both passes as turns of one loop, so that training is compiled once."""
+
+    def turn(learner: Learner, given: tuple[_Pass, Array]) -> _Trained:
+        own, always = given
+        wanted = always | learner.model.sizes_vary
+        return jax.lax.cond(
+            wanted, take, lambda *_: (learner, learning.blank_training(learner)), learner, own
+        )
+
+    turns = jax.tree.map(lambda *both: jnp.stack(both), (first, True), (second, False))
+    learner, records = jax.lax.scan(turn, learner, turns)
+    return learner, jax.tree.map(lambda both: both[0], records)

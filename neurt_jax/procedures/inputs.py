@@ -1,15 +1,17 @@
 """Shapes are checked while tracing; values, which are unknown then, set a status code."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
+from neurt_jax import steps
 from neurt_jax.procedures.config import Config
-from neurt_jax.steps.densities.null import Null, empirical_null
+from neurt_jax.steps.common.sampling import Count
 
 
 class Status(enum.IntEnum):
@@ -45,7 +47,7 @@ class Design(NamedTuple):
     """False rows are padding; None if there is none."""
 
     @property
-    def count(self) -> Any:
+    def tests(self) -> Count:
         """The true count of tests: traced, if there may be padding."""
         return len(self.x) if self.where is None else self.where.sum()
 
@@ -54,7 +56,7 @@ class Design(NamedTuple):
         """The rows that are tests."""
         return jnp.ones(len(self.x), bool) if self.where is None else self.where
 
-    def fill(self, values: Array, padding: Any) -> Array:
+    def fill(self, values: Array, padding: Array | float) -> Array:
         """``values``, with ``padding`` in the rows that are no tests."""
         if self.where is None:
             return values
@@ -76,7 +78,7 @@ def flag(status: Array, failed: Array, code: Status) -> Int[Array, ""]:
     return jnp.where((status == 0) & failed, int(code), status)
 
 
-def as_array(name: str, values: Any) -> Array:
+def as_array(name: str, values: ArrayLike) -> Array:
     """A real JAX array, or an error that names the argument."""
     try:
         array = jnp.asarray(values)
@@ -87,7 +89,13 @@ def as_array(name: str, values: Any) -> Array:
     return array
 
 
-def as_arrays(z: Any, x: Any, aux: Any, groups: Any = None, where: Any = None) -> Arguments:
+def as_arrays(
+    z: ArrayLike,
+    x: ArrayLike | None,
+    aux: ArrayLike | None,
+    groups: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+) -> Arguments:
     """Convert before ``jit``, which would take a list for many scalar arguments."""
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iu" and groups.itemsize > 4:
         # Labels of 64 bits would be cut to their lower half, and so be merged.
@@ -107,7 +115,7 @@ def _columns(name: str, values: Array | None, z: Array) -> Array:
     return (values[:, None] if values.ndim == 1 else values).astype(z.dtype)
 
 
-def _labels(name: str, values: Array | None, z: Array, kind: Any, wanted: str) -> Array | None:
+def _labels(name: str, values: Array | None, z: Array, kind: type, wanted: str) -> Array | None:
     if values is not None and (values.shape != z.shape or not jnp.issubdtype(values.dtype, kind)):
         raise ValueError(
             f"{name} must hold {wanted} of shape {z.shape}; got {values.dtype} of {values.shape}"
@@ -137,13 +145,12 @@ def prepare(arguments: Arguments) -> tuple[Float[Array, " n"], Design, Int[Array
 
 def choose_null(
     z: Array, design: Design, status: Array, config: Config
-) -> tuple[Null, Int[Array, ""]]:
+) -> tuple[steps.Null, Int[Array, ""]]:
     """The configured null. A failed estimate gives N(0, 1), and a status."""
-    given = (0.0, 1.0) if isinstance(config.null, str) else config.null
-    fixed = Null(*(jnp.asarray(value, z.dtype) for value in given))
+    fixed = steps.Null(*(jnp.asarray(value, z.dtype) for value in config.stated_null))
     if config.null != "empirical":
         return fixed, status
-    null = empirical_null(z, unsigned=config.unsigned, where=design.where)
+    null = steps.empirical_null(z, unsigned=config.unsigned, where=design.where)
     valid = jnp.isfinite(null.mean + null.sd) & (null.sd > 0)
     null = jax.tree.map(lambda new, old: jnp.where(valid, new, old), null, fixed)
     return null, flag(status, ~valid, Status.NULL_FAILED)

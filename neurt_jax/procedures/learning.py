@@ -1,27 +1,24 @@
 """Steps 1, 2 and 4 put together. Each rule runs them on what it may see of the tests."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from neurt_jax import steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Design, Status, flag
 from neurt_jax.procedures.model import Model, pooled_log_odds
 from neurt_jax.procedures.schedule import default_optimizer, plan_training
-from neurt_jax.steps.common.sampling import Sample, draw_sample
+from neurt_jax.steps.common.sampling import Count, Sample, draw_sample
 from neurt_jax.steps.densities.bands import Bands
-from neurt_jax.steps.densities.mixture import Mixture, flat_mixture
-from neurt_jax.steps.densities.null import Null
-from neurt_jax.steps.densities.null_shifts import learn_null_shifts
 from neurt_jax.steps.densities.observed import Observed, bounded
-from neurt_jax.steps.densities.recursion import padded_order, predictive_recursion, sweep_order
-from neurt_jax.steps.prior.network import Params, init_network
+from neurt_jax.steps.densities.recursion import padded_order
+from neurt_jax.steps.prior.network import Params
 from neurt_jax.steps.prior.scaling import Scaler, fit_scaler
-from neurt_jax.steps.training.likelihood import log_marginal_likelihood
-from neurt_jax.steps.training.loop import Batch, Objective, Plan, Training, train
+from neurt_jax.steps.training.loop import Objective, Plan, Training, train
 
 Progress = Callable[[float], None]
 
@@ -31,9 +28,9 @@ _MAX_SKIPPED = 0.5
 class Densities(NamedTuple):
     """The outcome of step 1."""
 
-    null: Null
-    mixture: Mixture
-    null_shifts: Mixture | None
+    null: steps.Null
+    mixture: steps.Mixture
+    null_shifts: steps.Mixture | None
     status: Array
 
 
@@ -48,30 +45,35 @@ class Learner(NamedTuple):
     tilt: Float[Array, "slots 3"] | None
     """Each test's out-of-fold tilt so far."""
 
-    def batch(self, log_ratio: Float[Array, " slots"]) -> Batch:
+    def batch(self, log_ratio: Float[Array, " slots"]) -> steps.Batch:
         """The sample, as training and the adjustment see it."""
-        return Batch(*self.model.split(self.scaled), bounded(log_ratio), self.sample.weight)
+        return steps.Batch(*self.model.split(self.scaled), bounded(log_ratio), self.sample.weight)
 
 
 def estimate_densities(
-    key: PRNGKeyArray, seen: Observed, design: Design, null: Null, status: Array, config: Config
+    key: PRNGKeyArray,
+    seen: Observed,
+    design: Design,
+    null: steps.Null,
+    status: Array,
+    config: Config,
 ) -> Densities:
     """Step 1: f1, the pooled share of signals, and the small shifts that belong to f0."""
     dtype = seen.z.dtype
-    start = flat_mixture(
+    start = steps.flat_mixture(
         config.alternative, shifts=config.shifts, min_shift=config.min_shift, dtype=dtype
     )
     if design.where is None and config.recursion_steps is None:
-        order = sweep_order(key, len(seen.z), config.sweeps)
+        order = steps.sweep_order(key, len(seen.z), config.sweeps)
     else:
         order = padded_order(key, design.real, config.sweeps, config.recursion_steps)
     null_shifts = None
     # Masked pairs hide the centre of the histogram, and the guarantee is for the stated null.
     if config.learn_null and seen.shares is None:
-        null_shifts = learn_null_shifts(
+        null_shifts = steps.learn_null_shifts(
             seen.z, config.alternative, min_shift=config.min_shift, where=design.where
         )
-    mixture = predictive_recursion(
+    mixture = steps.predictive_recursion(
         seen.z, order, start, shares=seen.shares, symmetric=config.unsigned, null_shifts=null_shifts
     )
     return Densities(null, mixture, null_shifts, status)
@@ -120,7 +122,7 @@ def start_learner(
         model = model.replace(tilt=jnp.zeros((config.folds, 2 + scaled.shape[1], 4), x.dtype))
     if features.shape[1]:
         keys = jax.random.split(network_key, config.folds)
-        params = jax.vmap(lambda key: init_network(config.network, key, features))(keys)
+        params = jax.vmap(lambda key: steps.init_network(config.network, key, features))(keys)
         count = len(config.penalties_for(*features.shape))
         candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], count, axis=1), params)
         model = model.replace(params=params)
@@ -134,7 +136,7 @@ def train_networks(
     seen: Observed,
     *,
     effort: float = 1.0,
-    pace: Any = 1,
+    pace: Count = 1,
     on_epoch: Callable[[Array], None] | None = None,
 ) -> tuple[Learner, Training | None]:
     """Step 4: train on from the present networks, for ``effort`` times the usual epochs.
@@ -157,9 +159,9 @@ def train_networks(
     schedule = schedule._replace(steps_per_epoch=-(-schedule.steps_per_epoch // pace))
     grid_points = config.grid_points if config.integration == "grid" else None
 
-    def log_likelihood(log_beta: Array, batch: Batch) -> Array:
+    def log_likelihood(log_beta: Array, batch: steps.Batch) -> Array:
         log_beta = config.adjuster.in_training(log_beta, batch, pooled_log_odds(model.mixture))
-        return log_marginal_likelihood(
+        return steps.log_marginal_likelihood(
             log_beta, batch.log_likelihood_ratio, grid_points=grid_points
         )
 
@@ -192,6 +194,7 @@ def blank_training(learner: Learner) -> Training | None:
     return Training(losses, jnp.zeros(shape, int), jnp.zeros(shape[:1], int), jnp.zeros((), dtype))
 
 
-def report(progress: Progress, done: Array) -> None:
-    """Tell the host what share of the work is done."""
-    jax.debug.callback(lambda share: progress(float(share)), done)
+def report(progress: Progress | None, done: Array) -> None:
+    """Tell the host what share of the work is done, if it asked."""
+    if progress is not None:
+        jax.debug.callback(lambda share: progress(float(share)), done)

@@ -1,12 +1,15 @@
 """The masked rule: the same learner, with a finite-sample guarantee."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
+from neurt_jax import steps
+from neurt_jax.procedures import learning
 from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, checked
@@ -19,23 +22,13 @@ from neurt_jax.procedures.inputs import (
     flag,
     prepare,
 )
-from neurt_jax.procedures.learning import (
-    Learner,
-    Progress,
-    estimate_densities,
-    report,
-    start_learner,
-    train_networks,
-)
+from neurt_jax.procedures.learning import Learner, Progress
 from neurt_jax.procedures.model import Beliefs, Model
 from neurt_jax.procedures.predict import Diagnostics, gated, score
 from neurt_jax.procedures.refitting import adjust_and_refit
 from neurt_jax.steps.common.chunks import map_chosen_rows
-from neurt_jax.steps.densities.null import Null, tail_areas
 from neurt_jax.steps.densities.observed import Observed
 from neurt_jax.steps.prior.network import prior_log_odds
-from neurt_jax.steps.selection.masking import View, mask_tests, masked_qvalues, reveal
-from neurt_jax.steps.selection.spreading import spread_ties
 from neurt_jax.steps.training.likelihood import log_mixture_ratio
 from neurt_jax.steps.training.loop import Training
 
@@ -69,20 +62,20 @@ class MaskedFit(NamedTuple):
 
 class _Path(NamedTuple):
     learner: Learner
-    view: View
+    view: steps.View
     stage: Int[Array, " n"]
     score: Float[Array, " n"]
 
 
 def fit_masked(
     key: PRNGKeyArray,
-    z: Any,
-    x: Any = None,
-    aux: Any = None,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    aux: ArrayLike | None = None,
     config: Config = DEFAULT,
     *,
-    groups: Any = None,
-    where: Any = None,
+    groups: ArrayLike | None = None,
+    where: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> MaskedFit:
     """Q-values that control the FDR in finite samples, however wrong the model.
@@ -123,70 +116,61 @@ def masked_rule(
     key: PRNGKeyArray, arguments: Arguments, config: Config, progress: Progress | None
 ) -> tuple[MaskedFit, Diagnostics]:
     """Mask, unmask in stages, and count the colours."""
+    *learning_keys, ties_key = jax.random.split(key, 4)
     z, design, status = prepare(arguments)
     null, status = choose_null(z, design, status, config)
-    mask = config.mask_for(design.count)
-    hidden, randomised = spread_ties(
-        jax.random.fold_in(key, 3),
-        null.standardise(z),
-        mask,
-        config.alternative,
-        where=design.where,
+    mask = config.mask_for(design.tests)
+    hidden, randomised = steps.spread_ties(
+        ties_key, null.standardise(z), mask, config.alternative, where=design.where
     )
-    view, red = mask_tests(hidden, mask, config.alternative)
-    view = View(view.candidates.astype(z.dtype), design.fill(view.masked, False))
+    view, red = steps.mask_tests(hidden, mask, config.alternative)
+    view = steps.View(view.candidates.astype(z.dtype), design.fill(view.masked, False))
 
-    def unmask(view: View, chosen: Array) -> View:
-        return reveal(view, hidden, chosen)
+    def unmask(view: steps.View, chosen: Array) -> steps.View:
+        return steps.reveal(view, hidden, chosen)
 
-    path, training = _unmask_in_stages(key, view, unmask, design, null, status, config, progress)
+    path, training = _unmask_in_stages(
+        learning_keys, view, unmask, design, null, status, config, progress
+    )
     model, fold = path.learner.model, path.learner.sample.fold
     failed = jnp.isnan(path.score).any()
     model = model.replace(status=flag(model.status, failed, Status.TRAINING_FAILED))
     stretch = jnp.asarray(mask.stretch, z.dtype)
-    qvalue = masked_qvalues(path.stage, path.score, view.masked, red, stretch)
-    qvalue = jnp.where(tail_areas(hidden, config.alternative)[0] < _CERTAIN, 0, qvalue)
+    qvalue = steps.masked_qvalues(path.stage, path.score, view.masked, red, stretch)
+    qvalue = jnp.where(steps.tail_areas(hidden, config.alternative)[0] < _CERTAIN, 0, qvalue)
     scores, diagnostics = gated(model, z, design, score(model, z, design, fold)[0], qvalue)
-    fit = MaskedFit(
-        **scores._asdict(),
-        model=model.replace(status=scores.status),
-        fold=fold,
-        training=training,
-        stage=path.stage,
-        score=path.score,
-    )
-    return fit, diagnostics._replace(randomised=randomised)
+    model, order = model.replace(status=scores.status), {"stage": path.stage, "score": path.score}
+    fit = MaskedFit(**scores._asdict(), **order, model=model, fold=fold, training=training)
+    return fit, diagnostics._replace(randomised=randomised, training=training)
 
 
 def _unmask_in_stages(
-    key: PRNGKeyArray,
-    view: View,
-    unmask: Callable[[View, Bool[Array, " n"]], View],
+    keys: list[PRNGKeyArray],
+    view: steps.View,
+    unmask: Callable[[steps.View, Bool[Array, " n"]], steps.View],
     design: Design,
-    null: Null,
+    null: steps.Null,
     status: Array,
     config: Config,
     progress: Progress | None,
 ) -> tuple[_Path, Training | None]:
     """The learner. It has no z and no colours: it learns a test's z only by giving it up."""
-    shares = jnp.asarray(config.mask_for(design.count).shares, design.x.dtype)
-    density_key, start_key, training_key = jax.random.split(key, 3)
-    seen = Observed(view.candidates, shares)
-    densities = estimate_densities(density_key, seen, design, null, status, config)
-    learner = start_learner(start_key, seen, design, densities, config)
+    shares = jnp.asarray(config.mask_for(design.tests).shares, design.x.dtype)
+    (density_key, start_key, training_key), seen = keys, Observed(view.candidates, shares)
+    densities = learning.estimate_densities(density_key, seen, design, null, status, config)
+    learner = learning.start_learner(start_key, seen, design, densities, config)
 
     def one_stage(path: _Path, index: Array) -> tuple[_Path, Training | None]:
         seen, masked = Observed(path.view.candidates, shares), path.view.masked
-        learner, training = train_networks(
+        learner, training = learning.train_networks(
             jax.random.fold_in(training_key, index), path.learner, seen, effort=_STAGE_EFFORT
         )
         refits = jnp.where(index == 0, config.refits, -(-config.refits // 2))
         learner = adjust_and_refit(learner, seen, refits)
-        rough = (index < min(_ROUGH_STAGES, config.stages - 1)) & (design.count > _HUGE)
+        rough = (index < min(_ROUGH_STAGES, config.stages - 1)) & (design.tests > _HUGE)
         score = _red_log_odds(learner.model, design, seen, masked, rough)
         leaving = masked & ((score <= _cut(score, masked)) | (index == config.stages - 1))
-        if progress is not None:
-            report(progress, (index + 1) / config.stages)
+        learning.report(progress, (index + 1) / config.stages)
         return _Path(
             learner,
             unmask(path.view, leaving),

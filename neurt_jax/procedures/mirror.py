@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
+from neurt_jax import steps
 from neurt_jax.procedures.model import Beliefs, Model
 from neurt_jax.procedures.predict import log_odds
 from neurt_jax.steps.densities.mixture import interpolate, knots
-from neurt_jax.steps.selection.masking import Mask, Regions, mask_tests
+from neurt_jax.steps.selection.masking import Regions
 
 
 class Mirror(NamedTuple):
@@ -22,7 +23,7 @@ class Mirror(NamedTuple):
     """Whether a test's own p is small enough to be red."""
 
 
-def mirror_images(model: Model, z: Array, beliefs: Beliefs, mask: Mask | Regions) -> Mirror:
+def mirror_images(model: Model, z: Array, beliefs: Beliefs, mask: steps.Mask | Regions) -> Mirror:
     """Score each blue test as if it were its red partner."""
     grid = scores = knots(z.dtype)
     if model.null_shifts is not None:
@@ -31,7 +32,7 @@ def mirror_images(model: Model, z: Array, beliefs: Beliefs, mask: Mask | Regions
         side = jnp.where(grid < 0, 1, -1).astype(z.dtype)
         scores = side * ndtri(ndtr(side[:, None] * (grid[:, None] - shifts[None])) @ mass)
     normal = interpolate(scores, model.null.standardise(z))
-    view, red = mask_tests(normal, mask, model.config.alternative)
+    view, red = steps.mask_tests(normal, mask, model.config.alternative)
     twin = view.candidates[:, 0].astype(z.dtype)
     # The learnt null moves z slowly, so a step back undoes it well enough.
     twin += twin - interpolate(scores, twin)

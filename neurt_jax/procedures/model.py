@@ -1,28 +1,25 @@
 """A fitted model, and the prior that it gives to a test."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import flax.struct
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
+from neurt_jax import steps
 from neurt_jax.procedures.config import Config
+from neurt_jax.steps.adjustment.parts import State
 from neurt_jax.steps.common.chunks import map_rows
 from neurt_jax.steps.densities.bands import Bands, Tilt
-from neurt_jax.steps.densities.mixture import Mixture, log_likelihood_ratio
-from neurt_jax.steps.densities.null import Null
 from neurt_jax.steps.posterior.calibration import MAX_OVERLAP
-from neurt_jax.steps.prior.network import (
-    Params,
-    apply_network,
-    log_beta_from_log_odds,
-    prior_log_odds,
-)
+from neurt_jax.steps.prior.network import Params, log_beta_from_log_odds, prior_log_odds
 from neurt_jax.steps.prior.scaling import Scaler
 from neurt_jax.steps.selection.weighting import Weighting
 
 Fold = Int[Array, " n"] | None
+FoldParts = tuple[Params, State, Array | None]
 NO_FOLD = -1
 """The fold of a test that no network has seen."""
 
@@ -65,17 +62,17 @@ class Sizing(NamedTuple):
 class Model(flax.struct.PyTreeNode):
     """Everything that ``predict`` needs. A pytree; ``config`` and the widths are static."""
 
-    null: Null
+    null: steps.Null
     """The stated or empirical null, by which z is standardised."""
-    mixture: Mixture
+    mixture: steps.Mixture
     """f1, and the share of signals."""
     scaler: Scaler
     """For the columns of x, then those of aux."""
     params: Params
     """One network for each fold, stacked; None if the network has no input."""
-    coefficients: Any
+    coefficients: State
     """Each fold's adjustment. For the additive one: intercept, the network's slope, then aux."""
-    regression: Any
+    regression: State
     """An adjustment that the folds share: for the paper's, a ``Regression``."""
     overlap: Float[Array, ""]
     """The share of f1 that calibration counts as null."""
@@ -85,7 +82,7 @@ class Model(flax.struct.PyTreeNode):
     aux_columns: int = flax.struct.field(pytree_node=False)
     encoding: Any = flax.struct.field(pytree_node=False, default=None)
     """How ``discover`` turned a table's columns into x and aux; None from ``fit``."""
-    null_shifts: Mixture | None = None
+    null_shifts: steps.Mixture | None = None
     """The learnt null: small shifts of standardised z, and their mass. None for N(0, 1)."""
     tilt: Float[Array, "folds 2+d+k 4"] | None = None
     """What [1, the prior log odds, x, aux] add to the log odds, and to the tilt of f1."""
@@ -95,20 +92,20 @@ class Model(flax.struct.PyTreeNode):
     """From the weighted rule. A model that has it scores new tests by their weights."""
 
     @property
-    def adjustments(self) -> Any:
+    def adjustments(self) -> State:
         """The adjustment's state for each fold."""
         if self.config.adjuster.cross_fitted:
             return self.coefficients
         return jax.vmap(lambda: self.regression, axis_size=self.config.folds)()
 
-    def with_adjustments(self, states: Any) -> Self:
+    def with_adjustments(self, states: State) -> Self:
         """A copy with these states. One that the folds share is kept once."""
         if self.config.adjuster.cross_fitted:
             return self.replace(coefficients=states)
         return self.replace(regression=jax.tree.map(lambda leaf: leaf[0], states))
 
     @property
-    def sizes_vary(self) -> Any:
+    def sizes_vary(self) -> Array | bool:
         """Whether any fold found that the covariates set the size of effects."""
         return self.tilt is not None and (self.tilt[..., 2] != 0).any()
 
@@ -119,11 +116,11 @@ class Model(flax.struct.PyTreeNode):
 
     def _output(self, params: Params, features: Array) -> Float[Array, "n 2"]:
         if params is not None:
-            return apply_network(self.config.network, params, features)
+            return steps.apply_network(self.config.network, params, features)
         log_odds = self.config.adjuster.without_network(pooled_log_odds(self.mixture))
         return log_beta_from_log_odds(jnp.full(len(features), log_odds, features.dtype))
 
-    def _over_folds(self, function: Any, *stacked: Any) -> Any:
+    def _over_folds(self, function: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
         return jax.vmap(function, axis_size=self.config.folds)(*stacked)
 
     def network_output(self, features: Array, fold: Fold) -> Float[Array, "n 2"]:
@@ -157,11 +154,11 @@ class Model(flax.struct.PyTreeNode):
         return jax.tree.map(lambda values: own_fold(values, fold), by_fold)
 
     @property
-    def fold_parts(self) -> tuple[Params, Any, Array | None]:
+    def fold_parts(self) -> FoldParts:
         """All that each fold has of its own, stacked."""
         return self.params, self.adjustments, self.tilt
 
-    def fold_beliefs(self, parts: Any, scaled: Float[Array, "n d+k"]) -> Beliefs:
+    def fold_beliefs(self, parts: FoldParts, scaled: Float[Array, "n d+k"]) -> Beliefs:
         """By one fold's ``parts``: its network, its adjustment, then its tilt."""
         (params, state, tilt), (features, aux) = parts, self.split(scaled)
         beliefs = Beliefs(
@@ -185,12 +182,12 @@ class Model(flax.struct.PyTreeNode):
     def log_ratio(self, z: Float[Array, " n"], tilt: Tilt | None) -> Float[Array, " n"]:
         """log f1 - log f0 of standardised z, before calibration."""
         if tilt is None:
-            ratio = log_likelihood_ratio(self.mixture, z)
+            ratio = steps.log_likelihood_ratio(self.mixture, z)
         else:
             ratio = Bands.of(self.mixture).tilted_log_ratio(z, tilt)
         if self.null_shifts is None:
             return ratio
-        return ratio - log_likelihood_ratio(self.null_shifts, z)
+        return ratio - steps.log_likelihood_ratio(self.null_shifts, z)
 
     def overlaps(self, tilt: Tilt | None) -> Float[Array, "*n"]:
         """The share of each test's f1 that calibration counts as null."""
@@ -208,6 +205,6 @@ def own_fold(by_fold: Float[Array, "folds n c"], fold: Fold) -> Float[Array, "n 
     return jnp.where(fold[:, None] == NO_FOLD, by_fold.mean(0), own)
 
 
-def pooled_log_odds(mixture: Mixture) -> Float[Array, ""]:
+def pooled_log_odds(mixture: steps.Mixture) -> Float[Array, ""]:
     """The log odds of a signal when covariates are ignored."""
     return jax.scipy.special.logit(jnp.clip(mixture.signal_share, 1e-6, 1 - 1e-6))

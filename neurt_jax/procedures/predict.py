@@ -1,24 +1,22 @@
 """Steps 5 and 6: score tests with a fitted model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
+from neurt_jax import steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Arguments, Design, Status, as_arrays, flag, prepare
 from neurt_jax.procedures.model import Beliefs, Fold, Model
 from neurt_jax.procedures.weights import log_areas
 from neurt_jax.steps.common.chunks import map_rows
 from neurt_jax.steps.densities.mixture import interpolate, knots
-from neurt_jax.steps.densities.null import log_tail_area, tail_areas
-from neurt_jax.steps.posterior.calibration import discount_overlap
-from neurt_jax.steps.posterior.odds import averaged_posterior_log_odds, exact_posterior_log_odds
+from neurt_jax.steps.densities.null import log_tail_area
 from neurt_jax.steps.prior.network import prior_log_odds
-from neurt_jax.steps.selection.corrections import null_share, weighted_qvalues
-from neurt_jax.steps.selection.gate import global_null_pvalue
-from neurt_jax.steps.selection.qvalues import qvalues
+from neurt_jax.steps.selection.corrections import null_share
 from neurt_jax.steps.selection.weighting import as_weights
 from neurt_jax.steps.training.loop import Training
 
@@ -38,18 +36,17 @@ class Prediction(NamedTuple):
 class Diagnostics(NamedTuple):
     """What a rule saw on its way, for the summary to tell."""
 
-    gate: Float[Array, ""] | None = None
+    gate: Float[Array, ""] | float | None = None
     """The p-value of the global null."""
     ungated: Float[Array, " n"] | None = None
     """The q-values before the gate."""
-    randomised: Any = False
+    randomised: bool | Array = False
     """Whether ties were spread before masking."""
     beliefs: Beliefs | None = None
     weight: Float[Array, " n"] | None = None
     null_share: Float[Array, ""] | None = None
     """The adaptive correction's estimate."""
     training: Training | None = None
-    """For a fit that has no field for it."""
 
 
 def log_odds(model: Model, z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
@@ -59,11 +56,13 @@ def log_odds(model: Model, z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
     def some(z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
         log_beta, ratio = beliefs.log_beta, model.log_ratio(model.null.standardise(z), beliefs.tilt)
         if config.calibrate:
-            log_beta, ratio = discount_overlap(log_beta, ratio, model.overlaps(beliefs.tilt))
+            log_beta, ratio = steps.discount_overlap(log_beta, ratio, model.overlaps(beliefs.tilt))
         if config.posterior == "exact":
-            posterior = exact_posterior_log_odds(log_beta, ratio)
+            posterior = steps.exact_posterior_log_odds(log_beta, ratio)
         else:
-            posterior = averaged_posterior_log_odds(log_beta, ratio, grid_points=config.grid_points)
+            posterior = steps.averaged_posterior_log_odds(
+                log_beta, ratio, grid_points=config.grid_points
+            )
         return prior_log_odds(log_beta), posterior
 
     return map_rows(some, z, beliefs)
@@ -88,7 +87,7 @@ def score(model: Model, z: Array, design: Design, fold: Fold = None) -> tuple[Pr
 
 def posterior_qvalues(scores: Prediction, design: Design) -> Float[Array, " n"]:
     """Step 6. Padding sorts after every test, so it is in no test's mean."""
-    return qvalues(design.fill(scores.lfdr, 2))
+    return steps.qvalues(design.fill(scores.lfdr, 2))
 
 
 def gated(
@@ -101,7 +100,7 @@ def gated(
     table = log_tail_area(knots(z.dtype), model.config.alternative)
     log_p = jnp.minimum(interpolate(table, model.null.standardise(z)), 0)
     odds = scores.prior_mean / (scores.lfdr.dtype.type(1 + _SUREST) - scores.prior_mean)
-    gate = global_null_pvalue(log_p, odds, design.where)
+    gate = steps.global_null_pvalue(log_p, odds, design.where)
     return scores._replace(qvalue=jnp.maximum(qvalue, gate)), Diagnostics(gate, qvalue)
 
 
@@ -112,7 +111,7 @@ def weighted_selection(
     real = jnp.ones(len(p), bool) if where is None else where
     weight = jnp.where(real, jnp.where(status == 0, weight, 1), 0)
     p = jnp.where(status == 0, p, 1)
-    qvalue = weighted_qvalues(p, weight, config.correction, fold=fold, where=where)
+    qvalue = steps.weighted_qvalues(p, weight, config.correction, fold=fold, where=where)
     diagnostics = Diagnostics(weight=weight)
     if config.correction != "adaptive":
         return qvalue, diagnostics
@@ -120,11 +119,13 @@ def weighted_selection(
     if not config.gate:
         return qvalue, diagnostics
     # Noise that widens the histogram lowers the share too, so that alone must not start a list.
-    gate = weighted_qvalues(p, weight, "bh", where=where).min()
+    gate = steps.weighted_qvalues(p, weight, "bh", where=where).min()
     return jnp.maximum(qvalue, gate), diagnostics._replace(gate=gate, ungated=qvalue)
 
 
-def predict(model: Model, z: Any, x: Any = None, aux: Any = None) -> Prediction:
+def predict(
+    model: Model, z: ArrayLike, x: ArrayLike | None = None, aux: ArrayLike | None = None
+) -> Prediction:
     """Score new tests from the same population, averaging the folds' priors.
 
     The q-values refer to the new tests as a set of their own. For the tests that the model
@@ -160,7 +161,7 @@ def prediction_rule(model: Model, arguments: Arguments) -> tuple[Prediction, Dia
         return scores, diagnostics._replace(beliefs=beliefs)
     cut, power = model.weighting
     weight = as_weights(log_areas(model, beliefs, cut), power, design.real)
-    p = tail_areas(model.null.standardise(z), model.config.alternative)[0]
+    p = steps.tail_areas(model.null.standardise(z), model.config.alternative)[0]
     qvalue, diagnostics = weighted_selection(
         p, weight, None, design.where, scores.status, model.config
     )

@@ -1,25 +1,25 @@
 """Step 3, and all else that is fitted to the networks' out-of-fold outputs."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from neurt_jax import steps
 from neurt_jax.procedures.learning import Learner
 from neurt_jax.procedures.model import Model, own_fold, pooled_log_odds
+from neurt_jax.steps.adjustment.parts import State
+from neurt_jax.steps.common.sampling import Count
 from neurt_jax.steps.densities.bands import Bands
-from neurt_jax.steps.densities.mixture import refit_mixture
 from neurt_jax.steps.densities.null_shifts import refit_null_shifts
 from neurt_jax.steps.densities.observed import Observed
-from neurt_jax.steps.posterior.calibration import least_overlap, null_overlap
+from neurt_jax.steps.posterior.calibration import least_overlap
 from neurt_jax.steps.prior.network import prior_log_odds
 from neurt_jax.steps.training.tilting import Evidence, learn_tilt
 
 _ITERATIONS = 20  # Of EM, in each refit of f1.
 
 
-def adjust_and_refit(learner: Learner, seen: Observed, refits: Any) -> Learner:
+def adjust_and_refit(learner: Learner, seen: Observed, refits: Count) -> Learner:
     """Fit the adjustment, in turn with ``refits`` refits of f0 and f1; then calibrate and tilt."""
     model, sample, config = learner.model, learner.sample, learner.model.config
     seen, adjuster = seen.take(sample.rows), config.adjuster
@@ -38,7 +38,7 @@ def adjust_and_refit(learner: Learner, seen: Observed, refits: Any) -> Learner:
         )
         tests = learner.batch(seen.log_ratio(model.mixture, model.null_shifts))
 
-        def fit(state: Any, weight: Array) -> Any:
+        def fit(state: State, weight: Array) -> State:
             pooled = pooled_log_odds(model.mixture)
             return adjuster.fit(state, log_beta, tests._replace(weight=weight), pooled)
 
@@ -47,7 +47,7 @@ def adjust_and_refit(learner: Learner, seen: Observed, refits: Any) -> Learner:
 
     model, adjusted = jax.lax.fori_loop(0, refits + 1, one_round, (model, log_beta))
     odds = prior_log_odds(adjusted)
-    overlap = null_overlap(model.mixture, prior := jax.nn.sigmoid(odds), sample.weight)
+    overlap = steps.null_overlap(model.mixture, prior := jax.nn.sigmoid(odds), sample.weight)
     if model.null_shifts is not None:
         overlap = jnp.maximum(overlap, least_overlap(prior, sample.weight))
     model = model.replace(overlap=overlap)
@@ -68,7 +68,7 @@ def _refit(model: Model, seen: Observed, odds: Array, weight: Array) -> Model:
         null_shifts = refit_null_shifts(null_shifts, seen.z, signal, weight, symmetric=symmetric)
         # Against N(0, 1), a learnt null acts as a change in each test's prior odds.
         odds -= seen.log_ratio(null_shifts)
-    mixture = refit_mixture(
+    mixture = steps.refit_mixture(
         model.mixture,
         seen.z,
         odds,
@@ -81,7 +81,12 @@ def _refit(model: Model, seen: Observed, odds: Array, weight: Array) -> Model:
 
 
 def band_evidence(
-    model: Model, bands: Bands, seen: Observed, features: Array, odds: Array, tilt: Any = 0.0
+    model: Model,
+    bands: Bands,
+    seen: Observed,
+    features: Array,
+    odds: Array,
+    tilt: Array | float = 0.0,
 ) -> Evidence:
     """Tests with these prior log odds and this tilt so far, ready to learn a further tilt from."""
     offset = jnp.column_stack([odds, jnp.zeros((len(odds), 3), odds.dtype) + tilt])

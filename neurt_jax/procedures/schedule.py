@@ -1,6 +1,6 @@
 """How long training runs, for a count of tests that may be traced."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from neurt_jax.procedures.config import Config
+from neurt_jax.steps.common.sampling import Count
 from neurt_jax.steps.training.loop import Schedule
 
 _LEARNING_RATE = 0.03
@@ -15,9 +16,9 @@ _MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps t
 _BUDGETED_EPOCHS = 10  # Under a step budget, how often the held-out loss is checked.
 
 
-def plan_training(config: Config, slots: Any, effort: float = 1.0) -> Schedule:
+def plan_training(config: Config, slots: Count, effort: float = 1.0) -> Schedule:
     """Epochs, steps and batches for a sample of this size; static if ``slots`` is."""
-    xp: Any = jnp if isinstance(slots, jax.Array) else np
+    xp: ModuleType = jnp if isinstance(slots, jax.Array) else np
     part = slots - slots // config.folds
     validation = xp.round(config.validation_fraction * part).astype(int)
     validation = xp.maximum(validation, int(config.validation_fraction > 0))

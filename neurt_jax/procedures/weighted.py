@@ -1,11 +1,13 @@
 """The weighted rule: BH and its kin, with each fold's weights learnt from the other folds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
+from neurt_jax import steps
 from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, checked, learn
@@ -15,7 +17,6 @@ from neurt_jax.procedures.model import NO_FOLD, Model
 from neurt_jax.procedures.predict import Diagnostics, as_prediction, log_odds, weighted_selection
 from neurt_jax.procedures.weights import expected_cut, log_areas
 from neurt_jax.steps.common.sampling import drawn_rows, group_folds
-from neurt_jax.steps.densities.null import tail_areas
 from neurt_jax.steps.prior.scaling import Scaler, fit_scaler
 from neurt_jax.steps.selection.weighting import Weighting, as_weights, choose_power
 from neurt_jax.steps.training.loop import Training
@@ -67,13 +68,13 @@ class _Learnt(NamedTuple):
 
 def fit_weighted(
     key: PRNGKeyArray,
-    z: Any,
-    x: Any = None,
-    aux: Any = None,
+    z: ArrayLike,
+    x: ArrayLike | None = None,
+    aux: ArrayLike | None = None,
     config: Config = DEFAULT,
     *,
-    groups: Any = None,
-    where: Any = None,
+    groups: ArrayLike | None = None,
+    where: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> WeightedFit:
     """Cross-weighted BH (Ignatiadis and Huber 2021), which trusts only the tail of z.
@@ -128,8 +129,7 @@ def weighted_rule(
         found, learnt = _without(
             jax.random.fold_in(learning_key, number), z, within, own, status, scaler, config
         )
-        if progress is not None:
-            report(progress, (number + 1) / (config.folds + 1))
+        report(progress, (number + 1) / (config.folds + 1))
         scores = jax.tree.map(lambda new, old: jnp.where(own, new, old), found, scores)
         inner_fold = jnp.zeros(config.folds, int).at[fold].max(learnt.inner_fold)
         return scores, learnt._replace(inner_fold=inner_fold)
@@ -186,15 +186,9 @@ def _without(
     enough = tests - own.sum() >= jnp.clip(_LEAST_SHARE * tests, *_LEAST_TESTS)
     # Tests that leave too few others get equal weights, so their posteriors may learn from them.
     seen = design.real & ~(own & enough)
-    seen_z = jnp.where(seen, z, 0)
+    seen_z, others = jnp.where(seen, z, 0), design._replace(where=seen)
     model, sample, training = learn(
-        learning_key,
-        seen_z,
-        design._replace(where=seen),
-        status,
-        _inner(config),
-        scaler=scaler,
-        passes=1,
+        learning_key, seen_z, others, status, _inner(config), scaler=scaler, second_pass=False
     )
     beliefs = model.beliefs(design.x, design.aux, jnp.where(seen, sample.fold, NO_FOLD))
     rows = drawn_rows(cut_key, seen, jnp.arange(_CUT_ROWS))
@@ -202,7 +196,7 @@ def _without(
     log_area = log_areas(model, beliefs, cut)
 
     def p_of(z: Array) -> Array:
-        return tail_areas(model.null.standardise(z), config.alternative)[0]
+        return steps.tail_areas(model.null.standardise(z), config.alternative)[0]
 
     power = choose_power(
         log_area[sample.rows], p_of(seen_z[sample.rows]), sample.weight, config.level
@@ -213,7 +207,12 @@ def _without(
 
 
 def _by_fold(learnt: _Learnt, config: Config) -> tuple[Model, Training | None]:
-    """The model and its record, with each fold given the parts of the inner fold that holds it."""
+    """The last fit's model and record, for the outer folds. Nothing is averaged.
+
+    Each fold takes the network, adjustment and tilt of the inner fold that holds it, and that
+    fold's part of the record. The other leaves are of the whole fit, and stay: null, null_shifts,
+    mixture, overlap, scaler, regression, weighting and status. There is no sizing yet.
+    """
     model, training, inner = learnt
     params, coefficients, tilt = jax.tree.map(
         lambda leaf: leaf[inner], (model.params, model.coefficients, model.tilt)

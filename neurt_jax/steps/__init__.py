@@ -1,7 +1,4 @@
-"""The steps of the method, as pure JAX functions to compose or swap.
-
-There is a folder for each: densities, prior, adjustment, training, posterior and selection.
-"""
+"""The steps of the method, as pure JAX functions to compose or swap. Each has a folder."""
 
 from neurt_jax.steps.adjustment.fitting import (
     Regression,
@@ -31,42 +28,20 @@ from neurt_jax.steps.training.likelihood import log_marginal_likelihood
 from neurt_jax.steps.training.loop import Batch
 from neurt_jax.steps.training.penalty import Penalty
 
-__all__ = [
-    "AdditiveAdjustment",
-    "Adjustment",
-    "Batch",
-    "Mask",
-    "Mixture",
-    "Null",
-    "PaperAdjustment",
-    "PaperNetwork",
-    "Penalty",
-    "PriorNetwork",
-    "Regression",
-    "View",
-    "additive_adjustment",
-    "apply_additive",
-    "apply_network",
-    "averaged_posterior_log_odds",
-    "discount_overlap",
-    "empirical_null",
-    "exact_posterior_log_odds",
-    "flat_mixture",
-    "global_null_pvalue",
-    "init_network",
-    "learn_null_shifts",
-    "log_likelihood_ratio",
-    "log_marginal_likelihood",
-    "mask_tests",
-    "masked_qvalues",
-    "null_overlap",
-    "paper_adjustment",
-    "predictive_recursion",
-    "qvalues",
-    "refit_mixture",
-    "reveal",
-    "spread_ties",
-    "sweep_order",
-    "tail_areas",
-    "weighted_qvalues",
-]
+__all__ = [  # noqa: RUF022 (the reference follows this order, which is the method's)
+    # 1. Densities.
+    "Null", "empirical_null", "tail_areas", "learn_null_shifts", "Mixture", "flat_mixture",
+    "sweep_order", "predictive_recursion", "refit_mixture", "log_likelihood_ratio",
+    # 2. Prior.
+    "PriorNetwork", "PaperNetwork", "init_network", "apply_network",
+    # 3. Adjustment.
+    "Adjustment", "AdditiveAdjustment", "PaperAdjustment", "additive_adjustment", "apply_additive",
+    "paper_adjustment", "Regression",
+    # 4. Training.
+    "Batch", "Penalty", "log_marginal_likelihood",
+    # 5. Posterior.
+    "null_overlap", "discount_overlap", "exact_posterior_log_odds", "averaged_posterior_log_odds",
+    # 6. Selection.
+    "qvalues", "global_null_pvalue", "weighted_qvalues", "Mask", "View", "spread_ties",
+    "mask_tests", "reveal", "masked_qvalues",
+]  # fmt: skip

@@ -14,22 +14,17 @@ import numpy as np
 from flax import traverse_util
 from flax.errors import FlaxError
 
-from neurt_jax import __version__
+from neurt_jax import steps
 from neurt_jax.errors import InputError, quote
 from neurt_jax.inputs.encoding import Column, Encoding
 from neurt_jax.procedures.config import PAPER_OPTIMIZER, Config
 from neurt_jax.procedures.model import Model, Sizing
 from neurt_jax.procedures.predict import predict
-from neurt_jax.steps.adjustment.fitting import Regression
-from neurt_jax.steps.adjustment.parts import ADJUSTMENTS, Adjustment
-from neurt_jax.steps.densities.mixture import Mixture
-from neurt_jax.steps.densities.null import Null
-from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork
+from neurt_jax.steps.adjustment.parts import ADJUSTMENTS
 from neurt_jax.steps.prior.scaling import Scaler
-from neurt_jax.steps.selection.masking import Mask
 from neurt_jax.steps.selection.weighting import Weighting
-from neurt_jax.steps.training.penalty import Penalty
 from neurt_jax.storage.atomic import replacing
+from neurt_jax.version import __version__
 
 FORMAT = "neurt_jax.model"
 VERSION = 3
@@ -37,7 +32,10 @@ _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}
 _LIMITS |= {"x_columns": 10**6, "aux_columns": 10**4, "knots": 100}
-_NETWORKS: dict[str, Any] = {"PriorNetwork": PriorNetwork, "PaperNetwork": PaperNetwork}
+_NETWORKS: dict[str, type[nn.Module]] = {
+    "PriorNetwork": steps.PriorNetwork,
+    "PaperNetwork": steps.PaperNetwork,
+}
 _PARTS = ("null", "mixture", "scaler", "regression", "null_shifts", "sizing", "weighting")
 # What a model of version 1 was fitted without.
 _BEFORE_VERSION_2 = {"learn_null": False, "gate": False, "tilt": False}
@@ -98,9 +96,11 @@ def _own_adjustment(config: Config) -> bool:
 
 def is_built_in(config: Config) -> bool:
     """Whether the settings hold no code but this package's."""
-    own_optimizer = config.optimizer not in (None, PAPER_OPTIMIZER)
-    return type(config.network) in _NETWORKS.values() and not (
-        own_optimizer or _own_adjustment(config)
+    return (
+        type(config.network) in _NETWORKS.values()
+        and (config.optimizer is None or config.optimizer is PAPER_OPTIMIZER)
+        and (config.mask is None or type(config.mask) is steps.Mask)
+        and not _own_adjustment(config)
     )
 
 
@@ -143,7 +143,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     network: nn.Module | None = None,
-    adjustment: Adjustment | None = None,
+    adjustment: steps.Adjustment | None = None,
 ) -> Model:
     """Read a model that this or any earlier release saved.
 
@@ -213,7 +213,7 @@ def _build(
     header: dict[str, Any],
     tree: dict[str, Any],
     network: nn.Module | None,
-    adjustment: Adjustment | None,
+    adjustment: steps.Adjustment | None,
 ) -> Model:
     settings = (_BEFORE_VERSION_2 if header["version"] == 1 else {}) | header["config"]
     saved = settings["network"]
@@ -235,18 +235,19 @@ def _build(
         | {
             "network": network or _NETWORKS[saved["class"]](**_tuples(saved["fields"])),
             "optimizer": PAPER_OPTIMIZER if settings["optimizer"] == "paper" else None,
-            "penalties": settings["penalties"] and [Penalty(**p) for p in settings["penalties"]],
-            "mask": settings["mask"] and Mask(**settings["mask"]),
+            "penalties": settings["penalties"]
+            and [steps.Penalty(**p) for p in settings["penalties"]],
+            "mask": settings["mask"] and steps.Mask(**settings["mask"]),
         }
     )
     columns = [tuple(Column(**_tuples(c)) for c in part) for part in header["encoding"] or ()]
     model = Model(
-        null=Null(**tree["null"]),
-        mixture=Mixture(**tree["mixture"]),
+        null=steps.Null(**tree["null"]),
+        mixture=steps.Mixture(**tree["mixture"]),
         scaler=Scaler(**{"knots": None} | tree["scaler"]),
         params=tree.get("params"),
         coefficients=tree.get("coefficients"),
-        regression=Regression(**tree["regression"]) if "regression" in tree else None,
+        regression=steps.Regression(**tree["regression"]) if "regression" in tree else None,
         overlap=tree["overlap"],
         status=tree["status"],
         config=config,
@@ -256,7 +257,7 @@ def _build(
         tilt=tree.get("tilt"),
         sizing=Sizing(**tree["sizing"]) if "sizing" in tree else None,
         weighting=Weighting(**tree["weighting"]) if "weighting" in tree else None,
-        null_shifts=Mixture(**tree["null_shifts"]) if "null_shifts" in tree else None,
+        null_shifts=steps.Mixture(**tree["null_shifts"]) if "null_shifts" in tree else None,
     )
     if not _own_adjustment(config):
         return model

@@ -23,12 +23,12 @@ class FolderStore(MutableMapping[str, Any]):
     def _path(self, label: str) -> Path:
         return self.folder / f"{hashlib.sha256(label.encode()).hexdigest()[:24]}.entry.json"
 
-    def __getitem__(self, label: str) -> Any:
+    def __getitem__(self, label: str) -> Any:  # noqa: ANN401
         if not self._path(label).exists():
             raise KeyError(label)
         return json.loads(self._path(label).read_text())["value"]
 
-    def __setitem__(self, label: str, value: Any) -> None:
+    def __setitem__(self, label: str, value: object) -> None:
         with replacing(self._path(label)) as scratch:
             scratch.write_text(json.dumps({"label": label, "value": value}))
 

@@ -1,27 +1,27 @@
 """Methods as a study sees them: functions from a key and a replicate to q-values."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import ArrayLike
 
-from neurt_jax import baselines
+from neurt_jax import baselines, steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, fit
 from neurt_jax.procedures.masked import fit_masked
 from neurt_jax.procedures.weighted import fit_weighted
-from neurt_jax.steps.densities.null import tail_areas
+from neurt_jax.steps.selection.qvalues import HasQValue
 from neurt_jax.studies.scenarios import Data
 
 Method = Callable[[PRNGKeyArray, Data], Array]
 
 
-def _rule(procedure: Callable[..., Any], config: Config, **settings: Any) -> Method:
-    return lambda key, data: procedure(key, data.z, data.x, data.aux, config, **settings).qvalue
+def _rule(procedure: Callable[..., HasQValue], config: Config, groups: ArrayLike | None) -> Method:
+    return lambda key, data: procedure(key, data.z, data.x, data.aux, config, groups=groups).qvalue
 
 
-def posterior_rule(config: Config = DEFAULT, *, groups: Any = None) -> Method:
+def posterior_rule(config: Config = DEFAULT, *, groups: ArrayLike | None = None) -> Method:
     """``fit`` as a method of a study.
 
     Args:
@@ -34,10 +34,10 @@ def posterior_rule(config: Config = DEFAULT, *, groups: Any = None) -> Method:
     Examples:
         >>> methods = {"three folds": posterior_rule(Config(folds=3))}
     """
-    return _rule(fit, config, groups=groups)
+    return _rule(fit, config, groups)
 
 
-def masked_rule(config: Config = DEFAULT, *, groups: Any = None) -> Method:
+def masked_rule(config: Config = DEFAULT, *, groups: ArrayLike | None = None) -> Method:
     """``fit_masked`` as a method of a study.
 
     Args:
@@ -50,10 +50,10 @@ def masked_rule(config: Config = DEFAULT, *, groups: Any = None) -> Method:
     Examples:
         >>> methods = {"one stage": masked_rule(Config(stages=1))}
     """
-    return _rule(fit_masked, config, groups=groups)
+    return _rule(fit_masked, config, groups)
 
 
-def weighted_rule(config: Config = DEFAULT, *, groups: Any = None) -> Method:
+def weighted_rule(config: Config = DEFAULT, *, groups: ArrayLike | None = None) -> Method:
     """``fit_weighted`` as a method of a study.
 
     Args:
@@ -66,17 +66,17 @@ def weighted_rule(config: Config = DEFAULT, *, groups: Any = None) -> Method:
     Examples:
         >>> methods = {"weighted BY": weighted_rule(Config(correction="by"))}
     """
-    return _rule(fit_weighted, config, groups=groups)
+    return _rule(fit_weighted, config, groups)
 
 
 def _neural_fdr(key: PRNGKeyArray, data: Data) -> Array:
     columns = [part for part in (data.x, data.aux) if part is not None] or [jnp.zeros_like(data.z)]
-    return baselines.neural_fdr(key, tail_areas(data.z)[0], jnp.column_stack(columns))
+    return baselines.neural_fdr(key, steps.tail_areas(data.z)[0], jnp.column_stack(columns))
 
 
 METHODS: dict[str, Method] = {
-    "BH": lambda _, data: baselines.bh(tail_areas(data.z)[0]),
-    "Storey-BH": lambda _, data: baselines.storey_bh(tail_areas(data.z)[0]),
+    "BH": lambda _, data: baselines.bh(steps.tail_areas(data.z)[0]),
+    "Storey-BH": lambda _, data: baselines.storey_bh(steps.tail_areas(data.z)[0]),
     "two-groups": lambda key, data: baselines.two_groups(key, data.z).qvalue,
     "BB-FDR": posterior_rule(Config.bb_fdr()),
     "MBB-FDR": posterior_rule(Config.mbb_fdr()),

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax.scipy.special import betainc, ndtri
 from jax.scipy.stats import rankdata
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from neurt_jax.steps.densities.null import MAX_Z
 from neurt_jax.studies.scenarios import Data, Scenario
@@ -18,7 +18,11 @@ _LEAST_TAIL = 1e-30  # Smaller tail areas near the end of float32.
 
 
 def split_scenario(
-    samples: Any, size: int = 20, share: float = 0.1, spread: float = 0.5, counts: bool = False
+    samples: ArrayLike,
+    size: int = 20,
+    share: float = 0.1,
+    spread: float = 0.5,
+    counts: bool = False,
 ) -> Scenario:
     """A scenario from your own samples, to check a rule on their noise with ``study``.
 
@@ -64,7 +68,7 @@ def split_scenario(
     return scenario
 
 
-def _checked_samples(samples: Any, counts: bool) -> np.ndarray:
+def _checked_samples(samples: ArrayLike, counts: bool) -> np.ndarray:
     try:
         values = np.array(samples, dtype=float)
     except (TypeError, ValueError) as error:

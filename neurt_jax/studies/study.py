@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from neurt_jax.steps.selection.qvalues import qvalues
+from neurt_jax import steps
 from neurt_jax.studies.hard import HARD
 from neurt_jax.studies.methods import METHODS, Method
 from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario
@@ -20,6 +20,7 @@ ALPHAS = (0.05, 0.10, 0.15, 0.20)
 _CHUNK_VALUES = 2**20  # Input values that a device works on at once: a few hundred MB of work.
 _MAX_CHUNK = 10
 _Z_95 = 1.96
+_Named = TypeVar("_Named")
 _BUILT_IN = SCENARIOS | MISSPECIFIED | HARD
 
 
@@ -79,7 +80,7 @@ def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas:
         fdp, power = fdp_and_power(qvalue[None] <= alphas[:, None], data.signal)
         oracle = jnp.full_like(power, jnp.nan)
         if data.oracle_lfdr is not None:
-            best = qvalues(data.oracle_lfdr)
+            best = steps.qvalues(data.oracle_lfdr)
             _, oracle = fdp_and_power(best[None] <= alphas[:, None], data.signal)
         return jnp.stack([fdp, power, oracle])
 
@@ -92,7 +93,7 @@ def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas:
     return jax.lax.with_sharding_constraint(local(keys, data), NamedSharding(mesh, PartitionSpec()))
 
 
-def _named(kind: str, given: Any, known: Mapping[str, Any]) -> dict[str, Any]:
+def _named(kind: str, given: Iterable[str], known: Mapping[str, _Named]) -> dict[str, _Named]:
     if isinstance(given, Mapping):
         return dict(given)
     names = [given] if isinstance(given, str) else list(given)
@@ -121,15 +122,9 @@ def summarise(scenario: str, method: str, alphas: Sequence[float], rows: list) -
     """Cells from each replicate's FDP, power and oracle's power at each alpha."""
     return [
         Cell(
-            scenario,
-            method,
-            alpha,
-            len(rows),
-            *_estimate(fdp),
-            *_estimate(power),
-            float(best.mean()),
+            scenario, method, alpha, len(rows), *_estimate(fdp), *_estimate(own), float(best.mean())
         )
-        for alpha, (fdp, power, best) in zip(alphas, np.array(rows).T, strict=True)
+        for alpha, (fdp, own, best) in zip(alphas, np.array(rows).T, strict=True)
     ]
 
 
@@ -201,7 +196,7 @@ def study(
     seed = jax.random.key_data(key).tolist()
 
     def run(scenario: Scenario, method: Method, indices: np.ndarray) -> list:
-        placed: Any = indices
+        placed: np.ndarray | Array = indices
         if mesh is not None:
             sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
             placed = jax.make_array_from_callback(indices.shape, sharding, indices.__getitem__)

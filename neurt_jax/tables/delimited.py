@@ -1,11 +1,12 @@
 """Text tables, split by commas, tabs, semicolons, bars or spaces."""
 
+import _csv
 import csv
 import io
 import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
@@ -77,7 +78,7 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
     return tidy_rows(frame, header, remarks)
 
 
-def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Any:
+def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _csv.Reader:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
         return csv.reader(lines, delimiter=" ", skipinitialspace=True)

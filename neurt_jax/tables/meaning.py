@@ -80,7 +80,7 @@ class Reader:
         own = self.layout.side if names.present(self.layout.stat, [name]) else "two-sided"
         side, self.source = self.wishes.alternative or own, name
         z = self.finder.numbers(name)
-        self.said.append(f"{'one-sided ' * (side in ONE_SIDED)}z from {quote(name)}")
+        self.said.append(f"{'one-sided z' if side in ONE_SIDED else 'z'} from {quote(name)}")
         self.se = self.se or self.finder.first(self.layout.se)
         if self.effect is not None:
             self.said.append(f"the sign of {quote(self.effect)}")
@@ -152,8 +152,8 @@ class Reader:
             relation, witness = ("less", "greater")[sides.index(name)], None
         elif self.layout.side in ONE_SIDED and names.present(self.layout.p, [name]):
             relation = self.layout.side  # type: ignore[assignment]
-        source = f"{'p' if names.log_base(name) is None else '-log p'} in {quote(name)}"
-        source = source.replace("-log p", "-log10 p", names.log_base(name) == "10")
+        scale = {None: "p", "10": "-log10 p"}.get(names.log_base(name), "-log p")
+        source = f"{scale} in {quote(name)}"
         self.se = self.se or self.others.beside(name, "se", self.layout.se)
         if relation in ONE_SIDED:
             statistic = self._one_sided(name, read.log, relation, witness, source)  # type: ignore[arg-type]
@@ -165,7 +165,7 @@ class Reader:
             noted=read.notes,
             raw=bool(adjusted) or relation not in (None, "unrelated", "loose"),
             conservative=relation == "conservative",
-            cut_from=adjusted and self.others.count(read.log, adjusted),
+            cut_from=self.others.count(read.log, adjusted) if adjusted else None,
         )
 
     def _one_sided(
@@ -176,9 +176,8 @@ class Reader:
                 f"the {source} are one-sided ({side}), so they cannot serve --alternative "
                 f"{self.wishes.alternative}; leave that flag out, or name a statistic with --z"
             )
-        self.said.append(
-            f"one-sided {source} ({side}{f', as {quote(witness)} shows' * bool(witness)})"
-        )
+        shown = f", as {quote(witness)} shows" if witness else ""
+        self.said.append(f"one-sided {source} ({side}{shown})")
         return from_log_p(log_p, side, name=name)
 
     def _two_sided(
@@ -208,7 +207,7 @@ class Reader:
         if self.effect is None and relation != "unrelated" and (self.layout.name or witness):
             self.effect = self.others.beside(name, "effect", self.layout.effect) or witness
         signs = self._usable_signs(~np.isnan(log_p) & self.kept)
-        source = f"{'conservative ' * (relation == 'conservative')}two-sided {source}"
+        source = f"{'conservative ' if relation == 'conservative' else ''}two-sided {source}"
         if signs is not None:
             self.said.append(f"z from {source} and the sign of {quote(self.effect)}")
             return from_log_p(log_p, self.side, signs, name, self.wishes.seed)

@@ -33,7 +33,7 @@ class _Footer:
                 break
         return value
 
-    def value(self, kind: int) -> Any:
+    def value(self, kind: int) -> Any:  # noqa: ANN401
         if kind in (4, 5, 6):
             return ((number := self._varint()) >> 1) ^ -(number & 1)
         if kind in (9, 10):

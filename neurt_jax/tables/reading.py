@@ -9,7 +9,7 @@ import sys
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from neurt_jax.errors import InputError
 from neurt_jax.tables import table
@@ -23,7 +23,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-_COMPRESSED: dict[bytes, Any] = {
+_COMPRESSED: dict[bytes, ModuleType] = {
     rb"\x1f\x8b": gzip,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2,
     rb"\xfd7zXZ": lzma,

@@ -6,9 +6,9 @@ import re
 import warnings
 import zipfile
 from collections.abc import Collection
-from typing import Any
 
 import openpyxl
+from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.tables import table
@@ -43,9 +43,8 @@ def read_workbook(data: bytes, wanted: Collection[str], sheet: str | None) -> Ta
         ) from error
     if not any(map(table.filled, rows)):
         raise InputError(f"sheet {quote(chosen.title)} is empty: it has no header and no rows")
-    remarks = [f"read sheet {quote(chosen.title)} (--sheet picks another)"] * (
-        len(book.worksheets) > 1
-    )
+    several = len(book.worksheets) > 1
+    remarks = [f"read sheet {quote(chosen.title)} (--sheet picks another)"] if several else []
     first, named = table.find_header(rows[: table.HEAD_ROWS], wanted)
     if titles := sum(1 for row in rows[:first] if table.filled(row)):
         remarks.append(f"passed over rows above the table: {titles}")
@@ -54,13 +53,13 @@ def read_workbook(data: bytes, wanted: Collection[str], sheet: str | None) -> Ta
     return found._replace(formulas=formulas)
 
 
-def _choose_sheet(sheets: dict[str, Any], wanted: Collection[str], name: str | None) -> Any:
+def _choose_sheet(sheets: dict[str, Sheet], wanted: Collection[str], name: str | None) -> Sheet:
     if name is not None:
         if name not in sheets:
             raise InputError(f"no sheet is named {quote(name)}; there are {listing(sheets)}")
         return sheets[name]
 
-    def merit(sheet: Any) -> tuple[bool, bool, int]:
+    def merit(sheet: Sheet) -> tuple[bool, bool, int]:
         rows = _cells(sheet, table.HEAD_ROWS)
         known = any(table.plain_name(cell) in wanted for row in rows for cell in row)
         return known, sheet.sheet_state == "visible", min(sum(map(table.filled, rows)), 50)
@@ -68,7 +67,7 @@ def _choose_sheet(sheets: dict[str, Any], wanted: Collection[str], name: str | N
     return max(sheets.values(), key=merit)
 
 
-def _cells(sheet: Any, most: int | None = None) -> list[list[str]]:
+def _cells(sheet: Sheet, most: int | None = None) -> list[list[str]]:
     # Some writers state a wrong size, which would cut the table short.
     sheet.reset_dimensions()
     rows, width = [], 0
@@ -85,7 +84,7 @@ def _has_formulas(archive: zipfile.ZipFile) -> bool:
     return any(_FORMULA.search(archive.read(name)) for name in sheets)
 
 
-def _fill_in_formulas(rows: list[list[str]], values: Any, formulas: Any) -> frozenset[str]:
+def _fill_in_formulas(rows: list[list[str]], values: Sheet, formulas: Sheet) -> frozenset[str]:
     """Put into ``rows`` the formulas that were saved without a value, and return them."""
     formulas.reset_dimensions()
     found = set()

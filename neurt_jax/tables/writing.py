@@ -6,7 +6,7 @@ import io
 import math
 from collections.abc import Collection
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, BinaryIO
 
 import polars as pl
 
@@ -63,7 +63,9 @@ def write_table(path: Path, table: Table, added: pl.DataFrame) -> None:
             write_text(file, table, added, separator)
 
 
-def write_text(file: Any, table: Table, added: pl.DataFrame, separator: str = ",") -> None:
+def write_text(
+    file: BinaryIO | gzip.GzipFile, table: Table, added: pl.DataFrame, separator: str = ","
+) -> None:
     """Write UTF-8 to a binary stream."""
     header = io.StringIO()
     csv.writer(header, delimiter=separator, lineterminator="\n").writerow(
@@ -86,7 +88,7 @@ def _flat(column: pl.Series) -> pl.Series:
     return column
 
 
-def _is_exact_number(cell: Any) -> bool:
+def _is_exact_number(cell: str | float) -> bool:
     """Whether a spreadsheet's number would give the same digits back, unlike 007 or 1e-400."""
     try:
         value = float(cell)

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import neurt_jax as nj
+from neurt_jax.analysis.padding import padded_shape
 from neurt_jax.analysis.request import make_request
-from neurt_jax.analysis.running import padded_shape
 from neurt_jax.procedures.predict import log_odds
 from neurt_jax.storage import programs
 
@@ -20,7 +20,7 @@ def test_padding_adds_at_most_a_quarter_to_a_large_fit(rows, columns):
 
 def test_a_table_of_like_size_compiles_nothing(example, example_result, monkeypatch):
     nj.discover(example["stat"], x=example["baseMean", "pathway"])
-    monkeypatch.setattr(programs, "_compile", lambda _: pytest.fail("compiled again"))
+    monkeypatch.setattr(programs, "_compile", lambda *_: pytest.fail("compiled again"))
     x = np.random.default_rng(0).normal(size=(2222, 3))
     assert nj.discover(example["stat"][:2222], x=x).model.x_columns == 3
 

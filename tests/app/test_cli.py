@@ -75,7 +75,7 @@ def test_a_gwas_is_grouped_and_drawn_along_the_genome(neurt, monkeypatch):
     monkeypatch.setattr(job, "_AHEAD_ROWS", 1000)
     monkeypatch.setattr(job, "_AHEAD_SAMPLE", 500)
     compiled, compile_one = [], programs._compile
-    monkeypatch.setattr(programs, "_compile", lambda p: compiled.append(p) or compile_one(p))
+    monkeypatch.setattr(programs, "_compile", lambda *a: compiled.append(a) or compile_one(*a))
     rng, row = np.random.default_rng(0), np.arange(2000)
     z = rng.normal(size=2000) + 6 * (row % 100 == 0)
     gwas = {"#CHROM": row // 100, "POS": row, "ID": [f"<i>rs{i}" for i in row], "BETA": z}

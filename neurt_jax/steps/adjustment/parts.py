@@ -1,10 +1,10 @@
 """The adjustment as a part that can be swapped: each one starts, fits and applies itself."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from neurt_jax.steps.adjustment.fitting import (
     Regression,
@@ -15,6 +15,7 @@ from neurt_jax.steps.adjustment.fitting import (
 from neurt_jax.steps.training.loop import Batch
 
 LogBeta = Float[Array, "n 2"]
+State: TypeAlias = PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,15 +36,15 @@ class Adjustment:
     cross_fitted: ClassVar[bool] = True
     """Whether each fold gets a state fitted to the other folds, or all share one."""
 
-    def start(self, aux: Float[Array, "n k"], pooled_log_odds: Array) -> Any:
+    def start(self, aux: Float[Array, "n k"], pooled_log_odds: Array) -> State:
         """The state before fitting, given scaled aux and the log odds without covariates."""
         return None
 
-    def fit(self, state: Any, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> Any:
+    def fit(self, state: State, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> State:
         """A better state, from out-of-fold outputs. Held-out ``tests`` have weight 0."""
         return state
 
-    def apply(self, state: Any, log_beta: LogBeta, aux: Float[Array, "n k"]) -> LogBeta:
+    def apply(self, state: State, log_beta: LogBeta, aux: Float[Array, "n k"]) -> LogBeta:
         """The adjusted (log a, log b)."""
         return log_beta
 
@@ -55,7 +56,7 @@ class Adjustment:
         """The log odds that stand in for the output of a network that has no input."""
         return pooled_log_odds
 
-    def aux_effects(self, state: Any) -> Float[Array, " k"] | None:
+    def aux_effects(self, state: State) -> Float[Array, " k"] | None:
         """What a unit of each scaled auxiliary feature adds to the log odds, if that is fixed."""
         return None
 
@@ -94,7 +95,7 @@ class PaperAdjustment(Adjustment):
         zeros = jnp.zeros((1 + aux.shape[1], 2), aux.dtype)
         return Regression(zeros, zeros[:2]) if aux.shape[1] else None
 
-    def fit(self, state: Any, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> Any:
+    def fit(self, state: State, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> State:
         return state and paper_adjustment(log_beta, tests.aux, tests.weight)
 
     def apply(self, state: Regression | None, log_beta: LogBeta, aux: Array) -> LogBeta:

@@ -1,10 +1,10 @@
 """Row-wise work in pieces, so that no tests-by-grid array is ever held whole."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from neurt_jax.steps.common.sampling import first_rows
 
@@ -12,7 +12,7 @@ from neurt_jax.steps.common.sampling import first_rows
 _ALIGNMENT = 64
 
 
-def map_rows(function: Callable[..., Any], *arrays: Any, rows: int = 8192) -> Any:
+def map_rows(function: Callable[..., PyTree], *arrays: PyTree, rows: int = 8192) -> PyTree:
     """Apply a row-wise ``function`` to about ``rows`` rows of ``arrays`` at a time.
 
     A chunk takes every k-th row, where ``lax.map`` would take a run of neighbours: when

@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+Count = int | Array
+"""Static, or traced if there may be padding."""
+
 # The expected draw is this share of the room, so that a lucky draw still fits.
 _FILL = 0.95
 # Beyond each of these counts, random 32-bit keys tie often enough to need one more sort.
@@ -39,7 +42,7 @@ class Sample(NamedTuple):
         return self.bounds[-1]
 
 
-def shuffle(key: PRNGKeyArray, length: int, count: Int[Array, ""] | int) -> Int[Array, " length"]:
+def shuffle(key: PRNGKeyArray, length: int, count: Count) -> Int[Array, " length"]:
     """The numbers under ``count`` in random order, then the rest of those under ``length``."""
 
     def one_round(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -6,15 +6,15 @@ then has a ``"dropout"`` random stream.
 """
 
 import inspect
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-Params = Any
+Params: TypeAlias = PyTree
 
 
 def log_beta_from_log_odds(
@@ -141,5 +141,5 @@ def apply_network(
     """
     chex.assert_rank(x, {1, 2})
     rngs = None if key is None else {"dropout": key}
-    output: Any = network.apply({"params": params}, x, rngs=rngs, **_mode(network, key is not None))
-    return output.astype(x.dtype)
+    output = network.apply({"params": params}, x, rngs=rngs, **_mode(network, key is not None))
+    return cast(Array, output).astype(x.dtype)

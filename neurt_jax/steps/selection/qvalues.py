@@ -1,12 +1,12 @@
 """Q-values and selection. Tied tests always share a q-value."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
 class HasQValue(Protocol):
@@ -27,7 +27,7 @@ def sort_with_ranks(values: Float[Array, " n"]) -> tuple[Float[Array, " n"], Int
 
 
 @sort_with_ranks.defjvp
-def _sort_with_tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _sort_with_tangents(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     """Bits have no derivative, so the tangents are put in the order that the values take."""
     ordered, rank = sort_with_ranks(*primals)
     moved = tangents[0][jnp.argsort(primals[0])]

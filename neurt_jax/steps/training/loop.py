@@ -1,14 +1,15 @@
 """Cross-fitted minibatch training, as one loop over all folds and penalties."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from neurt_jax.steps.common.sampling import Count
 from neurt_jax.steps.prior.network import Params, apply_network
 from neurt_jax.steps.training.penalty import Penalty, weight_penalty
 
@@ -26,9 +27,9 @@ class Schedule(NamedTuple):
     """Sizes of a training run. All but the epochs may be traced."""
 
     epochs: int
-    steps_per_epoch: Any
-    batch_size: Any
-    validation: Any
+    steps_per_epoch: Count
+    batch_size: Count
+    validation: Count
     """Tests set aside from each training part. With 0, the other folds pick the epoch."""
 
 
@@ -164,7 +165,7 @@ def train(
         log_beta = apply_network(objective.network, params, draw.batch.features)
         return _mean_loss(objective, log_beta, draw)
 
-    def epoch(carry: tuple[_State, _Best], index: Array) -> tuple[Any, tuple[Array, Array]]:
+    def epoch(carry: tuple[_State, _Best], index: Array) -> tuple[tuple[_State, _Best], PyTree]:
         state, best = carry
         # Epoch 0 takes no step, so the starting point competes too.
         first, steps = jnp.maximum(index - 1, 0), schedule.steps_per_epoch

@@ -13,23 +13,26 @@ from typing import Any
 import jax
 import jinja2
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neurt_jax import __version__, plots
-from neurt_jax.analysis.result import Result
-from neurt_jax.app.findings import has_effects, listings, short
-from neurt_jax.app.methods import paragraph
-from neurt_jax.app.output import Part
+from neurt_jax import plots
+from neurt_jax.analysis import explain, patterns, summary
+from neurt_jax.analysis.covariates import covariate_tests
+from neurt_jax.analysis.records import Analysis, has_fit, has_prior
+from neurt_jax.analysis.sizes import has_effects
+from neurt_jax.procedures.learning import Progress
+from neurt_jax.report.findings import listings, short
+from neurt_jax.report.methods import paragraph
 from neurt_jax.storage.saving import describe_config
+from neurt_jax.tables.parts import Part
+from neurt_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "polars")
 # Text stays text, so that the browser finds a font for any script.
-_STYLE: Any = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "neurt",
-    "text.usetex": False,
-    "font.size": 10,
-}
+_STYLE = matplotlib.RcParams(
+    {"svg.fonttype": "none", "svg.hashsalt": "neurt", "text.usetex": False, "font.size": 10}
+)
 # The page stays under 3 MB: the first parts get pictures, more get tables, and all get a row.
 _PICTURE_BYTES, _PICTURED_PARTS, _LISTED_PARTS = 1_400_000, 6, 60
 _ROWS, _ROWS_OF_A_PART = 20, 10
@@ -51,19 +54,18 @@ _CAPTIONS = {
     "importance": ("Covariate importance", "A bar within its error of zero means no gain."),
     "training": ("Training", "One line for each fold; the dot marks the network that was kept."),
 }
-Progress = Callable[[float], None] | None
 
 
 def render(
-    parts: Result | Sequence[Part],
+    parts: Analysis | Sequence[Part],
     title: str,
     *,
     command: str = "",
     remarks: Sequence[str] = (),
-    progress: Progress = None,
+    progress: Progress | None = None,
 ) -> str:
     """The page, with no script and no link to anything outside it."""
-    parts = [Part(None, None, parts)] if isinstance(parts, Result) else parts
+    parts = [Part(None, None, parts)] if isinstance(parts, Analysis) else parts
     analysed = [part for part in parts if part.result is not None]
     sections, room = [], _PICTURE_BYTES
     for number, part in enumerate(analysed[:_LISTED_PARTS]):
@@ -75,13 +77,13 @@ def render(
     versions = {"neurt_jax": __version__, "Python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in _PACKAGES}
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("neurt_jax.app", "."),
+        loader=jinja2.PackageLoader("neurt_jax.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["short"] = short
+    environment.filters |= {"short": short, "headline": summary.headline, "facts": summary.facts}
     first = sections[0]["result"]
-    return environment.get_template("report.html.jinja").render(
+    return environment.get_template("page.html.jinja").render(
         title=title,
         parts=parts,
         sections=sections,
@@ -95,11 +97,11 @@ def render(
     )
 
 
-def _section(part: Part, rows: int, pictured: bool, progress: Progress) -> dict[str, Any]:
+def _section(part: Part, rows: int, pictured: bool, progress: Progress | None) -> dict[str, Any]:
     result = part.result
     assert result is not None
-    testable = pictured and result.has_prior and len(result.covariates.names) <= _TESTED_FEATURES
-    tests = result.covariate_tests(progress=progress) if testable else []
+    testable = pictured and has_prior(result) and len(result.covariates.names) <= _TESTED_FEATURES
+    tests = covariate_tests(result, progress) if testable else []
     text, references = paragraph(result, tested_covariates=testable)
     return {
         "label": part.label,
@@ -107,19 +109,16 @@ def _section(part: Part, rows: int, pictured: bool, progress: Progress) -> dict[
         "listings": listings(part, rows, explained=pictured),
         "figures": _figures(part, result, testable) if pictured else [],
         "tests": sorted(tests, key=lambda test: test.pvalue)[:_COVARIATE_ROWS],
-        "untested": result.has_prior and not testable,
-        "coefficients": result.coefficients() if pictured and result.has_prior else {},
-        "patterns": result.patterns() if pictured else [],
+        "untested": has_prior(result) and not testable,
+        "coefficients": explain.coefficients(result) if pictured and has_prior(result) else {},
+        "patterns": patterns.frequent(result) if pictured else [],
         "methods": text,
         "references": references,
     }
 
 
-def _figures(part: Part, result: Result, tested_covariates: bool) -> list[tuple[str, str, str]]:
-    fitted, covariates = (
-        result.model is not None and not result.status,
-        bool(result.covariates.names),
-    )
+def _figures(part: Part, result: Analysis, tested_covariates: bool) -> list[tuple[str, str, str]]:
+    fitted, covariates = has_fit(result), bool(result.covariates.names)
     possible = {
         "volcano": has_effects(result),
         "manhattan": part.chromosome is not None and part.position is not None,
@@ -127,19 +126,19 @@ def _figures(part: Part, result: Result, tested_covariates: bool) -> list[tuple[
         "learnt_null": result.model is not None and fitted and result.model.null_shifts is not None,
         "strata": covariates,
         "boundary": covariates,
-        "weights": result.has_prior and result.weight is not None,
+        "weights": has_prior(result) and result.weight is not None,
         "covariate_tests": tested_covariates,
-        "importance": result.has_prior,
+        "importance": has_prior(result),
         "training": fitted and result.training is not None,
     }
     drawers = {name: getattr(plots, name) for name in _CAPTIONS if possible.get(name, True)}
     if "manhattan" in drawers:
-        places: dict[str, Any] = {"chromosome": part.chromosome, "position": part.position}
-        drawers["manhattan"] = functools.partial(plots.manhattan, **places)
+        places = {"chromosome": part.chromosome, "position": part.position}
+        drawers["manhattan"] = functools.partial(drawers["manhattan"], **places)
     return [(*_CAPTIONS[name], _picture(draw, result)) for name, draw in drawers.items()]
 
 
-def _picture(plot: Callable[..., Any], result: Result) -> str:
+def _picture(plot: Callable[[Analysis, Axes], Axes], result: Analysis) -> str:
     """An SVG as base64: inside an image, nothing in it can run."""
     picture = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():

@@ -1,13 +1,14 @@
 """The checked front door."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from neurt_jax.analysis.analyse import Columns, analyse
+from neurt_jax.analysis.records import fields_of
 from neurt_jax.analysis.request import make_request
-from neurt_jax.analysis.result import Result
 from neurt_jax.errors import InputError
+from neurt_jax.front.result import Result
 from neurt_jax.inputs.cells import require_numbers
-from neurt_jax.inputs.columns import many_columns, one_column, shared_index
+from neurt_jax.inputs.columns import ColumnLike, TableLike, many_columns, one_column, shared_index
 from neurt_jax.inputs.pvalues import read_p_values
 from neurt_jax.inputs.statistics import from_log_p, from_z
 from neurt_jax.procedures.config import Config
@@ -17,10 +18,10 @@ from neurt_jax.steps.selection.corrections import Correction
 
 
 def discover(
-    z: Any = None,
-    p: Any = None,
-    x: Any = None,
-    aux: Any = None,
+    z: ColumnLike | None = None,
+    p: ColumnLike | None = None,
+    x: TableLike | None = None,
+    aux: TableLike | None = None,
     alpha: float = 0.1,
     rule: Literal["auto", "posterior", "masked", "weighted"] = "auto",
     alternative: Literal["two-sided", "less", "greater"] = "two-sided",
@@ -28,10 +29,10 @@ def discover(
     seed: int = 0,
     config: Config | None = None,
     *,
-    groups: Any = None,
+    groups: ColumnLike | None = None,
     correction: Correction | None = None,
     total_tests: int | None = None,
-    se: Any = None,
+    se: ColumnLike | None = None,
     min_effect: float = 0.0,
     model: Model | None = None,
     progress: Progress | None = None,
@@ -79,8 +80,9 @@ def discover(
     """
     if (z is None) == (p is None):
         raise InputError("give exactly one of z and p")
-    claim: Any = {"correction": correction, "total_tests": total_tests, "min_effect": min_effect}
-    request = make_request(alpha, rule, alternative, null, seed, config, model, **claim)
+    request = make_request(
+        alpha, rule, alternative, null, seed, config, model, correction, total_tests, min_effect
+    )
     side = request.config.alternative
     if p is None:
         statistic = from_z(require_numbers(one_column("z", z)), side)
@@ -101,6 +103,6 @@ def discover(
         given["aux"],
         None if groups is None else given["groups"][0],
         None if se is None else require_numbers(given["se"][0]),
-        index=shared_index(z=z, p=p, x=x, aux=aux, groups=groups, se=se),
+        labels=shared_index(z=z, p=p, x=x, aux=aux, groups=groups, se=se),
     )
-    return analyse(statistic, columns, request, progress)
+    return Result(**fields_of(analyse(statistic, columns, request, progress)))

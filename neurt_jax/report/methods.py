@@ -1,11 +1,10 @@
 """A methods paragraph that is true to a run's settings, and its references."""
 
-import re
-
-from neurt_jax import __version__
-from neurt_jax.analysis.result import Result
-from neurt_jax.app.findings import has_effects, short
+from neurt_jax.analysis.records import Analysis
+from neurt_jax.analysis.sizes import has_effects
+from neurt_jax.report.findings import short
 from neurt_jax.steps.selection.corrections import TAIL_END
+from neurt_jax.version import __version__
 
 _REFERENCES = {
     "Qiu et al. 2021": "Qiu L, Murrugarra-Llerena N, Silva V, Lin L, Chinchilli VM (2021). "
@@ -41,23 +40,20 @@ _CORRECTIONS = {
     "bonferroni": "the Bonferroni correction",
     "holm": "Holm's procedure (Holm 1979)",
 }
-_NAMED_COVARIATES = 8
+_NAMED = 8  # More covariates than this are only counted.
 
 
-def _prior(result: Result) -> list[str]:
+def _prior(result: Analysis) -> list[str]:
     config, names = result.config, [*dict.fromkeys(result.covariates.owners)]
     model = "a two-groups model (NeurT-FDR; Qiu et al. 2021)"
     if not names:
         return [f"The statistics were described by {model} without covariates."]
-    named = (
-        ", ".join(map(short, names))
-        if len(names) <= _NAMED_COVARIATES
-        else f"{len(names)} covariates"
-    )
-    tilted = result.model is not None and result.model.tilt is not None
+    named = ", ".join(map(short, names)) if len(names) <= _NAMED else f"{len(names)} covariates"
+    if result.model is not None and result.model.tilt is not None:
+        named += "; the direction and size of effects could depend on them too"
     sentences = [
         f"In {model}, a neural network gave each test its prior probability of being a signal, "
-        f"from {named}{'; the direction and size of effects could depend on them too' * tilted}."
+        f"from {named}."
     ]
     if result.fold is None:
         return [*sentences, "The model had been fitted beforehand, and was applied unchanged."]
@@ -68,7 +64,7 @@ def _prior(result: Result) -> list[str]:
     return [*sentences, f"The tests were split into {config.folds} folds for cross-fitting{whole}."]
 
 
-def _null(result: Result) -> str:
+def _null(result: Analysis) -> str:
     config, model = result.config, result.model
     if config.null == "empirical" and model is not None:
         mean, sd = map(float, model.null)
@@ -77,12 +73,12 @@ def _null(result: Result) -> str:
         null = "standard normal"
     else:
         null = f"normal, with mean {config.null[0]:g} and sd {config.null[1]:g}"
-    learnt = result.rule == "posterior" and model is not None and model.null_shifts is not None
-    small = f"; shifts under {config.min_shift:g} sd were learnt as part of it" * learnt
-    return f"The null distribution of z was {null}{small}."
+    if result.rule == "posterior" and model is not None and model.null_shifts is not None:
+        null += f"; shifts under {config.min_shift:g} sd were learnt as part of it"
+    return f"The null distribution of z was {null}."
 
 
-def _rule(result: Result) -> list[str]:
+def _rule(result: Analysis) -> list[str]:
     correction = _CORRECTIONS[result.config.correction]
     source = "other data" if result.fold is None else "the other folds"
     sentences = {
@@ -106,7 +102,7 @@ def _rule(result: Result) -> list[str]:
     return found
 
 
-def paragraph(result: Result, *, tested_covariates: bool) -> tuple[str, list[str]]:
+def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[str]]:
     """The text, and the references that it cites."""
     side = result.config.alternative
     kind = "two-sided" if side in ("two-sided", "unsigned") else f"one-sided ({side})"
@@ -119,7 +115,7 @@ def paragraph(result: Result, *, tested_covariates: bool) -> tuple[str, list[str
         *_rule(result),
     ]
     if result.min_effect:
-        unit = " in units of z" * (result.se is None)
+        unit = " in units of z" if result.se is None else ""
         sentences.append(f"A discovery was an effect larger than {result.min_effect:g}{unit}.")
     sentences.append(f"This gave {result.rejected.sum():,} discoveries.")
     if has_effects(result):
@@ -132,6 +128,4 @@ def paragraph(result: Result, *, tested_covariates: bool) -> tuple[str, list[str
             "al. 2018)."
         )
     text = " ".join(sentences)
-    return text, sorted(
-        full for key, full in _REFERENCES.items() if re.search(re.escape(key), text)
-    )
+    return text, sorted(full for key, full in _REFERENCES.items() if key in text)

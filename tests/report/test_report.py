@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import neurt_jax as nj
-from neurt_jax.app.findings import listings
-from neurt_jax.app.methods import paragraph
-from neurt_jax.app.output import Part
-from neurt_jax.app.report import render
+from neurt_jax.report.findings import listings
+from neurt_jax.report.methods import paragraph
+from neurt_jax.report.page import render
+from neurt_jax.tables.parts import Part
 
 NAME = "<b>$\\bad{$</b>"
 

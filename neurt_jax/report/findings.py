@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neurt_jax.analysis import explain
-from neurt_jax.analysis.result import Result
-from neurt_jax.app.output import Part
+from neurt_jax.analysis.records import Analysis, has_prior, strongest
+from neurt_jax.analysis.sizes import effects, has_effects
+from neurt_jax.tables.parts import Part
 
 _CELL_LENGTH = 60
 _LIFTS = 3
@@ -27,13 +28,7 @@ def short(text: object) -> str:
     return whole if len(whole) <= _CELL_LENGTH else whole[: _CELL_LENGTH - 3] + "..."
 
 
-def has_effects(result: Result) -> bool:
-    """Whether ``result.effects()`` can answer."""
-    fitted = result.model is not None and not result.status
-    return fitted and not (result.config.unsigned or result.conservative)
-
-
-def _ids(part: Part, result: Result, rows: np.ndarray) -> list[str]:
+def _ids(part: Part, result: Analysis, rows: np.ndarray) -> list[str]:
     if part.ids is not None:
         return [short(value) for value in part.ids.gather(rows)]
     if result.index is not None:
@@ -42,22 +37,20 @@ def _ids(part: Part, result: Result, rows: np.ndarray) -> list[str]:
 
 
 def _listing(
-    part: Part, result: Result, chosen: np.ndarray, title: str, most: int
+    part: Part, result: Analysis, chosen: np.ndarray, title: str, most: int
 ) -> tuple[Listing, np.ndarray]:
-    rows, count = result.strongest(chosen, most), int(chosen.sum())
+    rows, count = strongest(result, chosen)[:most], int(chosen.sum())
     numbers = {"p": result.claim_p, "q": result.qvalue, "BH q": result.bh_qvalue}
     columns = {"test": _ids(part, result, rows)}
     if has_effects(result):
-        mean, sd, lfsr, _ = (values[rows] for values in result.effects())
-        name = "effect ± sd" + ", in z" * (result.se is None)
+        mean, sd, lfsr, _ = (values[rows] for values in effects(result))
+        name = "effect ± sd, in z" if result.se is None else "effect ± sd"
         columns[name] = [f"{m:.3g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True)]
         columns["false sign rate"] = [f"{value:.2g}" for value in lfsr]
     columns |= {name: [f"{v:.2g}" for v in values[rows]] for name, values in numbers.items()}
-    hint = (
-        "None." if not count else f"The strongest {len(rows)} of {count:,}." * (count > len(rows))
-    )
+    hint = f"The strongest {len(rows)} of {count:,}." if count > len(rows) else ""
     cells = [[*row] for row in zip(*columns.values(), strict=True)]
-    return Listing(title, hint, [*columns], cells), rows
+    return Listing(title, hint if count else "None.", [*columns], cells), rows
 
 
 def listings(part: Part, most: int, *, explained: bool) -> list[Listing]:
@@ -68,7 +61,7 @@ def listings(part: Part, most: int, *, explained: bool) -> list[Listing]:
     top, _ = _listing(part, result, found, "Top discoveries", most)
     gained, rows = _listing(part, result, found & ~by_bh, "Found here, and missed by BH", most)
     lost, _ = _listing(part, result, by_bh & ~found, "Found by BH, and not here", most)
-    if explained and result.has_prior and len(rows):
+    if explained and has_prior(result) and len(rows):
         gained.header.append("lifted by")
         lifts = explain.lifts(result, (np.cumsum(result.tested) - 1)[rows])
         for cells, own in zip(gained.rows, lifts, strict=True):

@@ -1,0 +1,181 @@
+"""An analysis as plain records: what was asked, how the fit went, and what was found."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurt_jax.analysis.corrections import adjusted
+from neurt_jax.inputs.encoding import Covariates
+from neurt_jax.inputs.groups import Groups
+from neurt_jax.inputs.statistics import interval_p, p_values
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.inputs import Status
+from neurt_jax.procedures.model import Model
+from neurt_jax.steps.training.loop import Training
+
+if TYPE_CHECKING:
+    import pandas
+
+_More = ParamSpec("_More")
+_Value = TypeVar("_Value")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Asked:
+    """The tests and the settings."""
+
+    z: np.ndarray
+    """The statistics, as given or as made from p."""
+    note: np.ndarray
+    """Text: why a row was not tested, or how its test was out of the ordinary."""
+    alpha: float
+    rule: str
+    """What was used: "weighted", "posterior" or "masked"; "BH" if p-values alone were."""
+    seed: int
+    config: Config
+    covariates: Covariates
+    index: "pandas.Index | None" = None
+    groups: Groups | None = None
+    se: np.ndarray | None = None
+    total_tests: int | None = None
+    """The count of tests that these rows were cut from."""
+    min_effect: float = 0.0
+    conservative: bool = False
+    linked: bool = False
+    remarks: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def tested(self) -> np.ndarray:
+        """The rows that had a statistic. ``covariates`` and ``fold`` hold only these."""
+        return ~np.isnan(self.z)
+
+    @property
+    def error_rate(self) -> str:
+        """What alpha bounds: "FDR", or "FWER" for the family-wise error rate."""
+        family = self.config.correction in ("bonferroni", "holm")
+        return "FWER" if family and self.rule in ("weighted", "BH") else "FDR"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fitting:
+    """How the fit went."""
+
+    warnings: list[str]
+    """What the checks found."""
+    model: Model | None = None
+    """None if p-values alone were used."""
+    status: Status = Status.OK
+    """Unless it is OK, nothing is rejected."""
+    mirror_fdp: float | None = None
+    """The mirror estimate of the false discovery proportion; None under the masked rule."""
+    training: Training | None = None
+    fold: np.ndarray | None = None
+    randomised: bool = False
+    """Whether the masked rule spread ties, as it does for rounded or discrete statistics."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Found:
+    """Each row's scores, and what the selection saw."""
+
+    qvalue: np.ndarray
+    """The least alpha at which each test is a discovery."""
+    posterior: np.ndarray
+    """The probability of a signal; with ``min_effect``, of an effect beyond it."""
+    lfdr: np.ndarray
+    """1 - posterior, accurate where it is tiny."""
+    prior_mean: np.ndarray
+    """The probability of a signal from the covariates alone."""
+    p: np.ndarray
+    """Of no effect, under the stated or empirical null."""
+    weight: np.ndarray | None = None
+    """The weighted rule's weights."""
+    null_share: float | None = None
+    """The adaptive correction's estimate of the share of the weight that is on nulls."""
+    gate: float | None = None
+    """The p-value of the hypothesis that no test is a signal; no q-value is under it."""
+    held_back: int = 0
+    """How many tests would be discoveries but for the gate."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Analysis(Asked, Fitting, Found):
+    """The three records as one. Their fields lie side by side, as those of a `Result` must."""
+
+    @functools.cached_property
+    def rejected(self) -> np.ndarray:
+        """The discoveries: ``qvalue <= alpha``."""
+        return self.qvalue <= self.alpha
+
+    @functools.cached_property
+    def claim_p(self) -> np.ndarray:
+        """``p``; with ``min_effect``, the p of the null that the effect is no larger."""
+        return p_under(self, self.model, self.min_effect) if self.min_effect else self.p
+
+    @functools.cached_property
+    def bh_qvalue(self) -> np.ndarray:
+        """Benjamini-Hochberg q-values of the same tests and the same claim, for comparison."""
+        return spread(self, adjusted(self.claim_p[self.tested], "bh", self.total_tests))
+
+
+def fields_of(*records: Asked | Fitting | Found) -> dict[str, Any]:
+    """The keywords that make an ``Analysis`` of some records."""
+    return {f.name: getattr(own, f.name) for own in records for f in dataclasses.fields(own)}
+
+
+def spread(asked: Asked, values: ArrayLike) -> np.ndarray:
+    """The tested rows' values, with NaN in the other rows."""
+    rows = np.full(len(asked.z), np.nan)
+    rows[asked.tested] = values
+    return rows
+
+
+def p_under(asked: Asked, model: Model | None, least: float = 0.0) -> np.ndarray:
+    """The p of an effect no larger than ``least``, under the model's null or the stated one."""
+    mean, sd = map(float, model.null if model else asked.config.stated_null)
+    z, side = (asked.z - mean) / sd, asked.config.alternative
+    if not least:
+        return p_values(z, side)
+    p = interval_p(z, least / sd / (1 if asked.se is None else asked.se), side)
+    return np.where(asked.tested, p, np.nan)
+
+
+def has_fit(fitting: Fitting) -> bool:
+    """Whether there is a model, and all went well with it."""
+    return fitting.model is not None and fitting.status == Status.OK
+
+
+def has_prior(analysis: Analysis) -> bool:
+    """Whether covariates went into such a model."""
+    return has_fit(analysis) and bool(analysis.covariates.names)
+
+
+def why_no_model(analysis: Analysis) -> str:
+    """The end of a sentence that refuses what needs one."""
+    if analysis.total_tests is not None:
+        return "the table holds only some of the tests"
+    return "the tests are too few" if analysis.model is None else analysis.status.message
+
+
+def strongest(analysis: Analysis, chosen: np.ndarray) -> np.ndarray:
+    """The ``chosen`` rows, from the strongest test to the weakest."""
+    rows = np.flatnonzero(chosen)
+    keys = -np.abs(analysis.z), analysis.p, analysis.lfdr, analysis.qvalue
+    return rows[np.lexsort([values[rows] for values in keys])]
+
+
+def remembered(
+    compute: Callable[Concatenate[Analysis, _More], _Value],
+) -> Callable[Concatenate[Analysis, _More], _Value]:
+    """Keep a costly answer with its analysis. Further arguments must not change it."""
+
+    def recall(analysis: Analysis, /, *more: _More.args, **named: _More.kwargs) -> _Value:
+        if (name := f"_{compute.__name__}") not in vars(analysis):
+            vars(analysis)[name] = compute(analysis, *more, **named)
+        return vars(analysis)[name]
+
+    return functools.update_wrapper(recall, compute)

@@ -1,0 +1,1 @@
+"""The checked front door: `discover`, and the `Result` that it returns."""

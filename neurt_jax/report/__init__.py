@@ -1,0 +1,1 @@
+"""The HTML report: its tables, its methods paragraph, and the page."""
