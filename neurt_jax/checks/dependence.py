@@ -5,7 +5,7 @@ import numpy as np
 from neurt_jax.checks.limits import SIGMAS, USE_WEIGHTED
 
 _CENTRE = 2.5  # Larger |z| are left out: signals may well sit side by side.
-_CORRELATION = 0.2
+_CORRELATION = 0.2  # No independent scenario of benchmarks/checks.py reaches it.
 _FAR_SHARE, _FARTHEST = 40, 1000  # Rows this far apart, n / 40 at most, are no neighbours.
 _SORTED_SHARE = 0.85
 _MIN_PAIRS = 50
@@ -38,7 +38,7 @@ def neighbour_correlation(z: np.ndarray) -> float:
     return largest if largest > max(_CORRELATION, SIGMAS * (2 / len(z)) ** 0.5) else 0.0
 
 
-def check_dependence(z: np.ndarray, weighted: bool) -> list[str]:
+def check_dependence(z: np.ndarray, weighted: bool = True) -> list[str]:
     """Warn of dependent tests that were given no groups."""
     if not (correlation := neighbour_correlation(z)):
         return []

@@ -18,7 +18,7 @@ _NULL_FROM = 0.2  # Tests with a larger p are taken to be null.
 _MIN_TESTS = 20
 _MAX_TESTS = 20_000
 # Real covariates correlate a little with large p, since weak signals and discreteness
-# reach there too. Functions of the statistic correlate far more; see docs/checks.md.
+# reach there too. All the bounds below were tuned on the tables of benchmarks/checks.py.
 _CORRELATION = 0.4
 _SIGMAS = 5.0
 # Low counts cannot give a small p, so a count can pass that level too. Unlike a leak, it

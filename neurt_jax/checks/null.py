@@ -14,7 +14,7 @@ Peak = tuple[float, float]
 
 _MOSTLY_SIGNAL = 0.2  # An estimated null share under this is suspect.
 _NULL_SHIFT = 0.25  # Misplacing the null by this many sds visibly changes the FDR.
-_NULL_WIDTH = 1.15
+_NULL_WIDTH = 1.15  # This and the tests of width were tuned on benchmarks/checks.py.
 # A narrower empirical null is refused, and one is offered only from the second of these.
 _NARROWEST, _OFFERED = 0.7, 0.8
 # Tuned on splits of real samples. Signals widen the peak too, so its width must count for much

@@ -38,6 +38,7 @@ _LEAST = {
 }
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
 
+# Tuned on `SCENARIOS`, as the defaults of `Config` were; dropping the path penalty, on bump_ws.
 _DENSE, _SPARSE = steps.Penalty(ridge=0.3, path=0.45), steps.Penalty(ridge=0.3, covariate=6.0)
 _FEW_FEATURES = 4  # Among so few there is little to select, and one penalty halves the work.
 # With this many tests for those few, switching paths off only keeps the network from curving.

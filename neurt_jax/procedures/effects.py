@@ -24,7 +24,8 @@ from neurt_jax.steps.training.tilting import learn_tilt
 
 # Between these |z| the posterior gives way to N(z, 1): the grid of shifts ends at 10.
 _NEAR, _FAR = 6.5, 8.5
-_BLUR = 0.15  # f1 cannot place a shift more finely, so one this near a least effect is within it.
+# f1 cannot place a shift more finely, so one this near a least effect is within it.
+_BLUR = 0.15  # Tuned on the FDR of a least effect in benchmarks/effects.py, with other seeds.
 _MAX_TESTS = 131_072
 Values = Array | np.ndarray
 

@@ -32,6 +32,7 @@ from neurt_jax.steps.prior.network import prior_log_odds
 from neurt_jax.steps.training.likelihood import log_mixture_ratio
 from neurt_jax.steps.training.loop import Training
 
+# The first two were tuned on `SCENARIOS` and the real data sets. They affect only the power.
 _STAGE_EFFORT = 0.4  # Warm starts need only this share of a full training run.
 _UNMASKED_SHARE = 0.5  # Each stage unmasks this share of the blue tests expected to remain.
 _BISECTIONS = 24

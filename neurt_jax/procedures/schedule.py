@@ -11,7 +11,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.steps.common.sampling import Count
 from neurt_jax.steps.training.loop import Schedule
 
-_LEARNING_RATE = 0.03
+_LEARNING_RATE = 0.03  # Tuned on `SCENARIOS`.
 _MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps to settle.
 _BUDGETED_EPOCHS = 10  # Under a step budget, how often the held-out loss is checked.
 

@@ -11,7 +11,7 @@ from neurt_jax.steps.selection.weighting import choose_cut, threshold_log_area, 
 
 # Weights aim at this share of the level. Where discoveries are marginal BH finds many or few, so
 # weights that are too sharp cost less than weights that are too flat.
-_AIM = 0.4
+_AIM = 0.4  # Tuned on the scenarios and on splits of real samples.
 
 
 def _odds_and_ratios(model: Model, bands: Bands, beliefs: Beliefs) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from neurt_jax.steps.common.linear import solve_positive
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 
-_SCORING_STEPS = 6
+_SCORING_STEPS = 6  # This and the next four were tuned on `SCENARIOS` and the drug screens.
 # The pooled estimate counts as this many tests, which steadies the intercept of a small fit.
 _POOLED_TESTS = 40.0
 _SLOPE_RIDGE, _AUX_RIDGE = 1.0, 4.0  # Prior precisions.

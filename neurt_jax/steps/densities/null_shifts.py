@@ -12,7 +12,7 @@ from neurt_jax.steps.densities.null import Alternative
 _STEPS = 4  # Shifts on each side of zero.
 _REACH = 8 / 9  # The last of them, as a share of the least shift of a signal.
 # This share of the tests is imagined to have no shift at all. Less costs weak signals their power.
-_EXACT_SHARE = 0.01
+_EXACT_SHARE = 0.01  # This and the next were tuned on the `HARD` scenarios.
 _ITERATIONS = 1000  # Fewer leave faint signals in the null.
 _BINS, _LARGE_SHIFTS = 201, 16
 _FLOOR = 1e-12

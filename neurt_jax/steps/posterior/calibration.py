@@ -11,7 +11,7 @@ from neurt_jax.steps.densities.mixture import Mixture, log_shift_ratio
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 
 _CENTRE = 1.0  # f1 / f0 is searched within this of z = 0, where it is well estimated.
-# These are tuned on simulations; docs/method.md has the FDR with and without calibration.
+# Tuned on `SCENARIOS`; the floor on one_sided and plateau, with airway's count in view.
 _MARGIN = 1.25  # The bound is itself an estimate: taken at face value, the FDR runs over alpha.
 _STEEPNESS = 1.5  # Lower costs informative priors their power; higher lets the FDR run over.
 _DOUBTED, _HIGHEST_FLOOR = 125.0, 0.1  # The floor under c: this many signals, up to this share.

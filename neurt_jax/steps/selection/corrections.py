@@ -13,7 +13,7 @@ from neurt_jax.steps.selection.qvalues import sort_with_ranks
 Correction = Literal["bh", "by", "bonferroni", "holm", "adaptive"]
 
 # Shared noise distorts the middle of a histogram, so nulls are counted from here, not from 0.5.
-TAIL_END = 0.1
+TAIL_END = 0.1  # Tuned on splits of real samples.
 # However the count is misled, as by rows that were lost unnoticed, alpha is at most doubled.
 LEAST_NULL_SHARE = 0.5
 

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from neurt_jax.steps.prior.network import Params
 
 # Squared weight sizes under which the log penalties act as a plain, strong ridge.
-_PATH_FLOOR = 0.05
-_COVARIATE_FLOOR = 1e-3
+_PATH_FLOOR, _COVARIATE_FLOOR = 0.05, 1e-3  # Tuned on `SCENARIOS`, as the strengths were.
 
 
 class Penalty(NamedTuple):

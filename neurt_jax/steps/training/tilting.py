@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from neurt_jax.steps.common.linear import solve_positive
 from neurt_jax.steps.densities.bands import BASIS, MAX_TILT, Bands
 
-_MOST_FEATURES = 6
+_MOST_FEATURES = 6  # These were tuned on direction, crossed, precision and airway.
 _MARGIN = 1.0  # A score must pass the largest that chance would give by this many sds.
 _STEPS = 8
 _RIDGE = (4.0, 1.0, 1.0, 4.0)  # Prior precisions, for the log odds and for a, b and c.
