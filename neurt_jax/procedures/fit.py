@@ -129,10 +129,13 @@ def learn(
     config: Config,
     *,
     scaler: Scaler | None = None,
-    second_pass: bool = True,
+    inner: bool = False,
     progress: Progress | None = None,
 ) -> tuple[Model, Sample, Training | None]:
-    """Steps 1 to 4: the model, its sample with each test's fold, and the first pass's record."""
+    """Steps 1 to 4: the model, its sample with each test's fold, and the first pass's record.
+
+    An ``inner`` fit is one of the weighted rule's. It takes one pass, and its folds are averaged.
+    """
     density_key, start_key, first_key, second_key = jax.random.split(key, 4)
     # 1. The densities f0 and f1.
     null, status = choose_null(z, design, status, config)
@@ -149,13 +152,13 @@ def learn(
         learner, training = learning.train_networks(
             own.key, learner, seen, pace=own.pace, on_epoch=on_epoch
         )
-        return adjust_and_refit(learner, seen, own.refits), training
+        return adjust_and_refit(learner, seen, own.refits, averaged=inner), training
 
     first = _Pass(first_key, pace=1, refits=config.refits, reported=0)
     # Small effects pass for no effect, so if sizes vary, the prior is trained again knowing that.
     # It starts warm and so needs fewer steps, but f1 takes a little longer to follow it.
     second = _Pass(second_key, pace=3, refits=config.refits + config.refits // 4, reported=1)
-    if second_pass and learner.model.tilt is not None:
+    if not inner and learner.model.tilt is not None:
         learner, training = _again_if_sizes_vary(train_and_adjust, learner, first, second)
     else:
         learner, training = train_and_adjust(learner, first)

@@ -167,7 +167,7 @@ def _unmask_in_stages(
             jax.random.fold_in(training_key, index), path.learner, seen, effort=_STAGE_EFFORT
         )
         refits = jnp.where(index == 0, config.refits, -(-config.refits // 2))
-        learner = adjust_and_refit(learner, seen, refits)
+        learner = adjust_and_refit(learner, seen, refits, averaged=True)
         rough = (index < min(_ROUGH_STAGES, config.stages - 1)) & (design.tests > _HUGE)
         score = _red_log_odds(learner.model, design, seen, masked, rough)
         leaving = masked & ((score <= _cut(score, masked)) | (index == config.stages - 1))

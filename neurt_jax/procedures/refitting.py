@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from neurt_jax import steps
 from neurt_jax.procedures.learning import Learner
@@ -17,10 +17,14 @@ from neurt_jax.steps.prior.network import prior_log_odds
 from neurt_jax.steps.training.tilting import Evidence, learn_tilt
 
 _ITERATIONS = 20  # Of EM, in each refit of f1.
+_LARGE_FOLD = 0.3  # A share of the tests. Tuned on crossed, step and precision with few groups.
 
 
-def adjust_and_refit(learner: Learner, seen: Observed, refits: Count) -> Learner:
-    """Fit the adjustment, in turn with ``refits`` refits of f0 and f1; then calibrate and tilt."""
+def adjust_and_refit(learner: Learner, seen: Observed, refits: Count, *, averaged: bool) -> Learner:
+    """Fit the adjustment, in turn with ``refits`` refits of f0 and f1; then calibrate and tilt.
+
+    ``averaged`` says that the rule decides by the mean over folds, not by each test's own.
+    """
     model, sample, config = learner.model, learner.sample, learner.model.config
     seen, adjuster = seen.take(sample.rows), config.adjuster
     features, aux = model.split(learner.scaled)
@@ -42,7 +46,10 @@ def adjust_and_refit(learner: Learner, seen: Observed, refits: Count) -> Learner
             pooled = pooled_log_odds(model.mixture)
             return adjuster.fit(state, log_beta, tests._replace(weight=weight), pooled)
 
-        model = model.with_adjustments(jax.vmap(fit)(model.adjustments, weights))
+        states = jax.vmap(fit)(model.adjustments, weights)
+        if not averaged and isinstance(adjuster, steps.AdditiveAdjustment):
+            states = jnp.where(_left_unfitted(learner), model.adjustments, states)
+        model = model.with_adjustments(states)
         return model, model.adjust(log_beta, aux, sample.own)
 
     model, adjusted = jax.lax.fori_loop(0, refits + 1, one_round, (model, log_beta))
@@ -59,6 +66,18 @@ def adjust_and_refit(learner: Learner, seen: Observed, refits: Count) -> Learner
     tilt = learn_tilt(bands, evidence, other_folds, signed=config.alternative == "two-sided")
     by_fold = tilt[:, :1, 1:] + features @ tilt[:, 1:, 1:]
     return learner._replace(model=model.replace(tilt=tilt), tilt=own_fold(by_fold, sample.own))
+
+
+def _left_unfitted(learner: Learner) -> Bool[Array, "1 2+k"]:
+    """The additive coefficients that correct the network, if the folds are too few to tell them.
+
+    A fold's are fitted to the other folds' networks. If those are one or two, it gets the opposite
+    of their errors on top of its own, and the FDR runs over alpha.
+    """
+    model, sample = learner.model, learner.sample
+    largest = jnp.diff(sample.bounds).max() / sample.used
+    few = (largest > _LARGE_FOLD) & (largest < 1) & (model.params is not None)
+    return few & ((jnp.arange(2 + model.aux_columns) < 2) | model.config.network_sees_aux)[None]
 
 
 def _refit(model: Model, seen: Observed, odds: Array, weight: Array) -> Model:

@@ -188,7 +188,7 @@ def _without(
     seen = design.real & ~(own & enough)
     seen_z, others = jnp.where(seen, z, 0), design._replace(where=seen)
     model, sample, training = learn(
-        learning_key, seen_z, others, status, _inner(config), scaler=scaler, second_pass=False
+        learning_key, seen_z, others, status, _inner(config), scaler=scaler, inner=True
     )
     beliefs = model.beliefs(design.x, design.aux, jnp.where(seen, sample.fold, NO_FOLD))
     rows = drawn_rows(cut_key, seen, jnp.arange(_CUT_ROWS))
