@@ -1,4 +1,7 @@
-"""Fixtures. Compiling a fit takes seconds, so tests share a few shapes and settings."""
+"""Fixtures. Compiling a fit takes seconds, so tests share a few shapes and settings.
+
+For ``discover``, that is 1,025 to 3,072 signed tests with three or four features, or with none.
+"""
 
 import gc
 import os
@@ -8,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import matplotlib
+import numpy as np
 import polars as pl
 import pytest
 from hypothesis import settings
@@ -88,6 +92,14 @@ def linear():
 @pytest.fixture(scope="session")
 def linear_fit(linear):
     return nj.fit(jax.random.key(0), *linear[:3])
+
+
+@pytest.fixture(scope="session")
+def tailless():
+    """Many weak statistics on one side and no tail at all, as shared noise can give."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=8000) + 1.5 * (rng.random(8000) < 0.6)
+    return z[abs(z) < 2.6][:5000]
 
 
 @pytest.fixture(scope="session")

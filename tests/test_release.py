@@ -3,6 +3,7 @@
 In a call, `*` starts the keyword-only arguments, and `?` marks one that has a default.
 """
 
+import dataclasses
 import inspect
 import json
 import operator
@@ -57,6 +58,25 @@ def test_flags_remain(command, flags):
     assert {*flags} <= {option for parameter in parameters for option in parameter.opts}
 
 
+RESULT_FIELDS = """qvalue posterior lfdr prior_mean z p note warnings alpha rule seed config model
+status mirror_fdp training covariates fold index groups weight null_share gate held_back randomised
+se total_tests min_effect conservative linked remarks"""
+RESULT_MEMBERS = """rejected tested claim_p bh_qvalue error_rate headline facts summary columns
+to_frame effects importance covariate_tests coefficients patterns"""
+
+
+def test_a_result_keeps_its_fields_and_shows_nothing_by_accident():
+    result = nj.discover(p=[0.001, 0.04, None, 0.8])
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    assert {*fields} == {*RESULT_FIELDS.split()}
+    assert {name for name in dir(result) if name[0] != "_"} == {*fields, *RESULT_MEMBERS.split()}
+    assert nj.Result(**fields).summary() == result.summary()
+    stricter = dataclasses.replace(result, alpha=0.01)
+    assert (type(stricter), result.rejected.sum(), stricter.rejected.sum()) == (nj.Result, 2, 1)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.alpha = 0.2
+
+
 def test_the_output_has_its_five_columns(neurt):
     Path("t.csv").write_text("p\n0.1\n0.9\n")
     header = neurt("run", "t.csv").out.splitlines()[0]
@@ -72,6 +92,13 @@ def test_a_version_1_file_scores_as_it_did(tmp_path):
         # No gate and no learnt null come between its posteriors and its q-values.
         lfdr = 1 - np.array(saved["posterior"])
         assert_allclose(result.qvalue, [lfdr[lfdr <= own].mean() for own in lfdr], atol=1e-4)
+
+
+@pytest.mark.parametrize(("version", "has_them"), [(1, False), (2, True), (3, True)])
+def test_a_file_has_the_settings_of_the_release_that_wrote_it(version, has_them):
+    model = nj.load(DATA / f"version_{version}.neurt")
+    assert (model.config.learn_null, model.config.gate, model.config.tilt) == (has_them,) * 3
+    assert (model.weighting is not None) == (version == 3)
 
 
 def test_a_version_2_file_scores_as_it_did():

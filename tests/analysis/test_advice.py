@@ -71,36 +71,28 @@ def test_a_noisy_leak_gets_one_warning():
 
 
 @pytest.mark.slow
-def test_correlated_neighbours_ask_for_groups_which_then_bring_advice():
+def test_correlated_neighbours_ask_for_groups_which_then_fill_whole_folds():
     (warning,) = nj.discover(SIGNALS + LINKED, x=X).warnings
     assert "--groups" in warning
-    result = nj.discover(SIGNALS + LINKED, x=X, groups=[f"chr{b}" for b in BLOCKS], rule="weighted")
+    result = nj.discover(SIGNALS + LINKED, x=X, groups=[f"chr{b}" for b in BLOCKS])
     assert not any("--groups" in warning for warning in result.warnings)
     assert (np.ptp(result.fold.reshape(100, 30), axis=1) == 0).all()
-    assert_allclose(
-        result.qvalue,
-        stats.false_discovery_control(np.minimum(result.p / result.weight, 1)),
-        rtol=1e-3,
-        atol=1e-6,
-    )
     assert nj.plots.weights(result).lines[0].get_label() == "x1"
 
-    large = nj.discover(SIGNALS + LINKED, x=X, groups=BLOCKS, rule="weighted", min_effect=1)
+    large = nj.discover(SIGNALS + LINKED, x=X, groups=BLOCKS, min_effect=1)
     assert 0 < large.rejected.sum() < result.rejected.sum()
-    alone = nj.discover(SIGNALS + NOISE, x=X, groups=0 * BLOCKS, rule="weighted")
+    alone = nj.discover(SIGNALS + NOISE, x=X, groups=0 * BLOCKS)
     assert "one group" in alone.warnings[-1]
-    assert_allclose(alone.qvalue, alone.bh_qvalue, rtol=1e-3, atol=1e-6)
+    assert (alone.weight == 1).all()
     assert alone.prior_mean.mean() == pytest.approx(np.mean(SIGNALS != 0), abs=0.03)
 
 
 @pytest.mark.slow
-def test_the_summary_says_when_the_gate_held_discoveries_back():
-    # Many weak statistics on one side, and no tail at all.
-    z = np.append(NOISE, X[:, 1]) + 1.5 * (np.arange(6000) % 5 < 3)
-    z = rng.permutation(z[abs(z) < 2.4])[:3000]
-    result = nj.discover(z, x=X, alpha=0.25, rule="posterior")
+@pytest.mark.parametrize("min_effect", [0, 0.1])
+def test_the_summary_says_when_the_gate_held_discoveries_back(tailless, min_effect):
+    result = nj.discover(tailless[:3000], x=X, alpha=0.12, rule="posterior", min_effect=min_effect)
     assert not result.rejected.any()
-    assert result.gate > 0.25
+    assert result.gate > 0.12
     assert result.held_back > 0
     assert f"held back by the gate: {result.held_back:,} discoveries" in result.summary()
 

@@ -10,12 +10,11 @@ from neurt_jax.inputs.groups import Groups
 
 rng = np.random.default_rng(1)
 TRUE, NOISE = rng.normal(size=(2, 3000))
+# Four features, as in the example.
 X = {
     "true": TRUE,
     "correlated": 0.7 * TRUE + 0.51**0.5 * rng.normal(size=3000),
-    "noise": NOISE,
-    "kind": rng.choice([*"abc"], 3000),
-    "constant": np.ones(3000),
+    "kind": rng.choice([*"abb"], 3000),
 }
 SIGNAL = rng.random(3000) < special.expit(1.5 * TRUE + 2 * (X["kind"] == "b") - 2.5)
 Z = 3 * SIGNAL * rng.choice([-1, 1], 3000) + rng.normal(size=3000)
@@ -31,10 +30,16 @@ def test_only_the_covariates_that_matter_are_found(result):
     tests = result.covariate_tests(progress=shares.append)
     assert [test.name for test in tests] == [*X]
     assert [test.name for test in tests if test.qvalue <= 0.05] == ["true", "kind"]
-    assert tests[-1].pvalue == 1
     p = [test.pvalue for test in tests]
     assert_allclose([test.qvalue for test in tests], stats.false_discovery_control(p))
     assert shares[-1] == 1
+
+
+def test_noise_is_not_found_and_a_constant_has_p_of_one():
+    x = {"true": TRUE, "noise": NOISE, "constant": np.ones(3000)}
+    true, noise, constant = nj.discover(Z, x=x).covariate_tests()
+    assert true.qvalue < 0.05 < noise.qvalue
+    assert constant.pvalue == 1
 
 
 def test_the_evidence_is_counted_by_groups(result):

@@ -91,12 +91,13 @@ def test_a_saved_model_scores_a_new_table_by_its_weights(example, example_result
     assert_allclose(np.sort(named.qvalue), running, atol=1e-3)
 
 
-def test_what_a_model_cannot_do_is_said(example_result, linear_fit):
+def test_what_a_model_cannot_do_is_said(example_result):
     z, model = np.zeros(3), example_result.model
-    assert make_request(0.1, model=linear_fit.model).rule == "posterior"
+    unweighted = model.replace(weighting=None, config=nj.Config())
+    assert make_request(0.1, model=unweighted).rule == "posterior"
     assert make_request(0.1, model=model, correction="bh").model.config.correction == "bh"
     with pytest.raises(nj.InputError, match="has no weights"):
-        nj.discover(z, model=linear_fit.model, rule="weighted")
+        nj.discover(z, model=unweighted, rule="weighted")
     for given in ({"rule": "masked"}, {"null": (0, 2)}, {"config": ADAPTIVE}, {"total_tests": 9}):
         with pytest.raises(nj.InputError, match="fitted under"):
             nj.discover(z, model=model, **given)

@@ -72,6 +72,7 @@ def test_a_leaking_covariate_is_named(example):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_unsigned_p_at_the_extremes_and_in_a_pile(example):
     p = example["pvalue"].to_numpy(writable=True)
     p[:3] = 0, 1e-300, 1
@@ -84,9 +85,13 @@ def test_unsigned_p_at_the_extremes_and_in_a_pile(example):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_one_sided_p_under_the_masked_rule_with_effects_on_both_sides(example):
     p = stats.norm.cdf(example["stat"])
-    result = nj.discover(p=p, x=example["baseMean"], alternative="less", rule="masked")
+    config = nj.Config(tilt=False, max_steps=100)
+    result = nj.discover(
+        p=p, x=example["baseMean"], alternative="less", rule="masked", config=config
+    )
     truth = (example["simulated_signal"] & (example["stat"] < 0)).to_numpy()
     fdp, power = fdp_and_power(result.rejected, truth)
     assert fdp < 0.17
@@ -95,6 +100,7 @@ def test_one_sided_p_under_the_masked_rule_with_effects_on_both_sides(example):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_an_empirical_null_is_estimated_or_says_why_not(example):
     result = nj.discover(1 + 1.3 * example["stat"], null="empirical")
     assert_allclose(result.model.null, (1, 1.3), atol=0.15)
@@ -155,11 +161,13 @@ def test_importance_ranks_the_true_covariates(example_result):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_coefficients_and_useless_covariates_with_more_columns_than_tests():
     rng = np.random.default_rng(0)
     x, aux = rng.normal(size=(300, 320)), rng.normal(size=300)
     z = rng.normal(size=300) + 3.5 * (aux < -0.3)
-    result = nj.discover(z, x=x, aux={"age": aux}, config=nj.Config(network_sees_aux=False))
+    config = nj.Config(network_sees_aux=False, max_steps=200)
+    result = nj.discover(z, x=x, aux={"age": aux}, config=config)
     assert result.coefficients()["age"] < -1
     assert result.importance()[0].name == "age"
     assert fdp_and_power(result.rejected, aux < -0.3)[0] < 0.17

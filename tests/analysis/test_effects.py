@@ -39,6 +39,11 @@ def test_effects_are_near_those_of_the_true_prior(result):
     assert np.mean(np.sign(effects.mean[sure]) != np.sign(EFFECT[sure])) < 0.13
 
 
+def test_an_s_value_is_the_mean_lfsr_of_the_true_tests_that_are_as_sure(result):
+    _, _, lfsr, svalue = result.effects()
+    assert_allclose(svalue, [lfsr[lfsr <= own].mean() for own in lfsr], atol=1e-4)
+
+
 def test_a_huge_effect_is_not_pulled_back(result):
     assert_allclose([result.effects().mean[0], result.effects().sd[0]], [Z[0] * SE[0], SE[0]], 1e-4)
 
@@ -63,12 +68,12 @@ def test_a_saved_model_gives_the_same_effects_for_a_few_new_tests(result, tmp_pa
 
 @pytest.mark.parametrize("rule", ["auto", "posterior"])
 def test_a_least_effect_holds_the_fdr_of_that_claim(rule):
-    large = nj.discover(Z, se=SE, min_effect=0.5, rule=rule)
+    x = np.column_stack([SE, np.random.default_rng(1).normal(size=(3000, 2))])
+    large = nj.discover(Z, x=x, se=SE, min_effect=0.5, rule=rule)
     p = stats.norm.sf(abs(Z) - 0.5 / SE) + stats.norm.sf(abs(Z) + 0.5 / SE)
     assert_allclose(large.bh_qvalue, stats.false_discovery_control(np.minimum(p, 1)), atol=1e-9)
     assert fdp_and_power(large.rejected, abs(EFFECT) > 0.5)[0] < 0.15
-    # Without covariates, the default has no weights to gain by.
-    assert large.rejected.sum() >= (large.bh_qvalue <= 0.1).sum() + (rule == "posterior")
+    assert large.rejected.sum() > (large.bh_qvalue <= 0.1).sum()
     assert "of an effect beyond 0.5" in large.summary()
 
 

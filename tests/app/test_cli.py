@@ -44,6 +44,7 @@ def test_the_main_job_then_predict(neurt, example_result):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_a_real_deseq2_table_under_the_masked_rule(neurt, monkeypatch):
     monkeypatch.setattr(job, "_CALLBACK_ROWS", 1)
     run = neurt("run", Path(__file__).parents[1] / "data" / "deseq2.csv", "--rule", "masked")
@@ -60,32 +61,36 @@ def test_a_real_deseq2_table_under_the_masked_rule(neurt, monkeypatch):
 @pytest.mark.slow
 def test_effects_are_appended_in_the_tables_own_units(neurt):
     neurt("example")
-    plain, run = neurt("run", "example.csv"), neurt("run", "example.csv", "--effects")
+    arguments = "run", "example.csv", "--covariates", "baseMean,pathway"
+    plain, run = neurt(*arguments), neurt(*arguments, "--effects")
     assert [row[:-4] for row in rows(run.out)] == rows(plain.out)
     out = pd.read_csv(io.StringIO(run.out))
     assert [*out.columns[-4:]] == ["neurt_effect", "neurt_effect_sd", "neurt_lfsr", "neurt_svalue"]
-    strong = out[out["stat"].abs() > 5]
-    assert (strong["neurt_effect"] / strong["log2FoldChange"]).between(0.5, 1).all()
+    strong = out[out["stat"].abs().between(4, 6.5)]  # Beyond that, shrinking fades out by design.
+    # The example's true shifts are N(2.7, 0.6^2) in size, so this is the exact posterior mean.
+    best = (2.7 + 0.36 * strong["stat"].abs()) / 1.36 * np.sign(strong["stat"]) * strong["lfcSE"]
+    assert_allclose(strong["neurt_effect"], best, rtol=0.2)
     assert out["neurt_effect"].abs().mean() < 0.5 * out["log2FoldChange"].abs().mean()
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("used_once")
 def test_a_gwas_is_grouped_and_drawn_along_the_genome(neurt, monkeypatch):
     monkeypatch.setattr(job, "_AHEAD_ROWS", 1000)
     monkeypatch.setattr(job, "_AHEAD_SAMPLE", 500)
-    compiled, compile_one = [], programs._compile
-    monkeypatch.setattr(programs, "_compile", lambda *a: compiled.append(a) or compile_one(*a))
+    asked, program = [], programs.program
+    monkeypatch.setattr(programs, "program", lambda *a: asked.append(program(*a)) or asked[-1])
     rng, row = np.random.default_rng(0), np.arange(2000)
     z = rng.normal(size=2000) + 6 * (row % 100 == 0)
     gwas = {"#CHROM": row // 100, "POS": row, "ID": [f"<i>rs{i}" for i in row], "BETA": z}
     gwas |= {"A1_FREQ": rng.random(2000), "P": 2 * norm.sf(abs(z))}
+    gwas |= {"x1": rng.random(2000), "x2": rng.random(2000)}
     pd.DataFrame(gwas).to_csv("t.tsv", sep="\t", index=False)
-    run = neurt("run", "t.tsv", "-o", "out.csv")
-    assert len(compiled) == 1  # The guess that was compiled ahead was right.
+    arguments = "run", "t.tsv", "-o", "out.csv", "--covariates", "minor allele frequency,x*"
+    run = neurt(*arguments)
+    assert asked[0] is asked[1]  # The guess that was compiled ahead was right.
     assert "groups: 20 in '#CHROM'" in run.err
     assert "method: weighted rule, with adaptive BH" in run.err
-    neurt("run", "t.tsv", "-o", "out.csv", "--report", "report.html")
+    neurt(*arguments, "--report", "report.html")
     page = Path("report.html").read_text()
     assert 'alt="Manhattan plot"' in page
     assert f"<td>&lt;i&gt;rs{z.argmax()}</td>" in page

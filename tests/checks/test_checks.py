@@ -113,9 +113,10 @@ def test_a_noisy_leak_is_caught():
 
 
 def test_neighbours_are_called_correlated_only_when_they_share_noise():
-    linked = 0.5 * Z + 0.87 * rng.normal(size=100).repeat(50)
-    assert check_dependence(linked)
-    assert check_dependence(linked * rng.choice([-1, 1], 5000))
+    shared = rng.normal(size=100).repeat(50)
+    assert check_dependence(0.5**0.5 * (Z + shared))
+    # With signs at random only the sizes correlate, and by about the square of the correlation.
+    assert check_dependence((0.5 * Z + 0.87 * shared) * rng.choice([-1, 1], 5000))
     by_effect = np.argsort(Z * rng.lognormal(0, 0.5, 5000))
     signals_first = rng.normal(size=5000) + 3 * (np.arange(5000) < 1000)
     for z in (Z, np.sort(Z), Z[np.argsort(P)], Z[by_effect], signals_first):

@@ -1,6 +1,7 @@
 """Encoding, and the patterns among binary tags."""
 
 import collections
+import dataclasses
 import itertools
 
 import numpy as np
@@ -9,7 +10,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import neurt_jax as nj
-from neurt_jax.analysis import patterns
 from neurt_jax.inputs import encoding
 
 
@@ -63,7 +63,8 @@ def test_patterns_equal_counting_by_brute_force(size):
     counts = collections.Counter(
         group for row in tags[:60] for group in itertools.combinations(np.flatnonzero(row), size)
     )
-    found = patterns.frequent(covariates, np.arange(300), size=size, top=60, most=5)
+    plain = nj.discover(p=np.geomspace(1e-9, 1, 300), total_tests=300)
+    found = dataclasses.replace(plain, covariates=covariates).patterns(size, top=60, most=5)
     assert [p.discoveries for p in found] == [count for _, count in counts.most_common(5)]
     for pattern in found:
         has = tags[:, [*map(int, pattern.tags)]].all(1)

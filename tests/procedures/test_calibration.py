@@ -1,27 +1,51 @@
-"""The default holds its FDR, and would not without its calibration."""
+"""The posterior rule holds its FDR, and would not without its calibration."""
+
+import functools
 
 import jax
+import numpy as np
 import pytest
+from scipy import stats
 
 import neurt_jax as nj
-from neurt_jax.studies import posterior_rule, study
+from neurt_jax.procedures.predict import log_odds
+from neurt_jax.studies import fdp_and_power, replicate
 
 pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
 
-KEY = jax.random.key(11)
+KEY, ALPHAS = jax.random.key(11), np.array([0.05, 0.1, 0.15, 0.2])
 
 
-def holds(cell):
-    return cell.fdr <= cell.alpha + 0.005 + 2 * cell.fdr_se
+@jax.jit
+def with_and_without(key, z, x, aux):
+    """Calibration acts only in scoring, so one fit serves with it and without."""
+    fit = nj.fit(key, z, x, aux)
+    model = fit.model.replace(config=fit.model.config.replace(calibrate=False))
+    _, odds = log_odds(model, z, model.beliefs(x, aux, fit.fold))
+    return fit.qvalue, nj.steps.qvalues(jax.nn.sigmoid(-odds))
 
 
-@pytest.mark.parametrize(("scenario", "power"), [("constant_ws", 0.75), ("linear_ws", 0.92)])
-def test_the_default_holds_its_fdr_with_power(scenario, power):
-    cells = study(KEY, [scenario], ["default"], replicates=30)
-    assert all(map(holds, cells))
-    assert cells[1].power > power
+@functools.cache
+def measured(scenario):
+    """FDP and power, of shape (with and without, 2, replicates, alphas)."""
+    rows = []
+    for number in range(30):
+        data = replicate(KEY, scenario, number)
+        both = with_and_without(jax.random.key(number), *data[:3])
+        rows.append([fdp_and_power(q[None] <= ALPHAS[:, None], data.signal) for q in both])
+    return np.moveaxis(rows, 0, 2)
+
+
+def holds(fdp):
+    return (fdp.mean(0) <= ALPHAS + 0.005 + 2 * stats.sem(fdp)).all()
+
+
+@pytest.mark.parametrize(("scenario", "least_power"), [("constant_ws", 0.75), ("linear_ws", 0.92)])
+def test_it_holds_its_fdr_with_power(scenario, least_power):
+    fdp, power = measured(scenario)[0]
+    assert holds(fdp)
+    assert power[:, 1].mean() > least_power
 
 
 def test_the_same_check_fails_without_calibration():
-    plain = {"plain": posterior_rule(nj.Config(calibrate=False))}
-    assert not all(map(holds, study(KEY, ["constant_ws"], plain, replicates=30)))
+    assert not holds(measured("constant_ws")[1, 0])

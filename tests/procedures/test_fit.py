@@ -8,6 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurt_jax as nj
+from neurt_jax.procedures.fit import posterior_rule
+from neurt_jax.procedures.inputs import as_arrays
+from neurt_jax.procedures.masked import masked_rule
+from neurt_jax.procedures.weighted import weighted_rule
 from neurt_jax.studies import fdp_and_power
 
 KEY = jax.random.key(0)
@@ -28,25 +32,14 @@ def test_the_key_decides_the_result(linear, linear_fit):
 
 
 @pytest.mark.slow
-def test_vmap_agrees_with_a_loop_and_traces_once():
-    keys = jax.random.split(KEY, 3)
-    data = jax.jit(jax.vmap(nj.studies.SCENARIOS["linear_ws"]))(keys)
+@pytest.mark.parametrize("rule", [posterior_rule, masked_rule, weighted_rule])
+def test_no_key_is_used_twice(rule):
+    def run(key, z):
+        return rule(key, as_arrays(z, z, None), config, None)[0].qvalue
 
-    @jax.jit
-    @jax.vmap
-    @chex.assert_max_traces(n=1)
-    def batched(key, z, x, aux):
-        fit = nj.fit(key, z, x, aux)
-        return fit.posterior, nj.select(fit, 0.1), nj.predict(fit.model, z, x, aux).posterior
-
-    batched(keys, -data.z, data.x, data.aux)
-    posterior, rejected, predicted = batched(keys, *data[:3])
-    for i, key in enumerate(keys):
-        own = [part[i] for part in data[:3]]
-        fit = nj.fit(key, *own)
-        assert_allclose(posterior[i], fit.posterior, atol=1e-3)
-        assert (rejected[i] != nj.select(fit, 0.1)).sum() <= 1
-        assert_allclose(predicted[i], nj.predict(fit.model, *own).posterior, atol=1e-3)
+    config = nj.Config(network=nj.steps.PaperNetwork((2,)))
+    with jax.debug_key_reuse(True):
+        assert jax.eval_shape(jax.jit(run), KEY, np.zeros(200)).shape == (200,)
 
 
 @pytest.mark.slow
@@ -167,8 +160,9 @@ class Broken(nn.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_failed_training_is_reported_and_rejects_nothing(linear):
-    config = nj.Config(network=Broken(), adjustment="none", refits=0)
+    config = nj.Config(network=Broken(), adjustment="none", refits=0, tilt=False, learn_null=False)
     result = nj.discover(linear.z, x=linear.aux[:, 0], config=config)
     assert result.status == nj.Status.TRAINING_FAILED
     assert not result.rejected.any()

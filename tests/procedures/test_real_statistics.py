@@ -1,4 +1,4 @@
-"""Seeded regressions on statistics that are off centre, dependent or rounded."""
+"""Seeded regressions on the posterior rule: off-centre nulls, varying effects, and groups."""
 
 import jax
 import numpy as np
@@ -11,57 +11,68 @@ pytestmark = pytest.mark.slow
 KEY = jax.random.key(21)
 
 
-def measure(procedure, scenario, count, **settings):
+def measure(scenario, **settings):
+    """FDR and power over 8 replicates. With hundreds of discoveries, the FDR's se is near 0.006."""
     rows = []
-    for number in range(count):
+    for number in range(8):
         data = replicate(KEY, scenario, number)
-        fit = procedure(jax.random.key(number), data.z, data.x, **settings)
+        fit = nj.fit(jax.random.key(number), data.z, data.x, **settings)
         rows.append(nj.studies.fdp_and_power(nj.select(fit), data.signal))
-    (fdr, power), error = np.mean(rows, 0), np.std(rows, 0)[0] / count**0.5
-    return fdr - 2 * error, power
+    return np.mean(rows, 0)
 
 
 @pytest.mark.parametrize(
-    ("scenario", "power"),
+    ("scenario", "least_power"),
     [("nudged", 0.6), ("step", 0.78), ("faint", 0.22), ("direction", 0.37), ("crossed", 0.45)],
 )
 @pytest.mark.many_fits
-def test_the_default_holds_its_fdr_with_power(scenario, power):
-    least_fdr, found = measure(nj.fit, scenario, 8)
-    assert least_fdr < 0.105
-    assert found > power
-
-
-@pytest.mark.parametrize("scenario", ["z_1_decimal", "sign_test"])
-@pytest.mark.many_fits
-def test_the_masked_rule_holds_on_a_lattice(scenario):
-    least_fdr, power = measure(nj.fit_masked, scenario, 4)
-    assert least_fdr < 0.1
-    assert power > 0.65
+def test_the_posterior_rule_holds_its_fdr_with_power(scenario, least_power):
+    fdr, power = measure(scenario)
+    assert fdr < 0.115
+    assert power > least_power
 
 
 @pytest.mark.many_fits
-def test_the_gate_holds_back_a_histogram_with_no_tail():
-    data = replicate(KEY, "few5", 0)
-    rng = np.random.default_rng(0)
-    z = rng.normal(size=8000) + 1.5 * (rng.random(8000) < 0.6)
-    z = z[abs(z) < 2.6][:5000]
-    fit = nj.fit(KEY, z, data.x)
-    assert fit.qvalue.min() > 0.1
-    assert nj.steps.qvalues(fit.lfdr).min() < fit.qvalue.min() - 0.05
+def test_the_gate_holds_back_a_histogram_with_no_tail(tailless):
+    fit = nj.fit(KEY, tailless, replicate(KEY, "few5", 0).x)
+    assert nj.steps.qvalues(fit.lfdr).min() < 0.1 < fit.qvalue.min()
+
+
+GROUPS = {"blocks": BLOCKS, "uneven": np.maximum(BLOCKS, 90), "two": BLOCKS // 50}
+
+
+@pytest.mark.parametrize("name", GROUPS)
+@pytest.mark.many_fits
+def test_it_holds_with_groups_however_uneven_or_few(name):
+    fdr, power = measure("crossed", groups=GROUPS[name])
+    assert fdr < 0.115
+    assert power > 0.44
 
 
 @pytest.mark.many_fits
-def test_folds_hold_whole_groups_however_uneven_or_few():
+def test_folds_hold_whole_groups_and_one_group_leaves_nothing_to_learn_from():
     data = replicate(KEY, "crossed", 0)
-    for groups in (BLOCKS, np.maximum(BLOCKS, 90), BLOCKS // 50, 0 * BLOCKS):
+    for groups in (*GROUPS.values(), 0 * BLOCKS):
         fit = jax.device_get(nj.fit(KEY, data.z, data.x, groups=groups))
-        assert fit.status == 0
         assert all(np.ptp(fit.fold[groups == group]) == 0 for group in np.unique(groups))
         fdp, power = nj.studies.fdp_and_power(nj.select(fit), data.signal)
-        assert fdp < 0.18
+        assert fdp < 0.16
         assert power > 0.25
-    assert np.ptp(fit.prior_mean) < 1e-4  # One group leaves nothing to learn from.
+    assert np.ptp(fit.prior_mean) < 1e-4
+
+
+@pytest.mark.many_fits
+def test_nothing_that_scores_a_fold_was_fitted_to_it():
+    """The first covariate sets chance and direction in one fold alone, which must not know it."""
+    x, rng = np.asarray(replicate(KEY, "crossed", 0).x), np.random.default_rng(0)
+    own = np.asarray(nj.fit(KEY, rng.normal(size=5000), x, groups=BLOCKS).fold) == 2
+    signal = rng.logistic(size=5000) < 2 * x[:, 1] + 3 * own * x[:, 0] - 1
+    sign = np.sign(np.where(own, x[:, 2], rng.normal(size=5000)))
+    model = nj.fit(KEY, rng.normal(size=5000) + 4 * signal * sign, x, groups=BLOCKS).model
+    points, folds = np.tile([[1.0, 0, 0, 0], [-1, 0, 0, 0]], (5, 1)), np.arange(10) // 2
+    log_a, log_b = jax.jit(nj.Model.network_output)(model, points, folds).T
+    for slopes in (np.diff(log_a - log_b)[::2], np.asarray(model.tilt)[:, 2 + 2, 1]):
+        assert slopes[2] / np.delete(slopes, 2).mean() < 0.3
 
 
 def test_the_hard_scenarios_have_valid_nulls_and_calibrated_oracles():

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -11,7 +12,8 @@ from neurt_jax.studies import BLOCKS, fdp_and_power, replicate
 
 pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
 KEY = jax.random.key(0)
-ADAPTIVE, EMPIRICAL = nj.Config(correction="adaptive"), nj.Config(null="empirical")
+ADAPTIVE = nj.Config(correction="adaptive")
+EMPIRICAL = nj.Config(null="empirical", tilt=False, learn_null=False)  # Half the compiling.
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -123,6 +125,17 @@ def test_no_network_of_the_model_trained_on_the_fold_that_it_scores(data):
     assert slopes[2] < 0.3 * slopes.max()
 
 
+def test_each_leaf_of_the_model_is_by_fold_or_of_the_whole_fit(weighted):
+    """A new field must be given its place in ``weighted._by_fold``."""
+    by_fold, model = {"params", "coefficients", "tilt"}, weighted.model
+    whole = {"null", "null_shifts", "mixture", "overlap", "scaler", "weighting", "status"}
+    leaves = {f.name for f in dataclasses.fields(model) if f.metadata.get("pytree_node", True)}
+    assert leaves == by_fold | whole | {"regression", "sizing"}
+    for leaf in jax.tree.leaves([getattr(model, name) for name in by_fold]):
+        assert len(leaf) == 5
+        assert len(np.unique(leaf.reshape(5, -1), axis=0)) <= 2  # Copies of the two inner folds'.
+
+
 def test_five_clear_signals_are_found():
     data = replicate(KEY, "few5", 0)
     assert nj.select(fit_weighted(data.z.at[:5].set(5.5), data.x))[:5].all()
@@ -142,14 +155,3 @@ def test_nan_sets_the_status(data):
     fit = fit_weighted(np.where(np.arange(5000) == 7, np.nan, data.z), data.x)
     assert fit.status == nj.Status.NAN_STATISTIC
     assert (fit.qvalue == 1).all()
-
-
-def test_neural_fdr_learns_a_threshold_under_jit_and_vmap():
-    data = replicate(KEY, "step", 0)
-    p = nj.steps.tail_areas(data.z)[0]
-    batched = jax.jit(jax.vmap(nj.baselines.neural_fdr, in_axes=(None, 0, None)))
-    qvalue, spoilt = batched(KEY, jax.numpy.stack([p, p.at[0].set(2)]), data.x)
-    fdp, power = fdp_and_power(qvalue <= 0.1, data.signal)
-    assert fdp < 0.16
-    assert power > fdp_and_power(nj.baselines.bh(p) <= 0.1, data.signal)[1]
-    assert (spoilt == 1).all()

@@ -30,33 +30,22 @@ def finish(*processes):
             process.kill()
 
 
-def run(job, path, devices=1):
-    assert finish(start(job, path, devices=devices)) == [0]
+def run(job, path):
+    assert finish(start(job, path)) == [0]
     return json.loads(path.read_text())
 
 
-@pytest.fixture(scope="module")
-def one_device(tmp_path_factory):
-    return run("sharded", tmp_path_factory.mktemp("one") / "out")
-
-
-def assert_matches(found, wanted, devices):
-    assert found["shard"] * devices == wanted["shard"]
+def test_four_devices_in_two_processes_match_one(tmp_path):
+    wanted = run("sharded", tmp_path / "alone")
     assert np.mean(np.array(wanted["qvalue"]) <= 0.1) > 0.1
-    assert_allclose(found["qvalue"], wanted["qvalue"], atol=1e-3)
-    assert_allclose(found["cells"], wanted["cells"], atol=1e-3)
-
-
-def test_four_devices_match_one(one_device, tmp_path):
-    assert_matches(run("sharded", tmp_path / "out", devices=4), one_device, 4)
-
-
-def test_two_processes_match_one(one_device, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    assert finish(*(start("sharded", tmp_path / f"{i}", port, 2, i) for i in range(2))) == [0, 0]
-    for i in range(2):
-        assert_matches(json.loads((tmp_path / f"{i}").read_text()), one_device, 2)
+    processes = (start("sharded", tmp_path / f"{i}", port, 2, i, devices=2) for i in range(2))
+    assert finish(*processes) == [0, 0]
+    for found in (json.loads((tmp_path / f"{i}").read_text()) for i in range(2)):
+        assert found["shard"] * 4 == wanted["shard"]
+        assert_allclose(found["qvalue"], wanted["qvalue"], atol=1e-3)
+        assert_allclose(found["cells"], wanted["cells"], atol=1e-3)
 
 
 def test_a_killed_study_resumes(tmp_path):

@@ -9,6 +9,7 @@ from scipy import stats
 
 from neurt_jax import steps
 from neurt_jax.checks.null import null_moments
+from neurt_jax.steps.densities.null import log_tail_area
 from neurt_jax.steps.posterior.calibration import least_overlap
 
 rng = np.random.default_rng(0)
@@ -22,6 +23,7 @@ learn = jax.jit(steps.learn_null_shifts, static_argnums=1)
     [
         ("two-sided", NOISE, (0, 1)),
         ("two-sided", NOISE + 0.2, (0.2, 1)),
+        ("two-sided", NOISE - 0.3, (-0.225, 1.05)),  # Imagined tests hold a quarter back.
         ("unsigned", abs(NOISE), (0, 1)),
         ("greater", NOISE + 0.3, (0.3, 1)),
         ("greater", NOISE - 0.3, (0, 1)),  # A one-sided test is never made bolder.
@@ -40,6 +42,14 @@ def test_the_gate_is_simes_test_of_weighted_p(seed, shift):
     simes = min((np.sort(u) * len(u) / np.arange(1, len(u) + 1)).min(), 1)
     found = float(steps.global_null_pvalue(*map(jnp.asarray, (log_p, weight, where))))
     assert 0.999 * simes - 1e-35 <= found <= 1.021 * simes + 1e-35
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
+def test_the_gate_is_given_the_logs_of_true_p(alternative):
+    z = np.linspace(-9, 9, 37)
+    one_sided = {"less": stats.norm.cdf(z), "greater": stats.norm.sf(z)}
+    wanted = np.log(one_sided.get(alternative, 2 * stats.norm.sf(abs(z))))
+    assert_allclose(log_tail_area(jnp.asarray(z), alternative), wanted, rtol=1e-5, atol=1e-6)
 
 
 def test_the_floor_under_the_overlap_fades_with_signals_and_with_sure_priors():

@@ -1,4 +1,7 @@
+import contextlib
+import errno
 import json
+import os
 import zipfile
 from pathlib import Path
 
@@ -13,8 +16,8 @@ DATA = Path(__file__).parents[1] / "data"
 VERSION_1 = DATA / "version_1.neurt"
 
 
-def test_a_model_comes_back_whole(example_result, linear_fit, tmp_path):
-    for model in (example_result.model, linear_fit.model):
+def test_a_model_comes_back_whole(example_result, tmp_path):
+    for model in (example_result.model, nj.load(DATA / "version_2.neurt")):
         nj.save(tmp_path / "model", model)
         chex.assert_trees_all_equal(nj.load(tmp_path / "model"), model)
 
@@ -53,6 +56,29 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+WRITERS = {
+    "model": lambda _: nj.save("out", nj.load(VERSION_1)),
+    "table": lambda neurt: neurt("run", "t.csv", "-o", "out"),
+    "report": lambda neurt: neurt("run", "t.csv", "--report", "out"),
+    "store": lambda _: nj.FolderStore(".").update(label=1),
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_every_writer_leaves_the_old_file_if_the_disk_fills(neurt, monkeypatch, writer):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    Path("t.csv").write_text("p\n0.1\n0.9\n")
+    Path("out").write_text("old")
+    nj.FolderStore(".").update(label=0)
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    monkeypatch.setattr(os, "fsync", full)
+    with contextlib.suppress(OSError):  # The command line turns it into a message.
+        WRITERS[writer](neurt)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
 def test_the_scratch_copy_of_a_private_file_is_private(tmp_path):

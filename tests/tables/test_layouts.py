@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import false_discovery_control, norm
+from scipy.stats import false_discovery_control, norm, t
 
 import neurt_jax as nj
 from neurt_jax.checks.leaks import leak_scores
@@ -80,7 +80,7 @@ def test_gwas_layouts(tmp_path, name):
 OTHERS = {
     "PLINK 1.9": "CHR=chr SNP=id BP A1 TEST=add NMISS BETA=b STAT=z P=p",
     "SAIGE": "CHR=chr POS MarkerID=id AF_Allele2=af BETA=b SE=se Tstat p.value=p p.value.NA=af",
-    "BOLT-LMM": "SNP=id CHR=chr BP GENPOS A1FREQ=af BETA=b SE=se P_BOLT_LMM_INF=af P_BOLT_LMM=p",
+    "BOLT-LMM": "SNP=id CHR=chr BP GENPOS A1FREQ=af BETA=b SE=se P_BOLT_LMM_INF=other P_BOLT_LMM=p",
     "GEMMA": "chr=chr rs=id ps n_miss allele1 allele0 af=af beta=b se=se l_remle p_wald=p",
     "METAL": "MarkerName=id Allele1 Freq1=af Effect=b StdErr=se P-value=p Direction HetPVal=af",
     "MAGMA": "GENE=id CHR=chr START STOP NSNPS=size NPARAM N ZSTAT=z P=greater",
@@ -93,9 +93,19 @@ OTHERS = {
     "Perseus": "Protein_IDs=id -Log_Welch's_T-test_p-value_A_B=log Welch's_T-test_Difference_A_B=b",
     "fgsea": "pathway=id pval=p padj=q log2err ES=b NES=b size=size",
 }
-Z = np.random.default_rng(0).normal(size=60) * 2
-CELLS = {"z": Z, "b": Z / 4, "se": 0.25, "p": (P := 2 * norm.sf(abs(Z))), "log": -np.log10(P)}
-CELLS |= {"greater": norm.sf(Z), "less": norm.cdf(Z), "q": false_discovery_control(P), "": 7}
+# A t with 6 degrees of freedom is no z, and is printed to fewer figures than its p.
+T = np.random.default_rng(0).standard_t(6, 60) * 2
+T[[7, 30]] = np.nan
+
+
+def printed(values, figures):
+    return np.array([float(f"{value:.{figures}g}") for value in values])
+
+
+P, GREATER, LESS = (printed(p, 4) for p in (2 * t.sf(abs(T), 6), t.sf(T, 6), t.cdf(T, 6)))
+CELLS = {"z": printed(T, 3), "b": printed(T / 4, 3), "se": 0.25, "p": P, "": 7}
+CELLS |= {"other": P**2, "greater": GREATER, "less": LESS, "log": printed(-np.log10(P), 5)}
+CELLS |= {"q": np.where(np.isnan(P), np.nan, printed(false_discovery_control(np.fmin(P, 1)), 4))}
 CELLS |= {"af": np.linspace(0.1, 0.9, 60), "size": np.arange(60.0), "chr": np.arange(60) // 20}
 CELLS |= {"id": [f"t{i}" for i in range(60)], "add": "ADD"}
 
@@ -103,14 +113,16 @@ CELLS |= {"id": [f"t{i}" for i in range(60)], "add": "ADD"}
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_layouts_need_no_flags(tmp_path, name):
     kinds = dict(cell.partition("=")[::2] for cell in OTHERS[name].split())
-    text = pd.DataFrame({n: CELLS[kind] for n, kind in kinds.items()}).to_csv(sep="\t", index=False)
+    frame = pd.DataFrame({n: CELLS[kind] for n, kind in kinds.items()})
+    text = frame.to_csv(sep="\t", index=False, na_rep="NA")
     if name == "Perseus":
         text = text.replace("\n", "\n#!{Type}T\tN\tN\n", 1).replace("_", " ")
     (tmp_path / "t").write_text(text)
     chooser = Chooser(read_table(tmp_path / "t", HEADER_NAMES))
     statistic, groups = chooser.statistic(Wishes()), chooser.groups(None)
     assert chooser.layout.name == name
-    assert_allclose(statistic.z, Z, atol=1e-6)
+    wanted = norm.isf(GREATER) if name == "MAGMA" else np.sign(T) * norm.isf(P / 2)
+    assert_allclose(statistic.z, wanted, atol=1e-3)
     assert statistic.alternative == ("greater" if name == "MAGMA" else "two-sided")
     assert (groups is not None and groups.n_unique() == 3) == ("chr" in kinds.values())
     wanted = [CELLS["size"]] * ("size" in kinds.values())

@@ -213,7 +213,6 @@ def test_effects_rounded_to_zero_get_random_signs_unless_the_zeros_have_their_ow
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("used_once")
 def test_conservative_p_raise_no_false_warning(run):
     mean = rng.uniform(2, 10, 2500)
     z = rng.normal(size=2500) + 8 * (rng.random(2500) < 0.05) * rng.choice([-1, 1], 2500)
@@ -223,9 +222,10 @@ def test_conservative_p_raise_no_false_warning(run):
     treat = {"logFC": z / bar, "AveExpr": mean, "t": stat, "P.Value": p, "adj.P.Val": bh(p)}
     p = 2 * norm.sf(abs(stat))
     deseq2 = {"baseMean": mean, "log2FoldChange": z / bar, "stat": stat, "pvalue": p, "padj": bh(p)}
-    for columns in (treat, deseq2):
-        done = run(columns)
+    spare = {"x1": rng.random(2500), "x2": rng.random(2500)}  # For the example's shape.
+    for columns, own in ((treat, "AveExpr"), (deseq2, "baseMean")):
+        done = run(columns | spare, "--covariates", f"{own},x*")
         assert "conservative" in done.err
         assert "warning" not in done.err
         assert "mirror" not in done.err
-    assert "'logFC' appears to be made" in run(treat, "--covariates", "logFC").err
+    assert "'logFC' appears to be made" in run(treat | spare, "--covariates", "logFC,x*").err

@@ -1,0 +1,217 @@
+"""Break each safeguard in turn, and see a test fail. This is for contributors, and not for CI.
+
+    python tests/mutate.py           # All of them.
+    python tests/mutate.py mask      # Those whose names hold this word.
+
+Each is broken in a copy of the project, so start from tests that pass. The exit status is 1 if
+any survives.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+
+
+class Mutation(NamedTuple):
+    source: str
+    old: str
+    new: str
+    tests: str
+    """Files under tests/, of which one must fail."""
+
+
+MASKING, MASKED = "steps/selection/masking.py", "procedures/masked.py"
+CORRECTIONS, WEIGHTED = "steps/selection/corrections.py", "procedures/weighted.py"
+PREDICT, SAVING = "procedures/predict.py", "storage/saving.py"
+
+# fmt: off
+MUTATIONS = {
+    "mask: the + 1, in the step": Mutation(
+        MASKING, "(1 + blues)", "blues", "steps/test_masking.py"),
+    "mask: the + 1, in the rule": Mutation(
+        MASKING, "(1 + blues)", "blues", "procedures/test_masked.py"),
+    "mask: blue tests are counted": Mutation(
+        MASKED, "view.masked, red, stretch", "red, red, stretch", "procedures/test_masked.py"),
+    "mask: the stretch": Mutation(
+        MASKED, "asarray(mask.stretch,", "asarray(3 * mask.stretch,", "procedures/test_masked.py"),
+    "mask: the view hides the colours": Mutation(
+        MASKING, "masked[:, None], pair, z", "red[:, None], pair, z", "steps/test_masking.py"),
+    "mask: the learner sees no colour": Mutation(
+        MASKED, "steps.reveal(view, hidden, chosen)",
+        "steps.reveal(view, hidden, chosen)._replace(candidates=jnp.stack([hidden] * 2, 1))",
+        "procedures/test_masked.py"),
+    "mask: ties are spread": Mutation(
+        MASKED, "mask_tests(hidden,", "mask_tests(hidden := null.standardise(z),",
+        "procedures/test_masked.py"),
+    "fold: weights never see their own z": Mutation(
+        WEIGHTED, "design.real & ~(own & enough)", "design.real", "procedures/test_weighted.py"),
+    "fold: nor does the power of the weights": Mutation(
+        WEIGHTED, "jnp.where(enough, power, 0)",
+        "jnp.where(enough, power, 0) * (1 - jnp.mean(z < 0) / 9)", "procedures/test_weighted.py"),
+    "fold: a network never trains on its own": Mutation(
+        "steps/training/loop.py", "(bounds[1:] + validation)", "(bounds[:-1] + validation)",
+        "procedures/test_real_statistics.py"),
+    "fold: nor do its adjustment and tilt": Mutation(
+        "procedures/refitting.py", "jnp.where(held_out, 0, sample.weight[None])",
+        "jnp.where(held_out, 1, sample.weight[None])", "procedures/test_real_statistics.py"),
+    "fold: a test is scored by its own": Mutation(
+        "procedures/fit.py", "score(model, z, design, sample.fold)", "score(model, z, design)",
+        "analysis/test_running.py"),
+    "fold: the weighted rule's model too": Mutation(
+        WEIGHTED, "lambda leaf: leaf[inner]", "lambda leaf: leaf[1 - inner]",
+        "procedures/test_weighted.py"),
+    "fold: a few do not adjust each other": Mutation(
+        "procedures/refitting.py", "_LARGE_FOLD = 0.3", "_LARGE_FOLD = 1",
+        "procedures/test_real_statistics.py"),
+    "weights: a mean of one": Mutation(
+        "steps/selection/weighting.py", "area / jnp.maximum(mean, 1e-30)",
+        "area / jnp.maximum(0.9 * mean, 1e-30)", "steps/test_weighting.py"),
+    "weights: a mean of one in each fold": Mutation(
+        WEIGHTED, "as_weights(log_area, power, own)", "as_weights(log_area, power, design.real)",
+        "procedures/test_weighted.py"),
+    "weights: a mean of one in a new table": Mutation(
+        PREDICT, "power, design.real)", "power, design.real | True)", "analysis/test_default.py"),
+    "share of nulls: the largest weight": Mutation(
+        CORRECTIONS, "weight.max() + ", "", "steps/test_weighting.py"),
+    "share of nulls: the floor": Mutation(
+        CORRECTIONS, "LEAST_NULL_SHARE, 1)", "0, 1)", "steps/test_weighting.py"),
+    "share of nulls: none from a few tests": Mutation(
+        "analysis/analyse.py", 'config.correction == "adaptive"', "False",
+        "analysis/test_default.py"),
+    "gate: of the weighted rule": Mutation(
+        PREDICT, "return jnp.maximum(qvalue, gate), d", "return qvalue, d",
+        "procedures/test_weighted.py"),
+    "gate: of the posterior rule": Mutation(
+        PREDICT, "qvalue=jnp.maximum(qvalue, gate)", "qvalue=qvalue",
+        "procedures/test_real_statistics.py"),
+    "gate: of the masked rule": Mutation(
+        MASKED, "gated(model, z,", "gated(model.replace(config=config.replace(gate=False)), z,",
+        "procedures/test_padding.py"),
+    "gate: of a least effect": Mutation(
+        "analysis/analyse.py", "np.maximum(ungated, result.gate or 0)", "np.asarray(ungated)",
+        "analysis/test_advice.py"),
+    "padding: in BH's ranks": Mutation(
+        CORRECTIONS, "2 * len(p))", "2)", "steps/test_weighting.py"),
+    "padding: in the posterior rule's means": Mutation(
+        PREDICT, "design.fill(scores.lfdr, 2)", "design.fill(scores.lfdr, 0)",
+        "procedures/test_padding.py"),
+    "padding: in the mask": Mutation(
+        MASKED, "design.fill(view.masked, False)", "view.masked", "procedures/test_padding.py"),
+    "padding: in the gate": Mutation(
+        PREDICT, "(log_p, odds, design.where)", "(log_p, odds)", "procedures/test_padding.py"),
+    "padding: in the s-values": Mutation(
+        "procedures/effects.py", "arguments.where, lfsr, 2)", "arguments.where, lfsr, 0)",
+        "analysis/test_effects.py"),
+    "padding: of discover": Mutation(
+        "analysis/running.py", " if padding.is_padded(request) else None", " if False else None",
+        "analysis/test_default.py"),
+    "doubling: of a p from one tail": Mutation(
+        "tables/meaning.py", "log_p + math.log(2)", "log_p", "tables/test_meaning.py"),
+    "doubling: of the smaller of two one-sided p": Mutation(
+        "tables/meaning.py", "high) + math.log(2)", "high)", "tables/test_layouts.py"),
+    "doubling: in the core": Mutation(
+        "steps/densities/null.py", "2 * ndtr(-jnp.abs(z))", "ndtr(-jnp.abs(z))",
+        "steps/test_densities.py"),
+    "doubling: in the gate": Mutation(
+        "steps/densities/null.py", " + math.log(2)", "",
+        "steps/test_null_and_gate.py"),
+    "atomic: the scratch file": Mutation(
+        "storage/atomic.py", "yield scratch",
+        "yield target; scratch.write_bytes(target.read_bytes())",
+        "storage/test_saving.py"),
+    "atomic: a model": Mutation(
+        SAVING, "replacing(path) as scratch, zipfile.ZipFile(scratch,", "zipfile.ZipFile(path,",
+        "storage/test_saving.py"),
+    "atomic: a table": Mutation(
+        "tables/writing.py", "replacing(path) as scratch, scratch.open", "path.open",
+        "storage/test_saving.py"),
+    "atomic: a report": Mutation(
+        "app/output.py", "replacing(targets.report) as scratch:\n            scratch.",
+        "open(targets.report, 'a'):\n            targets.report.",
+        "storage/test_saving.py"),
+    "atomic: a study's store": Mutation(
+        "storage/store.py", "replacing(self._path(label)) as scratch:\n            scratch.",
+        "open(self._path(label), 'a'):\n            self._path(label).",
+        "storage/test_saving.py"),
+    "migration: version 1 has no learnt null": Mutation(
+        SAVING, '"learn_null": False', '"learn_null": True', "test_release.py"),
+    "migration: version 1 has no gate": Mutation(
+        SAVING, '"gate": False', '"gate": True', "test_release.py"),
+    "migration: version 1 has no tilt": Mutation(
+        SAVING, '"tilt": False', '"tilt": True', "test_release.py"),
+    "migration: version 2 keeps its settings": Mutation(
+        SAVING, ' | header["config"]', ' | header["config"] | _BEFORE_VERSION_2',
+        "test_release.py"),
+    "migration: version 2 keeps its learnt null": Mutation(
+        SAVING, 'if "null_shifts" in tree', "if False", "test_release.py"),
+    "migration: version 2 keeps its sizing": Mutation(
+        SAVING, 'if "sizing" in tree', "if False", "test_release.py"),
+    "migration: version 3 keeps its weights": Mutation(
+        SAVING, 'if "weighting" in tree', "if False", "test_release.py"),
+    "key: of the second pass": Mutation(
+        "procedures/fit.py", "_Pass(second_key", "_Pass(density_key", "procedures/test_fit.py"),
+    "key: of the ties": Mutation(
+        MASKED, "ties_key, null", "learning_keys[0], null", "procedures/test_fit.py"),
+    "cache: a preset's key holds no address": Mutation(
+        "storage/programs.py", "return describe_config(value)", "return repr(value)",
+        "storage/test_programs.py"),
+    "cache: the default device": Mutation(
+        "storage/cache.py", "device.client, [device]", "device.client, jax.devices()[:1]",
+        "storage/test_programs.py"),
+    "cache: an upgrade": Mutation(
+        "storage/cache.py", "source_digest() != IMPORTED_DIGEST", "False",
+        "storage/test_programs.py"),
+}
+# fmt: on
+
+
+def mutated(mutation: Mutation) -> str:
+    text = (ROOT / "neurt_jax" / mutation.source).read_text()
+    if text.count(mutation.old) != 1:
+        sys.exit(f"{mutation.source} must hold {mutation.old!r} once; bring the list up to date")
+    return text.replace(mutation.old, mutation.new)
+
+
+def is_caught(name: str, text: str) -> bool:
+    """Also prints the first failure, which should be an assertion and not a crash."""
+    mutation = MUTATIONS[name]
+    with tempfile.TemporaryDirectory() as copy:
+        for folder in ("neurt_jax", "tests"):
+            shutil.copytree(ROOT / folder, Path(copy, folder))
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        Path(copy, "neurt_jax", mutation.source).write_text(text)
+        files = [f"tests/{file}" for file in mutation.tests.split()]
+        done = subprocess.run(
+            [sys.executable, "-m", "pytest", "-x", "-q", "-n0", "--tb=no", *files],
+            cwd=copy,
+            env=os.environ | {"PYTHONPATH": copy, "COLUMNS": "220"},
+            capture_output=True,
+            text=True,
+        )
+    failure = re.search(r"^FAILED (.*)", done.stdout, re.MULTILINE)
+    if failure:
+        print(f"caught    {name}\n            {failure[1]}", flush=True)
+    elif done.returncode:
+        print(f"NOT RUN   {name}\n{done.stdout}{done.stderr}", flush=True)
+    else:
+        print(f"SURVIVED  {name}", flush=True)
+    return bool(failure)
+
+
+if __name__ == "__main__":
+    words = sys.argv[1:] or [""]
+    chosen = {n: mutated(m) for n, m in MUTATIONS.items() if any(word in n for word in words)}
+    if not chosen:
+        sys.exit(f"no name holds any of {words}")
+    with ThreadPoolExecutor(2) as pool:
+        caught = [*pool.map(is_caught, chosen, chosen.values())]
+    print(f"{sum(caught)} of {len(caught)} were caught")
+    sys.exit(not all(caught))
