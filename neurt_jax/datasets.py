@@ -52,19 +52,12 @@ def lapatinib() -> Dataset:
     """The response of 294 cancer cell lines (z < 0), with 66 binary mutations.
 
     From the GDSC screens (Yang et al. 2012), as prepared by Tansey et al. (2018); MIT.
-
-    Returns:
-        z, the mutations and their genes.
     """
     return _drug("lapatinib")
 
 
 def nutlin() -> Dataset:
-    """As ``lapatinib``, for Nutlin-3: 528 cell lines and 71 mutations.
-
-    Returns:
-        z, the mutations and their genes.
-    """
+    """As ``lapatinib``, for Nutlin-3: 528 cell lines and 71 mutations."""
     return _drug("nutlin")
 
 
@@ -72,9 +65,6 @@ def airway() -> Dataset:
     """Two-sided p-values of 33,469 genes, with their log mean count.
 
     RNA-seq by Himes et al. (2014), as prepared by Zhang et al. (2019); MIT.
-
-    Returns:
-        p and the covariate.
     """
     p, _, count = np.loadtxt(_fetch("airway"), delimiter=",", unpack=True)
     return Dataset(None, p, count[:, None], ("log mean count",))
@@ -84,9 +74,6 @@ def synchrony() -> Dataset:
     """z for 7,004 pairs of neurons, with distance and tuning correlation. The null is shifted.
 
     Recorded by Smith and Kohn (2008), as prepared by Scott et al. (2015); GPL-3.
-
-    Returns:
-        z and the two covariates.
     """
     path = _fetch("synchrony_smithkohn2008.csv")
     columns = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(4, 5, 6))

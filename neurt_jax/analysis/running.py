@@ -11,6 +11,7 @@ from neurt_jax import steps
 from neurt_jax.analysis import padding
 from neurt_jax.analysis.records import Asked
 from neurt_jax.analysis.request import Request
+from neurt_jax.procedures import predict
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import posterior_rule
 from neurt_jax.procedures.inputs import Arguments
@@ -18,12 +19,7 @@ from neurt_jax.procedures.learning import Progress
 from neurt_jax.procedures.masked import masked_rule
 from neurt_jax.procedures.mirror import Mirror, mirror_images
 from neurt_jax.procedures.model import Model
-from neurt_jax.procedures.predict import (
-    Diagnostics,
-    Prediction,
-    prediction_rule,
-    weighted_selection,
-)
+from neurt_jax.procedures.predict import Diagnostics, Prediction
 from neurt_jax.procedures.weighted import weighted_rule
 from neurt_jax.steps.training.loop import Training
 from neurt_jax.storage import programs
@@ -60,7 +56,7 @@ def _fit(
 
 
 def _predict(model: Model, arguments: Arguments) -> PyTree:
-    return _by_row(model, arguments, *prediction_rule(model, arguments))
+    return _by_row(model, arguments, *predict.prediction_rule(model, arguments))
 
 
 def _arguments(
@@ -112,5 +108,7 @@ def select_by_weights(
     p: np.ndarray, weight: np.ndarray, fold: np.ndarray | None, config: Config
 ) -> tuple[np.ndarray, Diagnostics]:
     """The weighted rule's last step again, for other p-values."""
-    found = programs.call(weighted_selection, (config,), *padding.pad(p, weight, fold), np.int32(0))
+    found = programs.call(
+        predict.weighted_selection, (config,), *padding.pad(p, weight, fold), np.int32(0)
+    )
     return padding.unpadded(found, len(p))

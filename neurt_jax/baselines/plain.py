@@ -1,13 +1,12 @@
 """Procedures that ignore covariates."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from neurt_jax import steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, Fit, fit
-from neurt_jax.steps.selection.qvalues import sort_with_ranks
 
 
 def as_p_values(p: ArrayLike) -> Array:
@@ -37,9 +36,7 @@ def bh(p: ArrayLike) -> Float[Array, " n"]:
         [0.5, 0.25, 1.0, 1.0]
     """
     p = as_p_values(p)
-    ordered, rank = sort_with_ranks(p)
-    adjusted = ordered * len(p) / jnp.arange(1, len(p) + 1).astype(p.dtype)
-    return jnp.where(all_valid(p), jax.lax.cummin(adjusted, reverse=True)[rank], 1)
+    return jnp.where(all_valid(p), steps.weighted_qvalues(p, jnp.ones_like(p)), 1)
 
 
 def storey_bh(p: ArrayLike, threshold: float = 0.5) -> Float[Array, " n"]:

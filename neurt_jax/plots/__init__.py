@@ -10,17 +10,8 @@ from neurt_jax.plots.covariates import boundary, covariate_tests, importance, st
 from neurt_jax.plots.findings import discoveries, manhattan, qq, volcano
 from neurt_jax.plots.fitted import densities, learnt_null, training
 
-__all__ = [
-    "boundary",
-    "covariate_tests",
-    "densities",
-    "discoveries",
-    "importance",
-    "learnt_null",
-    "manhattan",
-    "qq",
-    "strata",
-    "training",
-    "volcano",
-    "weights",
-]
+__all__ = [  # noqa: RUF022 (by subject)
+    "discoveries", "qq", "volcano", "manhattan",
+    "densities", "learnt_null", "training",
+    "strata", "boundary", "weights", "importance", "covariate_tests",
+]  # fmt: skip

@@ -27,15 +27,8 @@ _CHOICES = {
     "integration": ("closed", "grid"),
     "posterior": ("exact", "averaged"),
 }
-_LEAST = {
-    "shifts": 4,
-    "sweeps": 1,
-    "refits": 0,
-    "folds": 2,
-    "epochs": 1,
-    "grid_points": 3,
-    "stages": 1,
-}
+_LEAST = {"refits": 0, "sweeps": 1, "epochs": 1, "stages": 1}
+_LEAST |= {"folds": 2, "grid_points": 3, "shifts": 4}
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
 
 # Tuned on `SCENARIOS`, as the defaults of `Config` were; dropping the path penalty, on bump_ws.

@@ -9,19 +9,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from neurt_jax import steps
-from neurt_jax.procedures import learning
+from neurt_jax.procedures import inputs, learning
 from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, checked
-from neurt_jax.procedures.inputs import (
-    Arguments,
-    Design,
-    Status,
-    as_arrays,
-    choose_null,
-    flag,
-    prepare,
-)
+from neurt_jax.procedures.inputs import Arguments, Design, Status
 from neurt_jax.procedures.learning import Learner, Progress
 from neurt_jax.procedures.model import Beliefs, Model
 from neurt_jax.procedures.predict import Diagnostics, gated, score
@@ -92,10 +84,8 @@ def fit_masked(
         x: Covariates for the network, of shape (n, d), or None.
         aux: A few auxiliary features for the adjustment, of shape (n, k), or None.
         config: Static settings.
-        groups: Integers of shape (n,). A fold holds whole groups, however uneven. With fewer groups
-            than folds some folds are empty, and with one the covariates add nothing.
-        where: Booleans of shape (n,). False rows are padding: they may hold NaN, affect nothing,
-            and are never rejected.
+        groups: Integers of shape (n,), as in ``fit``.
+        where: Booleans of shape (n,). False rows are padding, as in ``fit``.
         progress: Called on the host with the share of training done.
 
     Returns:
@@ -109,7 +99,7 @@ def fit_masked(
         >>> bool(fdp < 0.15), bool(power > 0.85)
         (True, True)
     """
-    arguments = as_arrays(z, x, aux, groups, where)
+    arguments = inputs.as_arrays(z, x, aux, groups, where)
     return run(masked_rule, (checked(config), progress), key, arguments)
 
 
@@ -118,8 +108,8 @@ def masked_rule(
 ) -> tuple[MaskedFit, Diagnostics]:
     """Mask, unmask in stages, and count the colours."""
     *learning_keys, ties_key = jax.random.split(key, 4)
-    z, design, status = prepare(arguments)
-    null, status = choose_null(z, design, status, config)
+    z, design, status = inputs.prepare(arguments)
+    null, status = inputs.choose_null(z, design, status, config)
     mask = config.mask_for(design.tests)
     hidden, randomised = steps.spread_ties(
         ties_key, null.standardise(z), mask, config.alternative, where=design.where
@@ -135,7 +125,7 @@ def masked_rule(
     )
     model, fold = path.learner.model, path.learner.sample.fold
     failed = jnp.isnan(path.score).any()
-    model = model.replace(status=flag(model.status, failed, Status.TRAINING_FAILED))
+    model = model.replace(status=inputs.flag(model.status, failed, Status.TRAINING_FAILED))
     stretch = jnp.asarray(mask.stretch, z.dtype)
     qvalue = steps.masked_qvalues(path.stage, path.score, view.masked, red, stretch)
     qvalue = jnp.where(steps.tail_areas(hidden, config.alternative)[0] < _CERTAIN, 0, qvalue)

@@ -6,23 +6,9 @@ from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario,
 from neurt_jax.studies.splits import split_scenario
 from neurt_jax.studies.study import Cell, fdp_and_power, replicate, study
 
-__all__ = [
-    "BLOCKS",
-    "HARD",
-    "METHODS",
-    "MISSPECIFIED",
-    "SCENARIOS",
-    "Cell",
-    "Data",
-    "Method",
-    "Scenario",
-    "fdp_and_power",
-    "hard_case",
-    "masked_rule",
-    "posterior_rule",
-    "replicate",
-    "split_scenario",
-    "study",
-    "two_groups_scenario",
-    "weighted_rule",
-]
+__all__ = [  # noqa: RUF022 (by subject)
+    "study", "Cell", "replicate", "fdp_and_power",
+    "SCENARIOS", "MISSPECIFIED", "HARD", "BLOCKS", "hard_case",
+    "Scenario", "Data", "two_groups_scenario", "split_scenario",
+    "METHODS", "Method", "posterior_rule", "masked_rule", "weighted_rule",
+]  # fmt: skip

@@ -11,18 +11,8 @@ from typing import NamedTuple
 import polars as pl
 
 from neurt_jax.errors import InputError, quote
-from neurt_jax.tables.table import (
-    HEAD_ROWS,
-    Table,
-    check_size,
-    filled,
-    find_header,
-    from_rows,
-    is_number,
-    plain_name,
-    tidy_rows,
-    usual_width,
-)
+from neurt_jax.tables import table
+from neurt_jax.tables.table import Table
 
 _DELIMITERS = "\t;,| "  # In order of preference: a file with semicolons may hold commas too.
 _HEAD_BYTES = 2**22
@@ -51,12 +41,12 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
         raise InputError("the file is not a table: its lines are over a megabyte long")
     head = head[: -1 if len(data) > _HEAD_BYTES else None]
     preamble = sum(1 for _ in itertools.takewhile(lambda s: s[:2] == "##" or not s.strip(), head))
-    head = [""] * preamble + head[preamble : preamble + HEAD_ROWS]
+    head = [""] * preamble + head[preamble : preamble + table.HEAD_ROWS]
     shapes = [shape for d in _DELIMITERS if (shape := _try_delimiter(head, d, wanted))]
     if not shapes:
         raise InputError("the file is empty: it has no header and no rows")
     shape = max(shapes, key=lambda shape: shape.merit)
-    check_size(data.count(b"\n"), shape.width)
+    table.check_size(data.count(b"\n"), shape.width)
     start = 0
     for _ in range(shape.body_line):
         start = data.find(b"\n", start) + 1 or len(data)
@@ -75,7 +65,7 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
         # The unnamed column is the row names that R writes, or follows a closing delimiter.
         closing = header[-1].strip() and not frame[:, -1].str.strip_chars().str.len_bytes().sum()
         header = [*header, ""] if closing else ["", *header]
-    return tidy_rows(frame, header, remarks)
+    return table.tidy_rows(frame, header, remarks)
 
 
 def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _csv.Reader:
@@ -101,36 +91,38 @@ def _try_delimiter(lines: list[str], delimiter: str, wanted: Collection[str]) ->
         [] if _COMMENT.match(delimiter.join(row)) and not _names(row, wanted, delimiter) else row
         for row, _ in numbered
     ]
-    if not any(map(filled, rows)):
+    if not any(map(table.filled, rows)):
         return None
-    first, named = find_header(rows, wanted)
+    first, named = table.find_header(rows, wanted)
     header = rows[first] if named else None
-    body = [row for row in rows[first + named :] if filled(row)] or [rows[first]]
-    width = usual_width(body)
+    body = [row for row in rows[first + named :] if table.filled(row)] or [rows[first]]
+    width = table.usual_width(body)
     if header is not None and width != len(header) + 1:
         width = len(header)
     # One column with decimal commas is not row names and a column.
     if (
         header
         and (len(header), width) == (1, 2)
-        and all(is_number(delimiter.join(r)) for r in body)
+        and all(table.is_number(delimiter.join(r)) for r in body)
     ):
         return None
     short = header is not None and header[-1].strip() == _OPTIONAL_LAST
     regular = sum(len(row) in (width, width - short) for row in body) / len(body)
-    numeric = any(is_number(cell) for row in body[:20] for cell in row)
-    known = header is not None and any(plain_name(cell) in wanted for cell in header)
+    numeric = any(table.is_number(cell) for row in body[:20] for cell in row)
+    known = header is not None and any(table.plain_name(cell) in wanted for cell in header)
     # Cells may hold spaces, so another delimiter that fits the header and the rows wins outright.
     whole = delimiter != " " and numeric and regular > 0.9 and len(header or ()) > 1
     merit = whole, known, width > 1 and regular > 0.5, numeric, named, round(regular, 1)
-    titles = sum(1 for row, _ in numbered[:first] if filled(row))
+    titles = sum(1 for row, _ in numbered[:first] if table.filled(row))
     body_line = numbered[first + named - 1][1] if first + named else 0
     return _Shape(delimiter, header, titles, body_line, width, merit)
 
 
 def _names(row: list[str], wanted: Collection[str], delimiter: str) -> bool:
     """Whether a line that opens like a comment is a header, as ``numpy.savetxt`` writes it."""
-    return delimiter != " " and len(row) > 1 and any(plain_name(cell) in wanted for cell in row)
+    return (
+        delimiter != " " and len(row) > 1 and any(table.plain_name(cell) in wanted for cell in row)
+    )
 
 
 def _read_regular(body: bytes, shape: _Shape) -> pl.DataFrame | None:
@@ -143,7 +135,7 @@ def _read_regular(body: bytes, shape: _Shape) -> pl.DataFrame | None:
             body,
             has_header=False,
             separator=shape.delimiter,
-            schema=from_rows([], shape.width).schema,
+            schema=table.from_rows([], shape.width).schema,
         )
     except pl.exceptions.PolarsError:
         return None
@@ -168,12 +160,12 @@ def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
             line, text = shape.body_line + reader.line_num, shape.delimiter.join(row)
             if len(row) != width and text.lstrip().startswith("#"):
                 comments.append(line)
-            elif len(row) >= width and not filled(row[width:]):
+            elif len(row) >= width and not table.filled(row[width:]):
                 yield row[:width]
             elif len(row) == width - 1 and (shape.header or [""])[-1].strip() == _OPTIONAL_LAST:
                 yield [*row, ""]
-            elif not filled(row[1:]):
-                lone.extend([line] * filled(row))
+            elif not table.filled(row[1:]):
+                lone.extend([line] * table.filled(row))
                 yield row[:1] + [""] * (width - len(row[:1]))
             else:
                 raise InputError(
@@ -182,9 +174,9 @@ def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
                 )
 
     try:
-        stream, frames = rows(), [from_rows([], width)]
+        stream, frames = rows(), [table.from_rows([], width)]
         while batch := list(itertools.islice(stream, _BATCH_CELLS // width + 1)):
-            frames.append(from_rows(batch, width))
+            frames.append(table.from_rows(batch, width))
     except csv.Error as error:
         raise InputError(
             f"line {shape.body_line + reader.line_num:,} cannot be read ({error}); "

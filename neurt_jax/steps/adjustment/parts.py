@@ -6,12 +6,8 @@ from typing import ClassVar, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from neurt_jax.steps.adjustment.fitting import (
-    Regression,
-    additive_adjustment,
-    apply_additive,
-    paper_adjustment,
-)
+from neurt_jax.steps.adjustment import fitting
+from neurt_jax.steps.adjustment.fitting import Regression
 from neurt_jax.steps.training.loop import Batch
 
 LogBeta = Float[Array, "n 2"]
@@ -68,12 +64,12 @@ class AdditiveAdjustment(Adjustment):
         return jnp.zeros(2 + aux.shape[1], aux.dtype).at[0].set(pooled_log_odds).at[1].set(1)
 
     def fit(self, state: Array, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> Array:
-        return additive_adjustment(
+        return fitting.additive_adjustment(
             log_beta, tests.aux, tests.log_likelihood_ratio, tests.weight, pooled_log_odds, state
         )
 
     def apply(self, state: Array, log_beta: LogBeta, aux: Array) -> LogBeta:
-        return apply_additive(state, log_beta, aux)
+        return fitting.apply_additive(state, log_beta, aux)
 
     def in_training(self, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> LogBeta:
         # The adjustment has the intercept, so the network learns only departures from it.
@@ -96,7 +92,7 @@ class PaperAdjustment(Adjustment):
         return Regression(zeros, zeros[:2]) if aux.shape[1] else None
 
     def fit(self, state: State, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> State:
-        return state and paper_adjustment(log_beta, tests.aux, tests.weight)
+        return state and fitting.paper_adjustment(log_beta, tests.aux, tests.weight)
 
     def apply(self, state: Regression | None, log_beta: LogBeta, aux: Array) -> LogBeta:
         return log_beta if state is None else state(aux)
