@@ -72,6 +72,7 @@ def two_groups(key: PRNGKeyArray, z: ArrayLike, config: Config = DEFAULT) -> Fit
         A `Fit`.
 
     Examples:
+        >>> import jax
         >>> z = jax.random.normal(jax.random.key(0), (5000,)).at[:500].add(5)
         >>> bool((two_groups(jax.random.key(1), z).qvalue[:500] <= 0.1).mean() > 0.95)
         True
