@@ -136,9 +136,10 @@ def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:
     if config.correction == "adaptive":
         # Neither a few tests nor the top hits can tell the share of nulls.
         config = config.replace(correction="bh")
-    p, none = p_under(asked, None, asked.min_effect)[asked.tested], spread(asked, np.nan)
-    qvalue = spread(asked, adjusted(p, config.correction, asked.total_tests))
-    found = Found(qvalue=qvalue, posterior=none, lfdr=none, prior_mean=none, p=p_under(asked, None))
+    p, none = p_under(asked, None), spread(asked, np.nan)
+    claim = p_under(asked, None, asked.min_effect) if asked.min_effect else p
+    qvalue = spread(asked, adjusted(claim[asked.tested], config.correction, asked.total_tests))
+    found = Found(qvalue=qvalue, posterior=none, lfdr=none, prior_mean=none, p=p)
     asked = dataclasses.replace(asked, rule="BH", config=config)
     return Analysis(**fields_of(asked, Fitting(warnings=warnings), found))
 

@@ -51,11 +51,11 @@ def program(
     leaves, tree = jax.tree.flatten(arrays)
     shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype).name) for leaf in leaves)
     settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
-    device = jax.device_put(np.int32(0)).device
     identity = static, tree, shapes, repr(settings)
     with _lock:
         if not afresh and (function, identity) in _in_memory:
             return _in_memory[function, identity]
+        device = jax.device_put(np.int32(0)).device
         path = _path(f"{function.__module__}.{function.__qualname__}", identity, device)
         if path and not afresh and (compiled := cache.load(path, device)):
             _from_disk[compiled] = path.parent
