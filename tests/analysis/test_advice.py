@@ -77,6 +77,9 @@ def test_correlated_neighbours_ask_for_groups_which_then_fill_whole_folds():
     result = nj.discover(SIGNALS + LINKED, x=X, groups=[f"chr{b}" for b in BLOCKS])
     assert not any("--groups" in warning for warning in result.warnings)
     assert (np.ptp(result.fold.reshape(100, 30), axis=1) == 0).all()
+    by_bh = stats.false_discovery_control(np.minimum(result.p / result.weight, 1))
+    wanted, clear = np.maximum(result.null_share * by_bh, by_bh.min()), by_bh < 1
+    assert_allclose(result.qvalue[clear], wanted[clear], rtol=1e-3, atol=1e-6)
     assert nj.plots.weights(result).lines[0].get_label() == "x1"
 
     large = nj.discover(SIGNALS + LINKED, x=X, groups=BLOCKS, min_effect=1)

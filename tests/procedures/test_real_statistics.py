@@ -36,6 +36,7 @@ def test_the_posterior_rule_holds_its_fdr_with_power(scenario, least_power):
 def test_the_gate_holds_back_a_histogram_with_no_tail(tailless):
     fit = nj.fit(KEY, tailless, replicate(KEY, "few5", 0).x)
     assert nj.steps.qvalues(fit.lfdr).min() < 0.1 < fit.qvalue.min()
+    assert nj.steps.qvalues(fit.lfdr).min() < fit.qvalue.min() - 0.05
 
 
 GROUPS = {"blocks": BLOCKS, "uneven": np.maximum(BLOCKS, 90), "two": BLOCKS // 50}
@@ -54,6 +55,7 @@ def test_folds_hold_whole_groups_and_one_group_leaves_nothing_to_learn_from():
     data = replicate(KEY, "crossed", 0)
     for groups in (*GROUPS.values(), 0 * BLOCKS):
         fit = jax.device_get(nj.fit(KEY, data.z, data.x, groups=groups))
+        assert fit.status == 0
         assert all(np.ptp(fit.fold[groups == group]) == 0 for group in np.unique(groups))
         fdp, power = nj.studies.fdp_and_power(nj.select(fit), data.signal)
         assert fdp < 0.16

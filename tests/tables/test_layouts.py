@@ -122,7 +122,8 @@ def test_other_layouts_need_no_flags(tmp_path, name):
     statistic, groups = chooser.statistic(Wishes()), chooser.groups(None)
     assert chooser.layout.name == name
     wanted = norm.isf(GREATER) if name == "MAGMA" else np.sign(T) * norm.isf(P / 2)
-    assert_allclose(statistic.z, wanted, atol=1e-3)
+    # These two print p in another form, which rounds differently.
+    assert_allclose(statistic.z, wanted, atol=1e-3 if name in ("MAGeCK", "Perseus") else 1e-6)
     assert statistic.alternative == ("greater" if name == "MAGMA" else "two-sided")
     assert (groups is not None and groups.n_unique() == 3) == ("chr" in kinds.values())
     wanted = [CELLS["size"]] * ("size" in kinds.values())
