@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from neurt_jax.tables.layouts import LAYOUTS, MINOR_ALLELE_FREQUENCY, Layout
+from neurt_jax.meaning.layouts import LAYOUTS, MINOR_ALLELE_FREQUENCY, Layout
 
 DOCS = Path(__file__).parent
 _HEAD = """\

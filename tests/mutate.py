@@ -114,9 +114,9 @@ MUTATIONS = {
         "analysis/running.py", " if padding.is_padded(request) else None", " if False else None",
         "analysis/test_default.py"),
     "doubling: of a p from one tail": Mutation(
-        "tables/meaning.py", "log_p + math.log(2)", "log_p", "tables/test_meaning.py"),
+        "meaning/decide.py", "log_p + math.log(2)", "log_p", "tables/test_meaning.py"),
     "doubling: of the smaller of two one-sided p": Mutation(
-        "tables/meaning.py", "high) + math.log(2)", "high)", "tables/test_layouts.py"),
+        "meaning/decide.py", "high) + math.log(2)", "high)", "tables/test_layouts.py"),
     "doubling: in the core": Mutation(
         "steps/densities/null.py", "2 * ndtr(-jnp.abs(z))", "ndtr(-jnp.abs(z))",
         "steps/test_densities.py"),

@@ -19,7 +19,7 @@ ORDER = [
     "checks storage",
     "analysis",
     "tables plots",
-    "report",
+    "meaning report",
     "front",
     "app __main__ __init__",
 ]

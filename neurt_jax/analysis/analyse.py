@@ -11,11 +11,11 @@ import polars as pl
 from neurt_jax import steps
 from neurt_jax.analysis import sizes
 from neurt_jax.analysis.advice import advised, beside_bh
-from neurt_jax.analysis.corrections import NAMES, SHORT_NAMES, adjusted
 from neurt_jax.analysis.records import Analysis, Asked, Fitting, Found, fields_of, p_under, spread
 from neurt_jax.analysis.request import Request
 from neurt_jax.analysis.running import Outcome, central_null, run_rule, select_by_weights
 from neurt_jax.checks.adjusted import check_unadjusted
+from neurt_jax.checks.corrections import NAMES, SHORT_NAMES, adjusted
 from neurt_jax.checks.filtered import revealed_total
 from neurt_jax.checks.limits import MIN_TESTS
 from neurt_jax.checks.mirror import clear_of_wrong_side

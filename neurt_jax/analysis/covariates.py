@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurt_jax.analysis.corrections import adjusted
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, why_no_model
 from neurt_jax.analysis.rescoring import Rescorer, subsample
+from neurt_jax.checks.corrections import adjusted
 from neurt_jax.errors import InputError
 from neurt_jax.procedures.learning import Progress
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurt_jax.analysis.corrections import adjusted
+from neurt_jax.checks.corrections import adjusted
 from neurt_jax.inputs.encoding import Covariates
 from neurt_jax.inputs.groups import Groups
 from neurt_jax.inputs.statistics import interval_p, p_values

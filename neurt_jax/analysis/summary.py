@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from neurt_jax.analysis.corrections import NAMES
 from neurt_jax.analysis.records import Analysis
+from neurt_jax.checks.corrections import NAMES
 from neurt_jax.checks.limits import USE_WEIGHTED
 from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import listing, quote

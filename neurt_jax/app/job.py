@@ -19,12 +19,13 @@ from neurt_jax.app.output import Targets, summarise, write
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.inputs.encoding import learn_covariates
 from neurt_jax.inputs.statistics import Statistic
+from neurt_jax.meaning import rows
+from neurt_jax.meaning.choosing import Chooser
+from neurt_jax.meaning.decide import Wishes
+from neurt_jax.meaning.finding import Finder
+from neurt_jax.meaning.layouts import HEADER_NAMES
 from neurt_jax.storage.cache import use_cache
-from neurt_jax.tables import rows, writing
-from neurt_jax.tables.choosing import Chooser
-from neurt_jax.tables.finding import Finder
-from neurt_jax.tables.layouts import HEADER_NAMES
-from neurt_jax.tables.meaning import Wishes
+from neurt_jax.tables import writing
 from neurt_jax.tables.parts import Part
 from neurt_jax.tables.reading import read_table
 from neurt_jax.tables.table import Table, plain_name

@@ -7,8 +7,8 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from neurt_jax.analysis import sizes
-from neurt_jax.analysis.corrections import SHORT_NAMES
 from neurt_jax.analysis.records import Analysis
+from neurt_jax.checks.corrections import SHORT_NAMES
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.cells import parse_numbers
 from neurt_jax.inputs.columns import ColumnLike, one_column

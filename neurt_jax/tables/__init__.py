@@ -1,1 +1,1 @@
-"""Results tables: reading them as people save them, knowing their layouts, writing them back."""
+"""Results tables: reading them as people save them, and writing them back."""

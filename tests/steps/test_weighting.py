@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from neurt_jax import steps
-from neurt_jax.analysis.corrections import adjusted
+from neurt_jax.checks.corrections import adjusted
 from neurt_jax.steps.densities.bands import Bands
 from neurt_jax.steps.selection.weighting import as_weights, choose_power, threshold_ratios
 

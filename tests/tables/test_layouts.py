@@ -10,9 +10,9 @@ from scipy.stats import false_discovery_control, norm, t
 
 import neurt_jax as nj
 from neurt_jax.checks.leaks import leak_scores
-from neurt_jax.tables.choosing import Chooser
-from neurt_jax.tables.layouts import HEADER_NAMES, LAYOUTS
-from neurt_jax.tables.meaning import Wishes
+from neurt_jax.meaning.choosing import Chooser
+from neurt_jax.meaning.decide import Wishes
+from neurt_jax.meaning.layouts import HEADER_NAMES, LAYOUTS
 from neurt_jax.tables.reading import read_table
 
 DATA = Path(__file__).parents[1] / "data"

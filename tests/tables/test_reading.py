@@ -17,11 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import neurt_jax as nj
 from neurt_jax.inputs.cells import require_numbers
 from neurt_jax.inputs.pvalues import read_p_values
+from neurt_jax.meaning.choosing import Chooser
+from neurt_jax.meaning.decide import Wishes
+from neurt_jax.meaning.layouts import HEADER_NAMES
 from neurt_jax.tables import table
-from neurt_jax.tables.choosing import Chooser
 from neurt_jax.tables.delimited import read_delimited
-from neurt_jax.tables.layouts import HEADER_NAMES
-from neurt_jax.tables.meaning import Wishes
 from neurt_jax.tables.reading import read_table, zstd
 
 CLEAN = "gene,z,size\ncafé,1.25,10.5\n007,-2.5,3.25\nSEPT2,NA,7.75\nlast,0.125,1.5\n"

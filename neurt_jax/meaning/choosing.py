@@ -8,10 +8,10 @@ import polars as pl
 from neurt_jax.errors import InputError, bad_rows, listing, quote
 from neurt_jax.inputs.cells import parse_numbers
 from neurt_jax.inputs.statistics import Statistic
-from neurt_jax.tables import layouts, names, rows
-from neurt_jax.tables.finding import Finder
-from neurt_jax.tables.layouts import MINOR_ALLELE_FREQUENCY
-from neurt_jax.tables.meaning import Reader, Wishes
+from neurt_jax.meaning import layouts, names, rows
+from neurt_jax.meaning.decide import Reader, Wishes
+from neurt_jax.meaning.finding import Finder
+from neurt_jax.meaning.layouts import MINOR_ALLELE_FREQUENCY
 from neurt_jax.tables.table import Table
 
 _CLEAR_Z = 2.0

@@ -10,11 +10,11 @@ from neurt_jax.checks.relation import Relation, relate
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.inputs.pvalues import PValues, read_logged_p_values, read_p_values
 from neurt_jax.inputs.statistics import ONE_SIDED, Statistic, from_log_p, from_z
+from neurt_jax.meaning import names
+from neurt_jax.meaning.finding import Finder
+from neurt_jax.meaning.layouts import Layout
+from neurt_jax.meaning.view import Witnesses
 from neurt_jax.steps.densities.null import Alternative
-from neurt_jax.tables import names
-from neurt_jax.tables.finding import Finder
-from neurt_jax.tables.layouts import Layout
-from neurt_jax.tables.witnesses import Witnesses
 
 _MAX_UNSIGNED = 0.01  # If more effects than this share are missing, signs are not used.
 _ONE_SIGN, _ONE_SIGN_TESTS = 0.995, 100

@@ -5,9 +5,9 @@ import polars as pl
 
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.inputs.cells import parse_numbers, tidy
-from neurt_jax.tables.finding import Finder
-from neurt_jax.tables.layouts import Layout
-from neurt_jax.tables.names import ID_NAMES
+from neurt_jax.meaning.finding import Finder
+from neurt_jax.meaning.layouts import Layout
+from neurt_jax.meaning.names import ID_NAMES
 
 # Tests of the variant itself, best first. Other rows are covariates or further models.
 _MAIN_TESTS = ("ADD", "DOM", "REC", "HOM", "HET", "TREND", "GENO_2DF")

@@ -8,7 +8,7 @@ import polars as pl
 
 from neurt_jax.errors import InputError, bad_rows, quote, unknown_column
 from neurt_jax.inputs.cells import decimal_mark, parse_numbers, require_numbers
-from neurt_jax.tables.names import present
+from neurt_jax.meaning.names import present
 from neurt_jax.tables.table import Table, plain_name, unique_names
 
 _DECIMAL_COLUMNS = 30

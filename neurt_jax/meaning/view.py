@@ -5,9 +5,9 @@ import numpy as np
 from neurt_jax.checks import counting
 from neurt_jax.checks.relation import Relation, falls_both_ways, relate, side_by_sign
 from neurt_jax.inputs.thinning import thinned
-from neurt_jax.tables import names
-from neurt_jax.tables.finding import Finder
-from neurt_jax.tables.layouts import Layout
+from neurt_jax.meaning import names
+from neurt_jax.meaning.finding import Finder
+from neurt_jax.meaning.layouts import Layout
 
 _SAMPLE = 4000
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from neurt_jax.errors import InputError, listing, quote
+from neurt_jax.meaning.names import P_NAMES, Z_NAMES, present
 from neurt_jax.steps.densities.null import Alternative
-from neurt_jax.tables.names import P_NAMES, Z_NAMES, present
 from neurt_jax.tables.table import plain_name
 
 Names = tuple[str, ...]
