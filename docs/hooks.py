@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from neurt_jax.meaning.layouts import LAYOUTS, MINOR_ALLELE_FREQUENCY, Layout
+from neurt_jax.meaning.layouts import MINOR_ALLELE_FREQUENCY, Layout
+from neurt_jax.meaning.programs import LAYOUTS
 
 DOCS = Path(__file__).parent
 _HEAD = """\

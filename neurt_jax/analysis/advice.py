@@ -1,6 +1,7 @@
 """What can be said only of a fit. One cause gets one warning, whose remedy works."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _ONE_GROUP = (
 )
 
 
-def advised(result: Analysis, mirror: Mirror | None) -> Analysis:
+def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()) -> Analysis:
     """``result``, with the warnings and the mirror estimate that its fit calls for."""
     model, tested = result.model, result.tested
     assert model is not None
@@ -36,7 +37,9 @@ def advised(result: Analysis, mirror: Mirror | None) -> Analysis:
     conservative = result.conservative or is_conservative(p)
     # Each of these causes can pass for those after it, so only the first that is found is named.
     warnings = result.warnings or _about_noise(result, z, conservative)
-    warnings = warnings + leak_warnings(covariates.matrix, covariates.owners, z, p, conservative)
+    warnings = warnings + leak_warnings(
+        covariates.matrix, covariates.owners, z, p, conservative, vouched
+    )
     estimate, mask = None, model.config.mask_for(len(z))
     # Conservative p pile up just where the mirror counts.
     if result.weight is not None and not conservative:
@@ -73,10 +76,13 @@ def _about_noise(result: Analysis, z: np.ndarray, conservative: bool) -> list[st
         return null.check_estimated_null(*map(float, result.model.null))
     if conservative or (finding := null.misfit(z, result.config.alternative)) is None:
         return []
+    unsigned = result.config.unsigned
     if result.weight is None:
-        return [f"{finding}. {null.null_advice(central_null(z, result.config.unsigned))}"]
+        advice = null.null_advice(central_null(z, unsigned), finding, unsigned=unsigned)
+        return [f"{finding}. {advice}"]
     if finding == null.CROWDED or _in_doubt(result, z, result.weight[result.tested]):
-        return [f"{finding}. Many of the discoveries may be false. {null.null_advice()}"]
+        advice = null.null_advice(None, finding, unsigned=unsigned)
+        return [f"{finding}. Many of the discoveries may be false. {advice}"]
     return []
 
 

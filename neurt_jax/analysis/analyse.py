@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 
 from neurt_jax import steps
-from neurt_jax.analysis import sizes
+from neurt_jax.analysis import floors, sizes
 from neurt_jax.analysis.advice import advised, beside_bh
 from neurt_jax.analysis.records import Analysis, Asked, Fitting, Found, fields_of, p_under, spread
 from neurt_jax.analysis.request import Request
 from neurt_jax.analysis.running import Outcome, central_null, run_rule, select_by_weights
 from neurt_jax.checks.adjusted import check_unadjusted
 from neurt_jax.checks.corrections import NAMES, SHORT_NAMES, adjusted
-from neurt_jax.checks.filtered import revealed_total
+from neurt_jax.checks.filtered import check_total, revealed_total
 from neurt_jax.checks.limits import MIN_TESTS
 from neurt_jax.checks.mirror import clear_of_wrong_side
 from neurt_jax.checks.null import refuse_narrow_null
@@ -43,12 +43,23 @@ class Columns(NamedTuple):
     decimal: str | None = None
     """The decimal mark of the file that they came from."""
     labels: "pandas.Index | None" = None
+    vouched: Sequence[str] = ()
+    """The covariates that a table's layout knows to be valid."""
 
 
 def analyse(
     statistic: Statistic, columns: Columns, request: Request, progress: Progress | None = None
 ) -> Analysis:
     """Check the tests, fit or apply a model, and check the fit."""
+    result = _analyse(statistic, columns, request, progress)
+    # They come last, as an earlier warning would silence the checks of the fit.
+    result.warnings.extend(statistic.warnings)
+    return result
+
+
+def _analyse(
+    statistic: Statistic, columns: Columns, request: Request, progress: Progress | None
+) -> Analysis:
     asked, warnings = _checked(statistic, columns, request)
     z, config, is_new = asked.z[asked.tested], asked.config, request.model is None
     if asked.total_tests is not None:
@@ -57,11 +68,15 @@ def analyse(
         return _for_few_tests(asked, warnings)
     if is_new and config.null == "empirical":
         refuse_narrow_null(central_null(z, config.unsigned)[1])
-    outcome = run_rule(asked, request._replace(config=config), progress)
-    found = _found(asked, outcome.scores, outcome.diagnostics, p_under(asked, outcome.model))
-    result = advised(
-        Analysis(**fields_of(asked, _fitting(outcome, warnings), found)), outcome.mirror
+    outcome = run_rule(
+        floors.lifted(asked, statistic.floor), request._replace(config=config), progress
     )
+    p = p_under(asked, outcome.model)
+    if statistic.floor is not None:
+        outcome = floors.rescored(outcome, asked, p, statistic.floor)
+    found = _found(asked, outcome.scores, outcome.diagnostics, p)
+    result = Analysis(**fields_of(asked, _fitting(outcome, warnings), found))
+    result = advised(result, outcome.mirror, columns.vouched)
     if result.status != Status.OK:
         return result
     if is_new and result.se is not None and not config.unsigned:
@@ -96,11 +111,11 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
     sizes.check_sizes(statistic, columns.se, request.min_effect)
     mean, sd = config.stated_null
     p = p_values((statistic.z - mean) / sd, config.alternative)
-    if total is not None and total < tested.sum():
-        raise InputError(f"total_tests is {total:,}, but the table itself has {tested.sum():,}")
+    if total is not None:
+        warnings = check_total(total, int(tested.sum()), statistic.family)
     # Under an empirical null, small p against N(0, 1) say nothing about filtering.
-    if total is None and (config.null != "empirical" or statistic.p_name is not None):
-        total, warnings = revealed_total(p[tested], statistic, request.alpha)
+    elif config.null != "empirical" or statistic.p_name is not None or statistic.family.finding:
+        total, warnings = revealed_total(p[tested], statistic.family, request.alpha)
     if statistic.p_name is not None:
         warnings += check_unadjusted(statistic.p_name, p[tested], raw=statistic.raw)
     x, aux = ((), ()) if total else (columns.x, columns.aux)
@@ -127,6 +142,8 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         conservative=statistic.conservative,
         linked=statistic.linked,
         remarks=statistic.remarks,
+        reading=statistic.reading,
+        why_no_effects=statistic.why_no_effects,
     )
     return asked, warnings
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurt_jax.checks.corrections import adjusted
+from neurt_jax.inputs.decisions import Decision
 from neurt_jax.inputs.encoding import Covariates
 from neurt_jax.inputs.groups import Groups
 from neurt_jax.inputs.statistics import interval_p, p_values
@@ -47,6 +48,10 @@ class Asked:
     conservative: bool = False
     linked: bool = False
     remarks: tuple[str, ...] = ()
+    reading: tuple[Decision, ...] = ()
+    """What was decided in reading the statistic: each has a topic, a what and a why."""
+    why_no_effects: str = ""
+    """Why z does not tell the size of an effect, if it does not."""
 
     @functools.cached_property
     def tested(self) -> np.ndarray:

@@ -40,6 +40,8 @@ def make_request(
     correction: str | None = None,
     total_tests: int | None = None,
     min_effect: float = 0.0,
+    *,
+    unsigned: bool = False,
 ) -> Request:
     """Check each setting, and that they go together."""
     real, whole = numbers.Real, numbers.Integral
@@ -65,6 +67,11 @@ def make_request(
         _require("total_tests", total_tests, count, "be a whole number, at least 1")
 
     changes: dict[str, object] = {} if alternative == "two-sided" else {"alternative": alternative}
+    if unsigned:
+        _require_no_use_of_signs(
+            changes.get("alternative") or (config and config.alternative), min_effect
+        )
+        changes["alternative"] = "unsigned"
     if not isinstance(null, str) or null != "theoretical":
         changes["null"] = null
     if correction is not None:
@@ -83,6 +90,17 @@ def make_request(
     request = Request(float(alpha), rule, int(seed), settings, model, total, float(min_effect))
     _check_together(request)
     return request
+
+
+def needs_signs(request: Request) -> bool:
+    """Whether a saved model, or a null that is off centre, cannot do without signs."""
+    return bool(request.config.stated_null[0] or (request.model and not request.config.unsigned))
+
+
+def _require_no_use_of_signs(side: object, min_effect: float) -> None:
+    if side in ("less", "greater") or min_effect:
+        use = "a least effect" if min_effect else f"the alternative {side!r}"
+        raise InputError(f"{use} needs the sign, which unsigned leaves out; give only one of them")
 
 
 def _rule_to_fit(rule: str, config: Config, correction: str | None) -> tuple[str, Config]:
@@ -112,7 +130,7 @@ def _require_model_alone(alone: bool) -> None:
     if not alone:
         raise InputError(
             "a model scores with the rule and the settings that it was fitted under; leave out "
-            "config, rule, alternative, null, correction and total_tests"
+            "config, rule, alternative, unsigned, null, correction and total_tests"
         )
 
 

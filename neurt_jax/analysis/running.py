@@ -81,6 +81,7 @@ def compile_ahead(rows: int, x: int, aux: int, grouped: bool, request: Request) 
 def run_rule(asked: Asked, request: Request, progress: Progress | None) -> Outcome:
     """Fit by the rule that was asked for, or score with the model that was given."""
     z, covariates, groups = asked.z[asked.tested], asked.covariates, asked.groups
+    z = np.abs(z) if asked.config.unsigned else z
     arguments = _arguments(z, covariates.x, covariates.aux, groups and groups.numbers, request)
     if request.model is not None:
         by_row = programs.call(_predict, (), request.model.replace(encoding=None), arguments)

@@ -11,20 +11,41 @@ from neurt_jax.procedures.inputs import Arguments
 from neurt_jax.procedures.model import Model
 from neurt_jax.storage import programs
 
-NEEDS_SIGNS = (
+_NEEDS_SIGNS = (
     "effects need signed statistics, and these have no sign; give z, or name the effect's column "
     "with --effect"
 )
+_CONSERVATIVE = (
+    "effects need p-values that test against zero, and these are conservative, as a test against "
+    "a threshold gives; use the z of effect / se instead"
+)
+
+
+def _obstacle(cause: str, unsigned: bool, conservative: bool) -> str:
+    """Why there can be no effects; empty if there can."""
+    if cause:
+        return (
+            f"effects need a p that tells their size, and {cause}; export a Wald test of the one "
+            "effect, unshrunken, or leave out --effects and --min-effect"
+        )
+    return _NEEDS_SIGNS if unsigned else _CONSERVATIVE if conservative else ""
+
+
+def require_sizes(statistic: Statistic) -> None:
+    """Refuse statistics that cannot give effects."""
+    unsigned = statistic.alternative == "unsigned"
+    if obstacle := _obstacle(statistic.why_no_effects, unsigned, statistic.conservative):
+        raise InputError(obstacle)
 
 
 def check_sizes(statistic: Statistic, se: np.ndarray | None, min_effect: float) -> None:
     """Refuse standard errors, or a least effect, that these statistics cannot serve."""
     if se is not None and (bad := ~np.isnan(statistic.z) & ((se <= 0) | np.isinf(se))).any():
         raise bad_rows("se", "should hold positive standard errors", bad, se)
-    if min_effect and statistic.alternative == "unsigned":
-        raise InputError(NEEDS_SIGNS)
-    if min_effect and statistic.conservative:
+    if min_effect and statistic.conservative and statistic.alternative != "unsigned":
         raise InputError("these p-values already test against a threshold; leave out --min-effect")
+    if min_effect:
+        require_sizes(statistic)
 
 
 def _padded(result: Analysis) -> tuple[Model, Arguments, np.ndarray | None, np.ndarray | None]:
@@ -53,18 +74,14 @@ def effects(result: Analysis) -> Effects:
 
 def has_effects(result: Analysis) -> bool:
     """Whether ``effects`` can answer."""
-    return has_fit(result) and not (result.config.unsigned or result.conservative)
+    obstacle = _obstacle(result.why_no_effects, result.config.unsigned, result.conservative)
+    return has_fit(result) and not obstacle
 
 
 def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
     """For the tested rows: the effects, and the chance that each is within ``min_effect``."""
-    if result.config.unsigned:
-        raise InputError(NEEDS_SIGNS)
-    if result.conservative:
-        raise InputError(
-            "effects need p-values that test against zero, and these are conservative, as a test "
-            "against a threshold gives; use the z of effect / se instead"
-        )
+    if obstacle := _obstacle(result.why_no_effects, result.config.unsigned, result.conservative):
+        raise InputError(obstacle)
     if not has_fit(result):
         raise InputError(f"effects need a fitted model, and there is none: {why_no_model(result)}")
     found = programs.call(effects_and_doubt, (), *_padded(result), np.float64(result.min_effect))

@@ -25,8 +25,9 @@ def headline(result: Analysis) -> str:
 
 
 def in_full(result: Analysis) -> str:
-    """The headline, the facts, the remarks and the warnings."""
+    """The headline, the facts, the record of the reading, the remarks and the warnings."""
     lines = [headline(result), *(f"  {label}: {fact}" for label, fact in facts(result).items())]
+    lines += (f"read: {decision}" for decision in result.reading)
     lines += (f"note: {remark}" for remark in result.remarks)
     return "\n".join([*lines, *(f"warning: {warning}" for warning in result.warnings)])
 
@@ -39,6 +40,8 @@ def _method(result: Analysis) -> str:
         return f"{result.rule} rule"
     if result.total_tests is None:
         return f"{correction}, as the tests are too few for a model"
+    if result.total_tests == result.tested.sum():
+        return f"{correction}, on the tests given, which may not be all"
     return f"{correction}, on the {result.tested.sum():,} tests given, with the rest as p = 1"
 
 

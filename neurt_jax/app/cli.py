@@ -52,7 +52,9 @@ Effects = Annotated[
 MinEffect = Annotated[float, Option(metavar="D", help="A discovery is an effect larger than D.")]
 Layout = Annotated[str | None, Option(metavar="NAME|none", help="Overrides the guessed layout.")]
 Test = Annotated[str | None, Option(metavar="KIND", help="The rows of a TEST column to use.")]
-By = Annotated[str | None, Option(metavar="COL", help="Analyse each of its values on its own.")]
+By = Annotated[
+    str | None, Option(metavar="A,B", help="Analyse each value of these columns on its own.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -114,19 +116,32 @@ def run(
     se: StandardError = None,
     effects: Effects = False,
     min_effect: MinEffect = 0.0,
+    unsigned: Annotated[
+        bool, Option("--unsigned", help="Let no sign choose discoveries: for a skewed null.")
+    ] = False,
 ) -> None:
     """Fit a table of tests, and append posteriors, q-values and decisions.
 
-    Tables from DESeq2, limma, PLINK, REGENIE, Seurat and 15 other programs need no flags.
+    Tables from DESeq2, limma, PLINK, REGENIE, Seurat and many other programs need no flags.
     """
     from neurt_jax.analysis.request import make_request
     from neurt_jax.app import job
 
     side, given_null = alternative or "two-sided", tuple(null.split(",")) if "," in null else null
     request = make_request(
-        alpha, rule, side, given_null, seed, None, None, correction, total_tests, min_effect
+        alpha,
+        rule,
+        side,
+        given_null,
+        seed,
+        None,
+        None,
+        correction,
+        total_tests,
+        min_effect,
+        unsigned=unsigned,
     )
-    wishes = job.Wishes(z, p, effect, se, alternative, seed)
+    wishes = job.Wishes(z, p, effect, se, "unsigned" if unsigned else alternative, seed)
     source = job.Source(table, wishes, covariates, aux, encoding, sheet, layout, test, groups, by)
     job.run(source, job.Targets(output, report, save_model, effects), request)
 

@@ -12,8 +12,9 @@ import polars as pl
 from neurt_jax.analysis.analyse import Columns, analyse
 from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS
 from neurt_jax.analysis.records import has_fit, why_no_model
-from neurt_jax.analysis.request import Request
+from neurt_jax.analysis.request import Request, needs_signs
 from neurt_jax.analysis.running import compile_ahead
+from neurt_jax.analysis.sizes import require_sizes
 from neurt_jax.app.console import Console
 from neurt_jax.app.output import Targets, summarise, write
 from neurt_jax.errors import InputError, listing, quote
@@ -21,9 +22,9 @@ from neurt_jax.inputs.encoding import learn_covariates
 from neurt_jax.inputs.statistics import Statistic
 from neurt_jax.meaning import rows
 from neurt_jax.meaning.choosing import Chooser
-from neurt_jax.meaning.decide import Wishes
 from neurt_jax.meaning.finding import Finder
-from neurt_jax.meaning.layouts import HEADER_NAMES
+from neurt_jax.meaning.programs import HEADER_NAMES
+from neurt_jax.meaning.wishes import Wishes
 from neurt_jax.storage.cache import use_cache
 from neurt_jax.tables import writing
 from neurt_jax.tables.parts import Part
@@ -56,6 +57,8 @@ def run(source: Source, targets: Targets, request: Request, *inputs: Path) -> No
     targets.check(source.path, *inputs)
     if source.by is not None and targets.model is not None:
         raise InputError("--by fits several models, and --save-model keeps one; save each apart")
+    if targets.effects and request.config.unsigned and not request.model:
+        raise InputError("--effects needs the sign, which --unsigned leaves out; give only one")
     use_cache()
     with Console() as console:
         console.stage(f"reading {source.path}")
@@ -85,27 +88,37 @@ class _Job:
     ) -> None:
         self.source, self.targets, self.request, self.console = source, targets, request, console
         self.said: list[str] = []
+        self.wishes = source.wishes._replace(
+            total_tests=request.total_tests,
+            effects=targets.effects or bool(request.min_effect),
+            signed=needs_signs(request),
+            steered=request.rule != "weighted" and not request.total_tests,
+        )
 
     def whole(self, table: Table) -> Part:
         """One analysis of every row."""
         ahead = threading.Thread(target=self._compile_ahead, args=(table,))
         ahead.start()
         try:
-            return self._analyse(table, None, np.arange(table.frame.height), ())
+            return self._analyse(table, None, np.arange(table.frame.height))
         finally:
             ahead.join()
 
     def by_column(self, table: Table) -> list[Part]:
-        """An analysis for each value of the ``--by`` column."""
-        column, parts = Finder(table).column(self.source.by or ""), []
-        for label, own in rows.split_rows(column).items():
+        """An analysis for each value of the ``--by`` columns."""
+        finder, parts, by = Finder(table), [], self.source.by or ""
+        columns = [
+            *{c.name: c for c in map(finder.column, finder.expand([by], ()) or [by])}.values()
+        ]
+        names = tuple(column.name for column in columns)
+        self.wishes = self.wishes._replace(by=names, whole=table.frame.height)
+        for label, own in rows.split_rows(columns).items():
             part = table._replace(frame=table.frame[own])
             try:
-                parts.append(self._analyse(part, label, own, (table.frame.height,)))
+                parts.append(self._analyse(part, label, own))
             except InputError as error:
                 raise InputError(
-                    f"where {quote(column.name)} is {quote(label)} (rows count from its first): "
-                    f"{error}"
+                    f"where {listing(names)} is {quote(label)} (rows count from its first): {error}"
                 ) from error
         if all(part.result is None for part in parts):
             raise InputError("there is nothing to test: every statistic is missing")
@@ -114,12 +127,16 @@ class _Job:
     def _choose(self, table: Table) -> tuple[Chooser, Statistic, Columns]:
         source, targets, request = self.source, self.targets, self.request
         chooser = Chooser(table, source.layout)
-        statistic = chooser.statistic(source.wishes, source.test)
+        statistic = chooser.statistic(self.wishes, source.test)
         x, aux = self._covariates(chooser)
         groups = None if request.model else chooser.groups(source.groups)
         sized = source.wishes.se or request.min_effect or any(targets[1:])
         se = chooser.standard_errors(statistic, strict=bool(source.wishes.se)) if sized else None
-        return chooser, statistic, Columns(x, aux, groups, se, chooser.finder.decimal)
+        return (
+            chooser,
+            statistic,
+            Columns(x, aux, groups, se, chooser.finder.decimal, vouched=chooser.vouched()),
+        )
 
     def _covariates(self, chooser: Chooser) -> tuple[list[pl.Series], list[pl.Series]]:
         source, model = self.source, self.request.model
@@ -151,25 +168,23 @@ class _Job:
                     height, *widths, columns.groups is not None, request._replace(config=config)
                 )
 
-    def _analyse(
-        self, table: Table, label: str | None, own: np.ndarray, whole: tuple[int, ...]
-    ) -> Part:
+    def _analyse(self, table: Table, label: str | None, own: np.ndarray) -> Part:
         chooser, statistic, columns = self._choose(table)
         if (using := "using " + "; ".join(chooser.said)) not in self.said:
             self.said.append(using)
             self.console.say(using)
         if label is not None and np.isnan(statistic.z).all():
             return Part(label, own, None, statistic.notes())
+        if self.targets.effects:
+            require_sizes(statistic)
         verb, count = "scoring" if self.request.model else "fitting", len(own)
         whose = f" of {quote(label)}" if label else ""
         self.console.stage(f"{verb} {count:,} rows{whose}", count)
         progress = self.console.advance if count >= _CALLBACK_ROWS else None
-        result = analyse(statistic._replace(whole=whole), columns, self.request, progress)
+        result = analyse(statistic, columns, self.request, progress)
         finder, layout = chooser.finder, chooser.layout
-        result.warnings.extend(rows.check_stacked(finder, layout, result.tested))
         if self.targets.model is not None and not has_fit(result):
             raise InputError(f"there is no model to save: {why_no_model(result)}")
-        names = rows.id_column(finder, layout), *rows.position_columns(finder, layout)
-        return Part(
-            label, own, result, result.note, *(finder.frame[n] if n else None for n in names)
-        )
+        places = (finder.frame[n] if n else None for n in rows.position_columns(finder, layout))
+        ids = rows.ids(finder, layout) if self.targets.report else None
+        return Part(label, own, result, result.note, ids, *places)

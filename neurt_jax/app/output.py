@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +10,10 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis import frames, summary
+from neurt_jax.analysis.records import Analysis
 from neurt_jax.app.console import Console
 from neurt_jax.errors import InputError, quote
+from neurt_jax.inputs.decisions import Decision
 from neurt_jax.storage import saving
 from neurt_jax.storage.atomic import check_writable, replacing
 from neurt_jax.tables import writing
@@ -87,6 +89,18 @@ def write(
     return added
 
 
+def _readings(results: Mapping[str, Analysis]) -> list[str]:
+    """Each decision once, with the parts that it is of unless that is all of them."""
+    owners: dict[Decision, list[str]] = {}
+    for label, result in results.items():
+        for decision in result.reading:
+            owners.setdefault(decision, []).append(label)
+    return [
+        f"read: {', '.join(labels) + ': ' if len(labels) < len(results) else ''}{decision}"
+        for decision, labels in owners.items()
+    ]
+
+
 def summarise(parts: Sequence[Part], by: str | None) -> str:
     """The summary of one analysis, or a row for each of several with what they have in common."""
     results = {quote(part.label): part.result for part in parts if part.result is not None}
@@ -104,6 +118,7 @@ def summarise(parts: Sequence[Part], by: str | None) -> str:
         lines.append(f"  {label}: {summary.headline(result)} (BH {by_bh:,}); {method}{held}")
     for kind in ("this rule assumes", "advice", "covariates"):
         lines += dict.fromkeys(f"  {kind}: {own[kind]}" for own in facts.values() if kind in own)
+    lines += _readings(results)
     lines += dict.fromkeys(
         f"note: {text}" for result in results.values() for text in result.remarks
     )

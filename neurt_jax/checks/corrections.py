@@ -1,4 +1,4 @@
-"""BH and its kin without weights, in float64, for when no model can be fitted."""
+"""BH and its kin without weights, in float64."""
 
 import numpy as np
 from scipy import special
@@ -12,15 +12,19 @@ NAMES = SHORT_NAMES | {"bh": "Benjamini-Hochberg (BH)", "by": "Benjamini-Yekutie
 
 def adjusted(p: np.ndarray, correction: Correction = "bh", total: int | None = None) -> np.ndarray:
     """Adjusted p-values, when ``p`` are some of ``total`` tests. The absent ones count as p = 1."""
-    total, order = total or len(p), np.argsort(p)
-    ordered, rank = p[order], np.arange(1.0, len(p) + 1)
+    order, found = np.argsort(p), np.empty(len(p))
+    found[order] = in_order(p[order], correction, total or len(p))
+    return found
+
+
+def in_order(p: np.ndarray, correction: Correction, total: int) -> np.ndarray:
+    """The same, for ``p`` in ascending order."""
+    rank = np.arange(1.0, len(p) + 1)
     if correction == "bonferroni":
-        values = ordered * total
+        values = p * total
     elif correction == "holm":
-        values = np.maximum.accumulate(ordered * (total + 1 - rank))
+        values = np.maximum.accumulate(p * (total + 1 - rank))
     else:
         harmonic = special.digamma(total + 1.0) + np.euler_gamma if correction == "by" else 1
-        values = np.minimum.accumulate((ordered * total * harmonic / rank)[::-1])[::-1]
-    found = np.empty(len(p))
-    found[order] = np.minimum(values, 1)
-    return found
+        values = np.minimum.accumulate((p * total * harmonic / rank)[::-1])[::-1]
+    return np.minimum(values, 1)

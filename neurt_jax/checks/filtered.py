@@ -1,25 +1,38 @@
-"""Find a table that holds only the top hits."""
+"""Find a table that holds only some of its tests, and settle how many to allow for."""
 
 import numpy as np
 from scipy import special
 
-from neurt_jax.checks import counting
-from neurt_jax.checks.limits import CHANCE
-from neurt_jax.errors import InputError
-from neurt_jax.inputs.statistics import Statistic
+from neurt_jax.checks.limits import CHANCE, MIN_TESTS
+from neurt_jax.errors import InputError, quote
+from neurt_jax.inputs.decisions import Family
 
 _TOP_ROWS = 10  # What edgeR and limma print unless asked for more.
+_DEPLETED = 0.6
+_NEARLY = 0.98
+_USED = {
+    "exact": "that count",
+    "bound": "that bound, so the q-values are lower bounds too",
+    "estimate": "that estimate, so the q-values are rough",
+}
 
 
-def _advice(export: str = "", total: int | None = None) -> str:
-    how = f" ({export})" if export else ""
+def _flags(family: Family) -> str:
+    count = family.total
+    exact = count is not None and count.kind == "exact"
+    total = (family.each if family.by else count and count.tests) if exact else None
+    return f"{f'--by {quote(family.by)} ' if family.by else ''}--total-tests {total or 'N'}"
+
+
+def _advice(family: Family) -> str:
+    how = f" ({family.export})" if family.export else ""
     return (
         "FDR cannot be estimated from the top hits alone; give every test that was run"
-        f"{how}, or their count with --total-tests {total or 'N'}"
+        f"{how}, or their count{' in each analysis' if family.by else ''} with {_flags(family)}"
     )
 
 
-def check_unfiltered(p: np.ndarray, advice: str = _advice()) -> list[str]:
+def check_unfiltered(p: np.ndarray, advice: str = _advice(Family())) -> list[str]:
     """Refuse a table of top hits, and warn of one that may be."""
     n, largest = len(p), float(p.max())
     if largest > 0.9 or n < 5:
@@ -39,27 +52,52 @@ def check_unfiltered(p: np.ndarray, advice: str = _advice()) -> list[str]:
     return []
 
 
-def revealed_total(
-    p: np.ndarray, statistic: Statistic, alpha: float
-) -> tuple[int | None, list[str]]:
-    """The count of tests, if an adjusted column shows that weak ones were dropped; and warnings.
+def lacks_large_p(p: np.ndarray) -> bool:
+    """Whether rows were dropped for being weak. A filter on, say, expression leaves p flat."""
+    middle, top = np.sum((p > 0.3) & (p <= 0.6)) / 3, np.sum(p > 0.8) / 2
+    return bool(top < _DEPLETED * middle or np.mean(p > 0.5) < 0.05)
 
-    A table cut at a p-value is refused. One that was cut less plainly is analysed with that count.
+
+def has_hole(effect: np.ndarray) -> bool:
+    """Whether effects start abruptly at some size, as a cut on the fold change leaves them."""
+    size = np.abs(effect[np.isfinite(effect)])
+    if len(size) < MIN_TESTS:
+        return False
+    least, low = np.quantile(size, [0, 0.05])
+    # Sizes rounded to a digit or two, or all alike, say nothing.
+    return bool(least > 3 * (low - least) and len(np.unique(size)) > MIN_TESTS / 5)
+
+
+def revealed_total(p: np.ndarray, family: Family, alpha: float) -> tuple[int | None, list[str]]:
+    """The count of tests to allow for, if the rows are no whole family; and warnings.
+
+    A table cut at a small p is refused. Any other gets plain BH, since the share of nulls and the
+    weights would both be learnt from a biased sample.
     """
-    count = statistic.cut_from
-    if count is not None and not counting.exceeds(
-        count, len(p), len(statistic.z), *statistic.whole
-    ):
-        count = None
-    warnings = check_unfiltered(p, _advice(statistic.export, count and count.exact and count.tests))
-    if count is None or not counting.lacks_large_p(p):
-        return None, warnings
-    finding = (
-        f"the table is filtered: its adjusted p-values show {'' if count.exact else 'at least '}"
-        f"{count.tests:,} tests, and {len(p):,} are here"
-    )
+    advice, count = _advice(family), family.total
+    warnings = check_unfiltered(p, advice)
+    if not family.finding:
+        return (len(p) if warnings and len(p) >= MIN_TESTS else None), warnings
+    if count is None:
+        return len(p), [f"{family.finding}, so the q-values are too small. {advice}"]
+    total = max(count.tests, len(p))
     # A bound settles the matter only if even it allows no discovery.
-    if not count.exact and (np.sort(p) * count.tests / np.arange(1, len(p) + 1) <= alpha).any():
-        raise InputError(f"{finding}. {_advice(statistic.export)}")
-    used = "that count" if count.exact else "that bound, so the q-values are lower bounds too"
-    return count.tests, [f"{finding}; used {used}. {_advice(statistic.export)}"]
+    if count.kind == "bound" and (np.sort(p) * total / np.arange(1, len(p) + 1) <= alpha).any():
+        raise InputError(f"{family.finding}. {advice}")
+    return total, [f"{family.finding}; used {_USED[count.kind]}. {advice}"]
+
+
+def check_total(total: int, tests: int, family: Family) -> list[str]:
+    """Refuse a stated count that cannot be right, and warn of one that the table contradicts."""
+    count = family.total
+    short = count is not None and count.kind != "estimate" and total < _NEARLY * count.tests
+    if family.by and (short or total < tests):
+        raise InputError(
+            f"--total-tests {total} is too few for all the analyses that are stacked here; take "
+            f"them apart with {_flags(family)}"
+        )
+    if total < tests:
+        raise InputError(f"total_tests is {total:,}, but the table itself has {tests:,}")
+    if short:
+        return [f"{family.finding}, so a count of {total:,} is too few; use {_flags(family)}"]
+    return []

@@ -29,6 +29,9 @@ _LARGEST_FROM, _LARGEST_CORRELATION = 0.8, 0.25
 # covariate that tells signals from nulls has little hold before it.
 _KNEE, _REACH = 1.0, 2.2
 _SLOPE, _SLOPE_SIGMAS = 0.5, 3.7
+# Half of uniform p above _NULL_FROM are in their upper half. Weak signals among high counts lower
+# that share too, so a covariate that a layout vouches for must lower it further.
+_GAP, _VOUCHED_GAP, _CONSERVATIVE_SHARE = 0.15, 0.3, 0.8
 
 
 def _dependence_on_p(columns: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -51,18 +54,34 @@ def _rise_with_size(features: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.minimum(np.minimum(inner, outer) / _SLOPE, inner / error / _SLOPE_SIGMAS)
 
 
-def _singles_out_small_p(columns: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Whether, at an extreme of a column, these large p are smaller than uniform ones would be."""
-    large, found = p > (1 + _NULL_FROM) / 2, np.zeros(columns.shape[1], bool)
+def _extremes(columns: np.ndarray, p: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
+    """Whether at an extreme of a column these large p are smaller than uniform ones; or larger."""
+    large, (smaller, larger) = p > (1 + _NULL_FROM) / 2, np.zeros((2, columns.shape[1]), bool)
     for values in (columns, -columns, np.abs(columns - np.median(columns, 0))):
+        order = np.argsort(values, axis=0)
         for count in (_MIN_TESTS, max(len(p) // 10, _MIN_TESTS)):
-            share = large[np.argsort(values, axis=0)[-count:]].mean(0)
-            found |= share < 0.5 - max(0.15, 1.75 / count**0.5)
-    return found
+            share = large[order[-count:]].mean(0)
+            smaller |= share < 0.5 - max(gap, 1.75 / count**0.5)
+        larger |= share > _CONSERVATIVE_SHARE  # Of the outer tenth: a score of tests is too few.
+    return smaller, larger
+
+
+def _does_harm(
+    columns: np.ndarray, p: np.ndarray, conservative: bool, vouched: np.ndarray
+) -> np.ndarray:
+    """A valid covariate may say how conservative a test is. A leak singles out small p as well."""
+    smaller, larger = _extremes(columns, p, _GAP)
+    harm = smaller | ~(larger | conservative)
+    harm[vouched] = _extremes(columns[:, vouched], p, _VOUCHED_GAP)[0]
+    return harm
 
 
 def leak_scores(
-    features: np.ndarray, z: np.ndarray, p: np.ndarray, conservative: bool = False
+    features: np.ndarray,
+    z: np.ndarray,
+    p: np.ndarray,
+    conservative: bool = False,
+    vouched: np.ndarray | None = None,
 ) -> np.ndarray:
     """Each column's evidence of leaking, scaled so that a score above 1 raises the alarm."""
     rows = thinned(np.flatnonzero(p > _NULL_FROM), _MAX_TESTS)
@@ -77,9 +96,10 @@ def leak_scores(
         largest = np.max(found, axis=0)
         scores = largest / max(_CORRELATION, min(_SIGMAS / len(rows) ** 0.5, 0.95))
     scores = np.maximum(scores, _rise_with_size(features, z))
-    if len(rows) >= _MIN_TESTS and (conservative or is_conservative(p)):
-        # A valid covariate may say how conservative a test is, which does no harm.
-        scores *= _singles_out_small_p(features[rows], p[rows])
+    if len(rows) >= _MIN_TESTS and (suspect := scores > 1).any():
+        own = (np.zeros(len(scores), bool) if vouched is None else vouched)[suspect]
+        conservative = conservative or is_conservative(p)
+        scores[suspect] *= _does_harm(features[rows][:, suspect], p[rows], conservative, own)
     return np.maximum(scores, 2.0 * _sorts_tests(features, p))
 
 
@@ -104,11 +124,12 @@ def leak_warnings(
     z: np.ndarray,
     p: np.ndarray,
     conservative: bool = False,
+    vouched: Sequence[str] = (),
 ) -> list[str]:
     """A warning that names the covariates, given the one that each column came from."""
-    names = dict.fromkeys(
-        owners[int(i)] for i in np.flatnonzero(leak_scores(features, z, p, conservative) > 1)
-    )
+    own = np.array([owner in vouched for owner in owners], bool)
+    scores = leak_scores(features, z, p, conservative, own)
+    names = dict.fromkeys(owners[int(i)] for i in np.flatnonzero(scores > 1))
     return [
         f"covariate {listing([name])} appears to be made from the test statistic: it predicts "
         "p even among null tests. The FDR is not controlled with it, under any rule; "

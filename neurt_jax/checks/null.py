@@ -22,6 +22,7 @@ _NARROWEST, _OFFERED = 0.7, 0.8
 _INFLATION, _SHIFT_INFLATION, _LEAN = 5.0, 1.35, 0.2
 
 CROWDED = "nearly every test looks like a signal, so the null may be wrong"
+_OFF_CENTRE = "the null does not fit: the centre of the z histogram lies"
 
 
 def misfit(z: np.ndarray, alternative: Alternative) -> str | None:
@@ -34,26 +35,33 @@ def misfit(z: np.ndarray, alternative: Alternative) -> str | None:
         slope, error = centre.mean() / centre.var(), (len(centre) * centre.var()) ** -0.5
         if abs(slope) > max(_NULL_SHIFT, SIGMAS * error):
             return (
-                "the null does not fit: the centre of the z histogram lies "
-                f"{'above' if slope > 0 else 'below'} the null's mean, as it also does when "
-                "many weak signals lie on one side"
+                f"{_OFF_CENTRE} {'above' if slope > 0 else 'below'} the null's mean, as it also "
+                "does when many weak signals lie on one side"
             )
     if _too_wide(z, alternative):
         return "the null does not fit: the central peak of z is wider than the null"
     return None
 
 
-def null_advice(peak: Peak | None = None) -> str:
+def null_advice(peak: Peak | None = None, finding: str = "", *, unsigned: bool = False) -> str:
     """What to do about a null that does not fit. An empirical one is offered if ``peak`` allows."""
-    upstream = (
+    advice = [
         "If the samples share noise, remove it before testing (with sva, RUV or principal "
         "components) and test again"
-    )
-    if peak is not None and peak[1] >= _OFFERED:
-        return (
-            f"{upstream}. If the nulls are not N(0, 1), use the empirical null (--null empirical)"
+    ]
+    if finding == CROWDED:
+        advice.append("If each row is the best of many tests, count them all (--total-tests N)")
+    if finding.startswith(_OFF_CENTRE):
+        advice.append(
+            "If p is right and only its sign is lopsided, as with few cases or sparse counts, "
+            "leave the sign out (--unsigned)"
         )
-    return f"{upstream}. If the null is known not to be N(0, 1), give it (--null MEAN,SD)"
+    if peak is not None and peak[1] >= _OFFERED:
+        advice.append("If the nulls are not N(0, 1), use the empirical null (--null empirical)")
+    else:
+        given = "0,SD" if unsigned else "MEAN,SD"
+        advice.append(f"If the null is known not to be N(0, 1), give it (--null {given})")
+    return ". ".join(advice)
 
 
 def reaches_tail(

@@ -84,4 +84,10 @@ def falls_both_ways(p: np.ndarray, effect: np.ndarray) -> bool:
 
 def is_conservative(p: np.ndarray) -> bool:
     """Whether large p are far commoner than a null gives, as under a test against a threshold."""
-    return bool(np.mean(p > 0.8) > 0.35 + 2 / len(p) ** 0.5)
+    return bool(np.mean(p > 0.8) > 0.35 + 2 / len(p) ** 0.5) or has_hump(p)
+
+
+def has_hump(p: np.ndarray) -> bool:
+    """Whether p gathers about 0.5, as the mean of several p does. No filter or signal does that."""
+    low, middle = np.sum((p > 0.05) & (p <= 0.25)) / 2, np.sum((p > 0.35) & (p <= 0.65)) / 3
+    return bool(low + 2 * middle**0.5 < middle / 2 and np.mean(p > 0.8) < np.mean(p <= 0.65) / 6)

@@ -4,11 +4,12 @@ from typing import Literal
 
 from neurt_jax.analysis.analyse import Columns, analyse
 from neurt_jax.analysis.records import fields_of
-from neurt_jax.analysis.request import make_request
+from neurt_jax.analysis.request import make_request, needs_signs
 from neurt_jax.errors import InputError
 from neurt_jax.front.result import Result
 from neurt_jax.inputs.cells import require_numbers
 from neurt_jax.inputs.columns import ColumnLike, TableLike, many_columns, one_column, shared_index
+from neurt_jax.inputs.piles import read_piles, unfolded
 from neurt_jax.inputs.pvalues import read_p_values
 from neurt_jax.inputs.statistics import from_log_p, from_z
 from neurt_jax.procedures.config import Config
@@ -34,6 +35,7 @@ def discover(
     total_tests: int | None = None,
     se: ColumnLike | None = None,
     min_effect: float = 0.0,
+    unsigned: bool = False,
     model: Model | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -64,6 +66,8 @@ def discover(
         total_tests: For a table of top hits, how many tests were run. Covariates are then unused.
         se: Standard errors. They give ``effects`` and ``min_effect`` their units.
         min_effect: A discovery is then an effect larger than this in size.
+        unsigned: Use only the size of z. For a null that is skewed, as with few cases or in rank
+            tests on sparse counts, where the sign must not choose discoveries.
         model: Score with this fitted model, and its settings, instead of fitting one.
         progress: Called with the share of training done.
 
@@ -81,15 +85,26 @@ def discover(
     if (z is None) == (p is None):
         raise InputError("give exactly one of z and p")
     request = make_request(
-        alpha, rule, alternative, null, seed, config, model, correction, total_tests, min_effect
+        alpha,
+        rule,
+        alternative,
+        null,
+        seed,
+        config,
+        model,
+        correction,
+        total_tests,
+        min_effect,
+        unsigned=unsigned,
     )
     side = request.config.alternative
     if p is None:
         statistic = from_z(require_numbers(one_column("z", z)), side)
+        if not needs_signs(request):
+            statistic = unfolded(statistic, top_hits=total_tests is not None)
     else:
-        read = read_p_values(column := one_column("p", p))
-        statistic = from_log_p(read.log, side, name=column.name)
-        statistic = statistic._replace(remarks=read.remarks, noted=read.notes)
+        piles = read_piles(read_p_values(column := one_column("p", p)))
+        statistic = piles.onto(from_log_p(piles.p.log, side, name=column.name))
     given = {"x": many_columns("x", x), "aux": many_columns("aux", aux)}
     given |= {k: [one_column(k, v)] for k, v in (("groups", groups), ("se", se)) if v is not None}
     for name, own in given.items():

@@ -1,4 +1,4 @@
-"""p-values as people write them: with bounds, a hair over 1, or as zeros on a grid."""
+"""p-values as people write them: with bounds, a hair over 1, or as logs."""
 
 import math
 from typing import NamedTuple
@@ -10,9 +10,6 @@ from neurt_jax.errors import bad_rows, quote
 from neurt_jax.inputs.cells import parse_numbers, plain, require_numbers
 
 _HAIR = 1e-6  # Sums of floats overshoot 1 by far less than this.
-_FINEST_GRID, _COARSE_GRID = 1e-7, 0.02
-_GRID_TESTS, _COARSE_GRID_TESTS = 20, 100
-_GRID_VALUES = 200
 
 
 class PValues(NamedTuple):
@@ -28,7 +25,7 @@ class PValues(NamedTuple):
 def read_p_values(column: pl.Series, decimal: str | None = None) -> PValues:
     """Read p without underflow, and never take one for smaller than it may be."""
     p, is_text = parse_numbers(column, decimal)
-    remarks, notes, bounded = [], [], np.zeros(len(p), bool)
+    remarks, notes = [], []
     if is_text.any():
         rows = np.flatnonzero(is_text)
         parts = plain(column.gather(rows)).str.extract_groups(r"^p?\s*([<>\u2264\u2265])=?\s*(.+)$")
@@ -38,24 +35,14 @@ def read_p_values(column: pl.Series, decimal: str | None = None) -> PValues:
         p[rows] = np.where(above & (values <= 1), 1, values)
         if (bad := is_text & np.isnan(p)).any():
             raise bad_rows(column.name, "should hold numbers, but has text", bad, column)
-        bounded = is_text
-        notes.append(("p is given as a bound; its largest value was used", bounded))
+        notes.append(("p is given as a bound; its largest value was used", is_text))
         remarks.append(
             f"{len(rows):,} p-values are bounds, such as {quote(column[int(rows[0])])}; "
             "each was taken at the largest value that it allows"
         )
     if (outside := (p < 0) | (p > 1 + _HAIR)).any():
         raise bad_rows(column.name, "should hold p-values, from 0 to 1", outside, column)
-    log_p = _logs(np.minimum(p, 1), column)
-    if (zeros := np.isneginf(log_p)).any() and (step := _grid_step(p[~np.isnan(p)])):
-        # b / B is too small a p; (b + 1) / (B + 1) is exact (Phipson and Smyth 2010).
-        log_p = np.log((np.minimum(p, 1) + step) / (1 + step))
-        notes.append((f"p = 0 was read as under {step:.3g}", zeros))
-        remarks.append(
-            f"the p-values lie on a grid of {step:.3g}, as permutations or rounding give, so 0 "
-            f"means only under {step:.3g}; every p was raised by one step"
-        )
-    return PValues(log_p, tuple(remarks), tuple(notes))
+    return PValues(_logs(np.minimum(p, 1), column), tuple(remarks), tuple(notes))
 
 
 def read_logged_p_values(column: pl.Series, base: float, decimal: str | None) -> PValues:
@@ -79,21 +66,3 @@ def _logs(p: np.ndarray, column: pl.Series) -> np.ndarray:
             )
             log_p[tiny] = np.log(np.abs(mantissa)) + exponent * math.log(10)
     return log_p
-
-
-def _grid_step(p: np.ndarray) -> float | None:
-    """The widest step of which the smallest p are all multiples."""
-    values = np.unique(p)[:_GRID_VALUES]
-    if len(p) < _GRID_TESTS or len(values) < 3:
-        return None
-    gaps = np.diff(values)
-    # A printed gap is rough, and the whole span over its count of steps is not.
-    spanned = np.ptp(values) / np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum()
-    steps = np.r_[gaps.min() / np.arange(1, 4), gaps[0], spanned, 10.0 ** -np.arange(1, 8)]
-    for step in np.sort(steps[steps >= _FINEST_GRID])[::-1]:
-        multiples = values / step
-        # A step such as 1 / 999 is itself printed to a few figures.
-        slack = np.minimum(0.01 + 1e-3 * multiples, 0.2) * (step < 2 * gaps.min())
-        if (np.abs(multiples - multiples.round()) <= slack).all() and multiples[1] > 0.5:
-            return float(step) if step <= _COARSE_GRID or len(p) >= _COARSE_GRID_TESTS else None
-    return None

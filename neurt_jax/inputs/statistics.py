@@ -6,20 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from neurt_jax.inputs.decisions import Decision, Family
 from neurt_jax.steps.densities.null import MAX_Z, Alternative
 
 # A one-sided p of 1 would be z = -inf, far beyond any value that a test really gave.
 _LARGEST_LOG_P = math.log1p(-1e-16)
 _LARGEST_Z = 1e30  # Infinite z must stay in order, and fit float32.
 ONE_SIDED = ("less", "greater")
-
-
-class Count(NamedTuple):
-    """The tests that a table was cut from."""
-
-    tests: int
-    exact: bool
-    """If not, there were at least this many."""
 
 
 class Statistic(NamedTuple):
@@ -40,14 +33,15 @@ class Statistic(NamedTuple):
     """Whether other columns show that the p-values are not adjusted."""
     conservative: bool = False
     """Whether other columns show that null p-values are larger than uniform ones."""
-    cut_from: Count | None = None
-    """The count of tests that an adjusted column implies, if there is one."""
-    whole: tuple[int, ...] = ()
-    """Counts of tests in a larger table that these rows are a stated part of."""
     linked: bool = False
     """Whether the table's layout says that tests depend on each other."""
-    export: str = ""
-    """How to get every test out of the program that wrote the table."""
+    family: Family = Family()
+    floor: np.ndarray | None = None
+    """The rows at the least p that the program can give, whose evidence may be far stronger."""
+    why_no_effects: str = ""
+    """Why z does not tell the size of an effect, if it does not."""
+    reading: tuple[Decision, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def without(self, reason: str, rows: np.ndarray) -> "Statistic":
         """Leave ``rows`` untested."""

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from neurt_jax.errors import InputError, bad_rows, listing, quote
-from neurt_jax.inputs.cells import parse_numbers
+from neurt_jax.checks.relation import relate
+from neurt_jax.errors import bad_rows, listing, quote
 from neurt_jax.inputs.statistics import Statistic
-from neurt_jax.meaning import layouts, names, rows
-from neurt_jax.meaning.decide import Reader, Wishes
+from neurt_jax.meaning import names, programs, rows
+from neurt_jax.meaning.decide import decide
+from neurt_jax.meaning.evidence import gather
 from neurt_jax.meaning.finding import Finder
-from neurt_jax.meaning.layouts import MINOR_ALLELE_FREQUENCY
+from neurt_jax.meaning.layouts import MINOR_ALLELE_FREQUENCY, UNKNOWN, Layout
+from neurt_jax.meaning.source import find_source
+from neurt_jax.meaning.view import View
+from neurt_jax.meaning.wishes import Wishes
 from neurt_jax.tables.table import Table
 
 _CLEAR_Z = 2.0
@@ -24,10 +28,10 @@ class Chooser:
         self.finder = Finder(table)
         columns = self.finder.names
         if layout is None:
-            self.layout = layouts.recognise(columns, names.with_role("p", columns))
+            self.layout = next(filter(self._bears_out, programs.fitting(columns)), UNKNOWN)
         else:
-            self.layout = layouts.named_layout(layout, columns)
-        self.said = [f"{self.layout.name} layout"] if self.layout else []
+            self.layout = programs.named_layout(layout, columns)
+        self.said = [f"{self.layout.name} layout"] if self.layout.name else []
         self.effect: str | None = None
         """The column that gave the sign."""
         self.se: str | None = None
@@ -41,37 +45,34 @@ class Chooser:
                 return derived
         return self.finder.column(name)
 
-    def statistic(self, wishes: Wishes, test: str | None = None) -> Statistic:
-        """The tests. Rows that are none are set aside first, so that they mislead no check."""
-        kind, other, remark = "", np.zeros(self.finder.frame.height, bool), ""
-        own = self.layout.test if self.layout else ()
-        if name := self.finder.first(own if test is None else ("TEST",)):
-            kind, other, remark = rows.other_tests(self.finder, name, test)
-        elif test is not None:
-            raise InputError("--test picks rows by a column named TEST, and there is none")
-        reader = Reader(self.finder, self.layout, wishes, ~other)
-        statistic = reader.statistic()
-        self.said += reader.said
-        self.effect, self.se = reader.effect, reader.se
-        self._used.add(reader.source)
-        if other.any():
-            statistic = statistic.without(f"TEST is not {kind}", other)
-            statistic = statistic._replace(remarks=(*statistic.remarks, remark))
-        if self.layout is None:
-            return statistic
-        return self._without_outliers(statistic, self.layout)._replace(
-            export=self.layout.export, linked=self.layout.is_genetic
-        )
+    def _bears_out(self, layout: Layout) -> bool:
+        if not layout.headerless:
+            return True
+        view = View(self.finder, layout, np.ones(self.finder.frame.height, bool))
+        columns = layout.p, layout.stat, layout.covariate, layout.se
+        p, stat, mean, se = (view.glance(self.finder.first(own) or "") for own in columns)
+        return relate(p, stat) == "two-sided" and not ((mean < 0) | (se < 0) | (p > 1)).any()
 
-    def _without_outliers(self, statistic: Statistic, layout: layouts.Layout) -> Statistic:
-        p, stat = self.finder.first(layout.p), self.finder.first(layout.stat)
-        if not (layout.outliers and p and stat):
-            return statistic
-        p_values, stats = (
-            parse_numbers(self.finder.frame[n], self.finder.decimal) for n in (p, stat)
+    def statistic(self, wishes: Wishes, test: str | None = None) -> Statistic:
+        """The tests, with the record of how they were read."""
+        finder, layout = self.finder, self.layout
+        found = rows.other_tests(finder, layout, test), rows.not_run(finder, layout)
+        left_out = [o for o in (*found, rows.outliers(finder, layout)) if o and o.rows.any()]
+        kept = np.ones(finder.frame.height, bool)
+        for out in left_out:
+            kept &= ~out.rows
+        view = View(finder, layout, kept)
+        source = find_source(view, wishes)
+        statistic, using, self.effect, self.se = decide(
+            gather(view, source, wishes), wishes, left_out
         )
-        flagged = np.isnan(p_values.values) & ~p_values.is_text & ~np.isnan(stats.values)
-        return statistic.without(layout.outliers, flagged)
+        self.said.append(using)
+        self._used.add(source.name)
+        return statistic
+
+    def vouched(self) -> tuple[str, ...]:
+        """The covariates that the layout knows to be valid."""
+        return (*names.present(self.layout.covariate, self.finder.names), MINOR_ALLELE_FREQUENCY)
 
     def standard_errors(self, statistic: Statistic, *, strict: bool) -> np.ndarray | None:
         """The effect that each unit of z stands for; None without a column of standard errors.
@@ -126,8 +127,6 @@ class Chooser:
         return [*{column.name: column for column in columns}.values()]
 
     def _default_covariate(self) -> list[pl.Series]:
-        if self.layout is None:
-            return []
         if name := self.finder.first(self.layout.covariate):
             return [pl.Series(name, self.finder.numbers(name))]
         if not (name := self.finder.first(self.layout.frequency)):

@@ -1,242 +1,262 @@
-"""What a table's statistic means. Names suggest it, and the other columns must agree."""
+"""The one place that decides what a table means, and records why."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from neurt_jax.checks.relation import Relation, relate
 from neurt_jax.errors import InputError, listing, quote
-from neurt_jax.inputs.pvalues import PValues, read_logged_p_values, read_p_values
+from neurt_jax.inputs.decisions import Count, Decision, Family
+from neurt_jax.inputs.piles import unfolded
 from neurt_jax.inputs.statistics import ONE_SIDED, Statistic, from_log_p, from_z
-from neurt_jax.meaning import names
-from neurt_jax.meaning.finding import Finder
-from neurt_jax.meaning.layouts import Layout
-from neurt_jax.meaning.view import Witnesses
+from neurt_jax.meaning import names, wording
+from neurt_jax.meaning.evidence import Evidence
+from neurt_jax.meaning.rows import LeftOut
+from neurt_jax.meaning.wishes import Wishes
 from neurt_jax.steps.densities.null import Alternative
 
 _MAX_UNSIGNED = 0.01  # If more effects than this share are missing, signs are not used.
-_ONE_SIGN, _ONE_SIGN_TESTS = 0.995, 100
 _SIGNED = ("two-sided", "conservative", "loose", "halved")
+# Fewer absent rows than the second may be tests without a p, unless the ranks show otherwise.
+_RANKED_EXCESS, _EXCESS = 1.02, 1.1
+_AGREEMENT = 0.03
 
 
-class Wishes(NamedTuple):
-    """What the user said of the statistic; None where nothing was said."""
+class Reading(NamedTuple):
+    """A table's tests, whose ``reading`` is the record, and the columns that went into them."""
 
-    z: str | None = None
-    p: str | None = None
-    effect: str | None = None
-    se: str | None = None
-    alternative: Alternative | None = None
-    seed: int = 0
+    statistic: Statistic
+    using: str
+    effect: str | None
+    se: str | None
 
 
-class Reader:
-    """Reads the statistic of one table, among the rows that are ``kept``."""
+def decide(evidence: Evidence, wishes: Wishes, left_out: Sequence[LeftOut]) -> Reading:
+    """What the evidence and the user's wishes come to."""
+    return _Judge(evidence, wishes).reading(left_out)
 
-    def __init__(
-        self, finder: Finder, layout: Layout | None, wishes: Wishes, kept: np.ndarray
-    ) -> None:
-        self.finder, self.wishes, self.kept = finder, wishes, kept
-        self.layout = layout or Layout("", (), ())
+
+class _Judge:
+    """Each method settles one question, and adds to the record."""
+
+    def __init__(self, evidence: Evidence, wishes: Wishes) -> None:
+        self.view, self.source, self.contradictions, self.piles, self.signs, self.family = evidence
+        self.layout, self.wishes = self.view.layout, wishes
         self.side: Alternative = wishes.alternative or "two-sided"
-        self.said: list[str] = []
-        self.source = ""
-        self.effect: str | None = wishes.effect and finder.column(wishes.effect).name
-        self.se: str | None = wishes.se and finder.column(wishes.se).name
-        self.others = Witnesses(finder, self.layout, kept)
+        self.tests = int(self.view.kept.sum())
+        self.record = [Decision("statistic", self.source.label, self.source.why)]
+        self.warnings: list[str] = []
+        self.using = self.why_no_effects = ""
+        self.effect: str | None = None
 
-    def statistic(self) -> Statistic:
-        """The tests, from the columns that the user named or else the best guess."""
-        z, p = self.wishes.z, self.wishes.p
-        if z is not None and p is not None:
-            raise InputError("give only one of --z and --p")
-        if z is not None:
-            return self._from_z(self.finder.column(z).name)
-        if p is not None:
-            return self._from_p(self.finder.column(p).name)
-        if len(sides := names.present(self.layout.sides, self.finder.names)) == 2:
-            return self._from_both_sides(*sides)
-        z, candidates = self.finder.first(names.Z_NAMES), self.others.p_candidates()
-        if z is not None and not self.layout.name:
-            return self._from_z_or_p(z, candidates[0]) if len(candidates) == 1 else self._from_z(z)
-        if len(candidates) != 1:
-            raise self._cannot_tell(candidates)
-        return self._from_p(candidates[0])
-
-    def _cannot_tell(self, candidates: list[str]) -> InputError:
-        columns = self.finder.names
-        problem = "cannot tell which column holds the statistic; name it with --z or --p"
-        others = names.with_role("adjusted", columns) + names.with_role("posterior", columns)
-        if others and not candidates:
-            problem = (
-                f"the table has no raw p-values, only {listing(others)}, which are already "
-                "adjusted; export the raw ones, or name the statistic with --z or --p"
+    def reading(self, left_out: Sequence[LeftOut]) -> Reading:
+        testimony, is_p = self.family.testimony, self.source.z is None
+        if testimony:
+            self.record.append(wording.confirmation(testimony))
+        statistic = self._from_p() if is_p else self._from_z()
+        statistic = statistic._replace(why_no_effects=self.why_no_effects)
+        statistic = self.piles.onto(statistic) if is_p else statistic
+        # A later decision on a topic, such as that z is folded, replaces an earlier one.
+        replaced = {own.topic for own in statistic.reading}
+        self.record = [
+            *(own for own in self.record if own.topic not in replaced),
+            *statistic.reading,
+        ]
+        for out in (*left_out, *self._placeholders()):
+            what = f"{out.rows.sum():,} untested, as {out.reason}"
+            self.record.append(Decision("rows", what, out.why))
+            statistic = statistic.without(out.reason, out.rows)
+            statistic = statistic._replace(
+                remarks=(*statistic.remarks, *filter(None, [out.remark]))
             )
-        return InputError(f"{problem}. The columns are {listing(columns)}")
+            self.warnings += filter(None, [out.warning])
+        own = self.layout.owns(self.source.name)
+        statistic = statistic._replace(
+            raw=own or bool(testimony) or self.signs.relation not in (None, "unrelated", "loose"),
+            conservative=self.signs.relation == "conservative"
+            or (own and self.layout.conservative),
+            linked=self.layout.is_genetic,
+            family=self._family(self._stack()),
+        )
+        statistic = statistic._replace(reading=tuple(self.record), warnings=tuple(self.warnings))
+        se = None if statistic.why_no_effects else self.signs.se
+        return Reading(statistic, self.using, self.effect, se)
 
-    def _from_z(self, name: str) -> Statistic:
-        own = self.layout.side if names.present(self.layout.stat, [name]) else "two-sided"
-        side, self.source = self.wishes.alternative or own, name
-        z = self.finder.numbers(name)
-        self.said.append(f"{'one-sided z' if side in ONE_SIDED else 'z'} from {quote(name)}")
-        self.se = self.se or self.finder.first(self.layout.se)
-        if self.effect is not None:
-            self.said.append(f"the sign of {quote(self.effect)}")
-            return from_z(z, side, self.others.signs(self.effect), self.wishes.seed)
-        return from_z(z, side)
+    def _placeholders(self) -> list[LeftOut]:
+        testimony, found = self.family.testimony, []
+        if testimony and testimony.placeholders:
+            why = f"{quote(testimony.column)} was computed without them, so they are placeholders"
+            found.append(LeftOut(*testimony.placeholders, why))
+        if self.contradictions.any():
+            found.append(wording.contradiction(self.contradictions, self.signs.effect))
+        return found
 
-    def _from_z_or_p(self, z_name: str, p_name: str) -> Statistic:
-        """An exact p beats a rough z, and an exact z beats a rounded p."""
-        z, p = (self.finder.glance(name, self.others.sample) for name in (z_name, p_name))
-        if np.isnan(p).sum() > np.isnan(z).sum():
-            return self._from_z(z_name)
-        relation = relate(np.exp(self._read_p(p_name).log[self.others.sample]), z)
-        if relation == "unrelated":
-            raise InputError(
-                f"columns {quote(z_name)} and {quote(p_name)} do not describe the same tests; "
-                "name the one to use with --z or --p"
-            )
-        finer = len(np.unique(np.abs(z))) > 1.2 * len(np.unique(p))
-        normal = np.nanmax(np.abs(p - 2 * special.ndtr(-np.abs(z))), initial=0) < 0.006
-        if relation is None or (relation == "two-sided" and normal and finer):
-            return self._from_z(z_name)
-        self.effect = self.effect or z_name
-        return self._from_p(p_name)
+    def _from_z(self) -> Statistic:
+        source, wishes = self.source, self.wishes
+        assert source.z is not None
+        own = self.layout.side if names.present(self.layout.stat, [source.name]) else "two-sided"
+        self.side, self.effect = wishes.alternative or own, self.signs.effect
+        self.using = f"{'one-sided ' if self.side in ONE_SIDED else ''}{source.label}"
+        self.using += f"; the sign of {quote(self.effect)}" if self.effect else ""
+        side = self.side if self._may_steer(self.effect or source.name) else "unsigned"
+        z = np.where(self.view.kept, source.z, np.nan)
+        statistic = from_z(z, side, self.signs.values, wishes.seed)
+        return (
+            statistic if wishes.signed else unfolded(statistic, top_hits=bool(wishes.total_tests))
+        )
 
-    def _from_both_sides(self, less: str, greater: str) -> Statistic:
-        if self.side in ONE_SIDED:
-            return self._from_p(less if self.side == "less" else greater)
-        low, high = (self._read_p(name).log for name in (less, greater))
-        self.source = less
-        self.said.append(f"z from twice the smaller of {quote(less)} and {quote(greater)}")
-        log_p = np.minimum(np.minimum(low, high) + math.log(2), 0)
-        signs = np.sign(np.exp(low) - np.exp(high))
-        return from_log_p(log_p, "two-sided", signs, less, self.wishes.seed)._replace(raw=True)
-
-    def _read_p(self, name: str) -> PValues:
-        column, base = self.finder.column(name), names.log_base(name)
-        if base is None:
-            return read_p_values(column, self.finder.decimal)
-        read = read_logged_p_values(column, math.e if base == "e" else 10, self.finder.decimal)
-        if base == "" and not self.layout.name:
-            # The name leaves the base open, so a statistic beside it may settle it.
-            natural = read.log / math.log(10)
-            if self.others.relation(name, natural, self.effect, self.se)[0] in (
-                "two-sided",
-                *ONE_SIDED,
-            ):
-                return PValues(natural, (f"{quote(name)} holds natural logs",))
-            return read._replace(remarks=(f"took the logs in {quote(name)} to be of base 10",))
-        return read
-
-    def _refuse_other_quantities(self, name: str) -> None:
-        if names.role(name) == "posterior":
-            raise InputError(
-                f"column {quote(name)} holds s-values or posterior probabilities, which are not "
-                "p-values and already allow for multiple testing; export the raw p-values"
-            )
-        if names.present(self.layout.minima, [name]):
-            raise InputError(
-                f"each p in {quote(name)} is the minimum of many tests, so it is small even under "
-                f"the null; leave out --p, to use {quote(self.layout.p[0])}, which allows for that"
-            )
-
-    def _from_p(self, name: str) -> Statistic:
-        self._refuse_other_quantities(name)
-        read, self.source = self._read_p(name), name
-        relation, witness = self.others.relation(name, read.log, self.effect, self.se)
-        sides = names.present(self.layout.sides, self.finder.names)
-        if name in sides and len(sides) == 2:
-            relation, witness = ("less", "greater")[sides.index(name)], None
-        elif self.layout.side in ONE_SIDED and names.present(self.layout.p, [name]):
-            relation = self.layout.side  # type: ignore[assignment]
-        scale = {None: "p", "10": "-log10 p"}.get(names.log_base(name), "-log p")
-        source = f"{scale} in {quote(name)}"
-        self.se = self.se or self.others.beside(name, "se", self.layout.se)
+    def _from_p(self) -> Statistic:
+        name, relation, log_p = self.source.name, self.signs.relation, self.piles.p.log
+        sides, why = names.present(self.layout.sides, self.view.finder.names), self.source.why
+        if name in sides and len(sides) == 2 and self.source.signs is None:
+            return self._one_sided(("less", "greater")[sides.index(name)], why)  # type: ignore[arg-type]
+        if self.layout.side in ONE_SIDED and names.present(self.layout.p, [name]):
+            return self._one_sided(self.layout.side, f"{self.layout.name} tests that side")
         if relation in ONE_SIDED:
-            statistic = self._one_sided(name, read.log, relation, witness, source)  # type: ignore[arg-type]
-        else:
-            statistic = self._two_sided(name, read.log, relation, witness, source)
-        adjusted = None if names.role(name) == "adjusted" else self.others.adjusted(name)
-        return statistic._replace(
-            remarks=read.remarks,
-            noted=read.notes,
-            raw=bool(adjusted) or relation not in (None, "unrelated", "loose"),
-            conservative=relation == "conservative",
-            cut_from=self.others.count(read.log, adjusted) if adjusted else None,
-        )
-
-    def _one_sided(
-        self, name: str, log_p: np.ndarray, side: Alternative, witness: str | None, source: str
-    ) -> Statistic:
-        if self.wishes.alternative not in (None, "unsigned", side):
-            raise InputError(
-                f"the {source} are one-sided ({side}), so they cannot serve --alternative "
-                f"{self.wishes.alternative}; leave that flag out, or name a statistic with --z"
-            )
-        shown = f", as {quote(witness)} shows" if witness else ""
-        self.said.append(f"one-sided {source} ({side}{shown})")
-        return from_log_p(log_p, side, name=name)
-
-    def _two_sided(
-        self,
-        name: str,
-        log_p: np.ndarray,
-        relation: Relation | None,
-        witness: str | None,
-        source: str,
-    ) -> Statistic:
-        own = bool(names.present(self.layout.p, [name])) or bool(
-            self.layout.name and not self.wishes.p
-        )
-        if self.side in ONE_SIDED and self.wishes.p and relation is None:
-            self.effect = self.effect or self.others.effect_of_two_sided(name, log_p)
-        if (
-            self.side in ONE_SIDED
-            and self.wishes.p
-            and not (self.effect or own or relation in _SIGNED)
-        ):
-            return self._one_sided(name, log_p, self.side, None, source)
+            return self._one_sided(relation, f"{quote(self.signs.witness)} shows it")
+        label, signs = self.source.label, self._usable_signs()
+        two_sided = signs is not None or self.wishes.effect or relation in _SIGNED
+        if self.side in ONE_SIDED and self.wishes.p and not two_sided:
+            return self._one_sided(self.side, "you said so")
         if relation == "halved":
-            log_p, source = (
-                np.minimum(log_p + math.log(2), 0),
-                f"{source} (doubled, being one tail)",
-            )
-        if self.effect is None and relation != "unrelated" and (self.layout.name or witness):
-            self.effect = self.others.beside(name, "effect", self.layout.effect) or witness
-        signs = self._usable_signs(~np.isnan(log_p) & self.kept)
-        source = f"{'conservative ' if relation == 'conservative' else ''}two-sided {source}"
-        if signs is not None:
-            self.said.append(f"z from {source} and the sign of {quote(self.effect)}")
-            return from_log_p(log_p, self.side, signs, name, self.wishes.seed)
-        if self.side in ONE_SIDED and self.wishes.p and not (self.wishes.effect or witness):
-            return self._one_sided(name, log_p, self.side, None, f"p in {quote(name)}")
-        if self.side in ONE_SIDED:
-            raise InputError(
-                f"--alternative {self.side} needs a direction, and nothing gives the p in "
-                f"{quote(name)} one. If they are two-sided, name a signed column with --effect; "
-                f"if they are one-sided already, say so with --p {quote(name)}"
-            )
-        self.effect = None
-        self.said.append(f"unsigned {source}")
-        return from_log_p(log_p, self.side, name=name)
-
-    def _usable_signs(self, tested: np.ndarray) -> np.ndarray | None:
-        if self.effect is None:
-            return None
-        signs = self.others.signs(self.effect)
-        if (missing := np.isnan(signs) & tested).sum() > _MAX_UNSIGNED * tested.sum():
-            if self.wishes.effect:
-                raise InputError(
-                    f"column {quote(self.effect)} has no value for {missing.sum():,} of the "
-                    f"{tested.sum():,} tests, so it cannot give their signs; leave out --effect"
-                )
-            return None
-        # Effects of one sign were selected by it, or have none. Their p are still uniform.
-        one_sign = (
-            max(np.mean(signs[tested] >= 0), np.mean(signs[tested] <= 0)) if tested.any() else 0
+            log_p, label = np.minimum(log_p + math.log(2), 0), f"{label} (doubled, being one tail)"
+        if relation in ("halved", "conservative"):
+            self.record.append(wording.of_relation(relation, self.signs.witness))
+        label = f"{'conservative ' if relation == 'conservative' else ''}two-sided {label}"
+        if signs is None and self.side in ONE_SIDED:
+            raise wording.needs_direction(self.side, name)
+        if signs is None or not self._may_steer(self.signs.effect or name):
+            self.using = f"unsigned {label}"
+            return from_log_p(log_p, "unsigned", name=name)
+        self.effect = self.signs.effect
+        self.using = f"z from {label}" + (
+            f" and the sign of {quote(self.effect)}" * bool(self.effect)
         )
-        lopsided = one_sign > _ONE_SIGN and tested.sum() >= _ONE_SIGN_TESTS
-        return None if lopsided and self.side not in ONE_SIDED else signs
+        if self.side in ONE_SIDED and self._skew_is_seen():
+            # The tested side may hold all of the null's small p, so they cannot be halved.
+            self.record.append(Decision("side", "p is not halved", "the null is skewed"))
+            towards = signs > 0 if self.side == "greater" else signs < 0
+            return from_log_p(log_p * towards, self.side, name=name)
+        return from_log_p(log_p, self.side, signs, name, self.wishes.seed)
+
+    def _one_sided(self, side: Alternative, why: str) -> Statistic:
+        if self.wishes.alternative not in (None, "unsigned", side):
+            raise wording.other_side(self.source.label, side, self.wishes.alternative)
+        self.using = f"one-sided {self.source.label} ({side})"
+        self.record = [own for own in self.record if own.topic != "sign"]
+        self.record.append(Decision("side", f"one-sided, {side}", why))
+        return from_log_p(self.piles.p.log, side, name=self.source.name)
+
+    def _usable_signs(self) -> np.ndarray | None:
+        """The signs, if a column can be trusted to give them."""
+        found, named, one_sided = self.signs, self.wishes.effect, self.side in ONE_SIDED
+        own = self.layout.owns(self.source.name) or (self.layout.name and not self.wishes.p)
+        # Where a side is asked of a named p, it may be one-sided already, unless shown otherwise.
+        tied = found.witness or (found.both_ways if one_sided and self.wishes.p else False)
+        tied = tied or own or (self.layout.name and not (one_sided and self.wishes.p))
+        if found.gaps > _MAX_UNSIGNED * self.tests and named:
+            raise wording.lacks_signs(found.effect, found.gaps, self.tests)
+        if found.values is None:
+            why = "no column gives one"
+        elif not (named or (tied and found.relation != "unrelated")):
+            why = f"nothing shows that p tests {quote(found.effect)}; --effect would say so"
+        elif found.gaps > _MAX_UNSIGNED * self.tests:
+            why = f"{quote(found.effect)} has no value for {found.gaps:,} tests"
+        elif found.one_sign and not one_sided:
+            # Such effects were selected by their sign, or have none. Their p are still uniform.
+            why = f"{quote(found.effect)} has only one sign"
+        else:
+            return found.values
+        self.record.append(Decision("sign", "unsigned", why))
+        return None
+
+    def _skew_is_seen(self) -> bool:
+        # Shared noise can give a t statistic the same look, and is for the null's check to name.
+        return self.signs.skewed and self.layout.sign != "symmetric"
+
+    def _may_steer(self, name: str) -> bool:
+        """Whether signs go to the fit. Whether p tells an effect's size is settled on the way."""
+        wishes, seen, found = self.wishes, self._skew_is_seen(), self.signs
+        joint = found.bearing == "joint" or (self.layout.sign == "joint" and self.source.z is None)
+        if joint or found.bearing == "apart":
+            self.why_no_effects = wording.why_no_effects(name, found, self.layout, joint=joint)
+            self.record.append(Decision("effects", "none", self.why_no_effects))
+        if joint and self.side in ONE_SIDED:
+            raise InputError(f"{self.why_no_effects}, so it has no side; leave out --alternative")
+        skewed = wording.why_skewed(self.layout, seen=seen)
+        needed = wishes.signed or wishes.effects or self.side in ONE_SIDED
+        if self.side == "unsigned":
+            why = "you asked for that"
+        elif joint and not wishes.signed:
+            why = f"p is not a test of {quote(name)} alone"
+        elif skewed and not (needed or (wishes.effect and not seen)):
+            why = skewed
+        else:
+            if skewed and wishes.steered:
+                self.warnings.append(
+                    wording.steered_by_skew(skewed, refuse=seen and wishes.effects)
+                )
+            self.record.append(wording.of_sign(name, found, self.source, skewed))
+            return True
+        self.record.append(Decision("sign", "unsigned", why))
+        return False
+
+    def _stack(self) -> tuple[str, ...]:
+        """The columns that tell stacked analyses apart, if there are any."""
+        testimony, stack = self.family.testimony, self.family.stack
+        match = testimony.match if testimony else None
+        if testimony and testimony.parts:
+            columns, why = testimony.parts, f"{quote(testimony.column)} was computed within each"
+        elif stack is None:
+            return ()
+        else:
+            # One adjustment over all the rows shows that they were meant as one family.
+            pooled = testimony and testimony.ranked and not self.layout.parts
+            cut = self.family.weak_absent or (match and match.tests > self.tests)
+            if pooled or not (stack.firm or cut):
+                return ()
+            columns, why = stack.columns, stack.why
+        self.record.append(Decision("analyses", f"stacked, by {listing(columns)}", why))
+        self.warnings.append(wording.stacked(columns, why, self.wishes.by))
+        return (*self.wishes.by, *columns)
+
+    def _family(self, by: tuple[str, ...]) -> Family:
+        """Whether the rows are all of the tests, and if not, how many there were."""
+        found, tests = self.family, self.tests
+        if found.best_of and self.wishes.total_tests is None:
+            raise wording.best_of_many(found.best_of, self.layout)
+        family = Family(by=",".join(by), export=self.layout.export)
+        count, each, ranked = self._count(stacked=bool(by))
+        picked = found.weak_absent or found.hole or self.signs.one_sign
+        if found.overlaps and (found.overlaps.terms or math.inf) > _RANKED_EXCESS * tests:
+            terms = max(found.overlaps.terms or 0, count.tests if count else 0)
+            count = Count(terms, "estimate") if terms else None
+            family = family._replace(finding=wording.lacks_terms(found.overlaps, terms, tests))
+        elif count and (ranked or (picked and count.tests > _EXCESS * tests)):
+            family = family._replace(finding=wording.filtered(count, tests))
+        elif found.hole and found.weak_absent:
+            count = None
+            family = family._replace(finding=wording.lacks_small(self.signs.effect))
+        elif count:
+            self.record.append(wording.not_chosen(count, tests))
+        if family.finding:
+            self.record.append(Decision("tests", "only some are here", family.finding))
+            return family._replace(total=count, each=each)
+        return family
+
+    def _count(self, *, stacked: bool) -> tuple[Count | None, int | None, bool]:
+        """The tests adjusted for, if more than are here; those of one part; and whether ranked."""
+        testimony = self.family.testimony
+        if testimony is None or testimony.match is None:
+            return None, None, False
+        total, each = testimony.match.tests, testimony.each or testimony.match.tests
+        if stacked and not (testimony.parts or testimony.ranked):
+            total *= self.family.parts  # The count is each analysis's own.
+        innocent = any(
+            abs(total - rows) <= _AGREEMENT * rows and rows > self.tests
+            for rows in (len(self.view.kept), self.wishes.whole)
+        )
+        if innocent or total <= _RANKED_EXCESS * self.tests:
+            return None, None, False
+        return Count(total, "bound" if testimony.bound else "exact"), each, testimony.ranked

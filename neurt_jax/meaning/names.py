@@ -8,6 +8,7 @@ from neurt_jax.tables.table import plain_name
 Z_NAMES = ("z", "z_score", "z_stat", "z_value")
 T_NAMES = ("t", "t_stat", "t_statistic", "t_value", "t_score", "stat", "statistic")
 P_NAMES = ("p", "p_value", "p_values", "p_val", "p_vals", "LOG10P", "mlog10p", "neg_log_10_p_value")
+SQUARE_NAMES = ("stat", "statistic", "test_stat", "LR", "LRT", "F", "chisq", "chi2", "F_stat")
 RATIO_NAMES = ("OR", "odds_ratio", "hazard_ratio", "HR", "fold_change", "FC")
 ID_NAMES = ("id", "gene", "gene_id", "gene_name", "symbol", "snp", "rsid", "name", "feature")
 
@@ -15,7 +16,7 @@ ID_NAMES = ("id", "gene", "gene_id", "gene_name", "symbol", "snp", "rsid", "name
 _P = r"p ?(val|value)?s?"
 _LOG = r"(neg |neg|negative |minus |minus|m|n)?(log ?(10)?|ln)"
 _ROLES = {
-    "p": rf"({_LOG} ?)?{_P}|lp",
+    "p": rf"({_LOG} ?)?{_P}|lp|pr (chi ?sq?|f|t|z)|prob (chi ?sq?|f|t)",
     "log": rf"{_LOG}( ?{_P})?|lp",
     "adjusted": r"p ?adj\w*|adj(usted)? ?p?(val|value)?s?|fdr|q ?(val|value)?s?|bonf\w*|holm|bh"
     r"|corrected|fwer|sidak",

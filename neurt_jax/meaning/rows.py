@@ -1,5 +1,8 @@
 """Which rows are tests, which belong together, and which are separate analyses."""
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
@@ -8,45 +11,90 @@ from neurt_jax.inputs.cells import parse_numbers, tidy
 from neurt_jax.meaning.finding import Finder
 from neurt_jax.meaning.layouts import Layout
 from neurt_jax.meaning.names import ID_NAMES
+from neurt_jax.meaning.view import MAX_PARTS
 
 # Tests of the variant itself, best first. Other rows are covariates or further models.
-_MAIN_TESTS = ("ADD", "DOM", "REC", "HOM", "HET", "TREND", "GENO_2DF")
+_MAIN_TESTS = ("ADD", "TREND", "DOM", "REC", "HOM", "HET", "GENO_2DF")
 _CHROMOSOME, _POSITION = ("chr", "chrom", "chromosome"), ("pos", "position", "bp")
 _RUNS = 25  # A single chromosome is cut into this many runs of neighbours.
-_REPEATED = 0.8  # IDs repeat if there are fewer distinct ones than this share of the rows.
-_SEARCHED_COLUMNS, _SAMPLE = 40, 5000
-_MAX_PARTS = 1000
+_SAMPLE = 5000
 _FEW_IDS = 10
 
 
-def other_tests(finder: Finder, name: str, wanted: str | None) -> tuple[str, np.ndarray, str]:
-    """The kind of test to keep, the rows of other kinds, and a remark that names them."""
+class LeftOut(NamedTuple):
+    """Rows that are no tests."""
+
+    reason: str
+    """For each row's note."""
+    rows: np.ndarray
+    why: str
+    """For the record."""
+    remark: str = ""
+    warning: str = ""
+
+
+def _kinds(finder: Finder, name: str) -> tuple[list[str], Callable[[str], np.ndarray]]:
+    """A column's labels in upper case, and a function that gives the rows without one."""
     labels = finder.frame[name].cast(pl.String).fill_null("")
     spellings = labels.unique().sort()
     kinds = spellings.str.strip_chars().str.to_uppercase()
-    present = [*dict.fromkeys(kinds)]
+
+    def others(kind: str) -> np.ndarray:
+        return ~labels.is_in(spellings.filter(kinds == kind).to_list()).to_numpy()
+
+    return [*dict.fromkeys(kinds)], others
+
+
+def other_tests(finder: Finder, layout: Layout, wanted: str | None) -> LeftOut | None:
+    """The rows of other kinds of test than the one that is wanted, or is the main one."""
+    if not (name := finder.first(layout.test if wanted is None else (*layout.test, "TEST"))):
+        if wanted is not None:
+            raise InputError("--test picks rows by a column named TEST, and there is none")
+        return None
+    present, others = _kinds(finder, name)
+    main = (layout.main,) if layout.main else _MAIN_TESTS
     if wanted is None:
-        main = (kind for kind in _MAIN_TESTS if kind in present)
-        kept = present[0] if len(present) == 1 else next(main, "")
+        kept = present[0] if len(present) == 1 else next((k for k in main if k in present), "")
     else:
         kept = wanted.strip().upper()
     if kept not in present or (not kept and len(present) > 1):
         raise InputError(
-            f"column {quote(name)} has no {kept or 'ADD'} rows, but {listing(present)}; "
+            f"column {quote(name)} has no {kept or main[0]} rows, but {listing(present)}; "
             "pick one kind with --test"
         )
-    rows = ~labels.is_in(spellings.filter(kinds == kept).to_list()).to_numpy()
+    rows = others(kept)
     remark = (
         f"tested the {kept} rows, and left out {rows.sum():,} whose {name} is "
         f"{listing(kind for kind in present if kind != kept)}; --test picks another kind, and "
         f"--by {name} analyses each"
     )
-    return kept, rows, remark
+    return LeftOut(f"{name} is not {kept}", rows, "they are other kinds of test", remark)
 
 
-def default_groups(finder: Finder, layout: Layout | None) -> pl.Series | None:
+def not_run(finder: Finder, layout: Layout) -> LeftOut | None:
+    """The rows whose status says that their p is a placeholder."""
+    if not (name := finder.first(layout.status)):
+        return None
+    present, others = _kinds(finder, name)
+    why = (
+        f"{layout.name} ran no test where it is {listing(k for k in present if k != layout.valid)}"
+    )
+    return LeftOut(f"{name} is not {layout.valid}", others(layout.valid), why)
+
+
+def outliers(finder: Finder, layout: Layout) -> LeftOut | None:
+    """The rows that have a statistic, and whose p the program withheld."""
+    p, stat = finder.first(layout.p), finder.first(layout.stat)
+    if not (layout.outliers and p and stat):
+        return None
+    p_values, stats = (parse_numbers(finder.frame[name], finder.decimal) for name in (p, stat))
+    flagged = np.isnan(p_values.values) & ~p_values.is_text & ~np.isnan(stats.values)
+    return LeftOut(layout.outliers, flagged, f"each has a {quote(stat)} and no {quote(p)}")
+
+
+def default_groups(finder: Finder, layout: Layout) -> pl.Series | None:
     """A genetic layout's linked tests: by phenotype or by chromosome."""
-    if layout is None or not (name := finder.first(layout.groups + layout.chromosome)):
+    if not (name := finder.first(layout.groups + layout.chromosome)):
         return None
     labels = finder.frame[name].cast(pl.String)
     distinct = labels.unique()
@@ -62,55 +110,45 @@ def default_groups(finder: Finder, layout: Layout | None) -> pl.Series | None:
     return pl.Series(f"runs of {position}, as {name} has one value", runs) if np.ptp(runs) else None
 
 
-def id_column(finder: Finder, layout: Layout | None) -> str | None:
-    """The column that names the tests: by its name, or else the first of varied text."""
-    if named := finder.first((layout.id if layout else ()) + ID_NAMES):
-        return named
+def id_columns(finder: Finder, layout: Layout) -> list[str]:
+    """The columns that name the tests: by their names, or else the first of varied text."""
+    if named := finder.first(layout.id + ID_NAMES):
+        return [*dict.fromkeys(filter(None, (finder.first(layout.groups), named)))]
     for column in finder.frame[:_SAMPLE, :3]:
         varied = column.dtype == pl.String and column.n_unique() >= min(_FEW_IDS, len(column))
         if varied and parse_numbers(column).is_text.mean() > 0.5:
-            return column.name
-    return None
-
-
-def position_columns(finder: Finder, layout: Layout | None) -> tuple[str | None, str | None]:
-    """The columns of each test's chromosome and of its position on it."""
-    layout = layout or Layout("", (), ())
-    return finder.first(layout.chromosome + _CHROMOSOME), finder.first(layout.position + _POSITION)
-
-
-def check_stacked(finder: Finder, layout: Layout | None, tested: np.ndarray) -> list[str]:
-    """Point to ``--by`` if each ID appears once for each value of another column."""
-    name = id_column(finder, layout)
-    # A QTL table tests each variant against several phenotypes by design.
-    if name is None or (layout and layout.groups and name not in layout.groups):
-        return []
-    ids = finder.frame[name].filter(tested)
-    if not _FEW_IDS <= (distinct := ids.n_unique()) <= _REPEATED * len(ids):
-        return []
-    for column in finder.frame[:, :_SEARCHED_COLUMNS]:
-        if column.dtype.is_nested() or column[:_SAMPLE].n_unique() > _MAX_PARTS:
-            continue
-        own = column.filter(tested)
-        parts, pairs = own.n_unique(), pl.DataFrame({"id": ids, "part": own})
-        if 1 < parts < distinct and pairs.n_unique() > 0.98 * len(ids):
-            return [
-                f"the IDs in {quote(name)} repeat across the {parts:,} values of "
-                f"{quote(column.name)}, so the table looks like stacked analyses. The FDR "
-                f"holds for all together, not for each; add --by {quote(column.name)}"
-            ]
+            return [column.name]
     return []
 
 
-def split_rows(column: pl.Series) -> dict[str, np.ndarray]:
-    """The rows of each value of a column, in order of appearance."""
-    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-        raise InputError(f"column {quote(column.name)} has type {column.dtype}: it has no labels")
-    labels = pl.DataFrame({"label": tidy(column).fill_null("(missing)")}).with_row_index("row")
+def ids(finder: Finder, layout: Layout) -> pl.Series | None:
+    """Each test's name. An exon's number, or a variant, needs its gene's too."""
+    if not (columns := id_columns(finder, layout)):
+        return None
+    cells = finder.frame[columns]
+    if len(columns) == 1:
+        return cells.to_series()
+    return cells.select(pl.concat_str(pl.all(), separator=": ", ignore_nulls=True)).to_series()
+
+
+def position_columns(finder: Finder, layout: Layout) -> tuple[str | None, str | None]:
+    """The columns of each test's chromosome and of its position on it."""
+    return finder.first(layout.chromosome + _CHROMOSOME), finder.first(layout.position + _POSITION)
+
+
+def split_rows(columns: Sequence[pl.Series]) -> dict[str, np.ndarray]:
+    """The rows of each value of some columns, in order of appearance."""
+    for column in columns:
+        if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
+            raise InputError(
+                f"column {quote(column.name)} has type {column.dtype}: it has no labels"
+            )
+    cells = pl.DataFrame([tidy(column).fill_null("(missing)") for column in columns])
+    labels = cells.select(label=pl.concat_str(pl.all(), separator=" | ")).with_row_index("row")
     parts = labels.group_by("label", maintain_order=True).agg("row")
-    if parts.height > _MAX_PARTS:
+    if parts.height > MAX_PARTS:
         raise InputError(
-            f"--by {quote(column.name)} gives {parts.height:,} analyses, and the limit is "
-            f"{_MAX_PARTS:,}; it should name the contrast, cluster or trait, not the test"
+            f"--by {quote(','.join(cells.columns))} gives {parts.height:,} analyses, and the limit "
+            f"is {MAX_PARTS:,}; it should name the contrast, cluster or trait, not the test"
         )
     return {label: rows.to_numpy() for label, rows in zip(*parts, strict=True)}

@@ -1,35 +1,48 @@
-"""What a table's other columns say of its p-values."""
+"""A table as its evidence is gathered: its layout, the rows that count, and a sample of them."""
+
+import functools
 
 import numpy as np
+import polars as pl
 
-from neurt_jax.checks import counting
-from neurt_jax.checks.relation import Relation, falls_both_ways, relate, side_by_sign
+from neurt_jax.inputs.cells import parse_numbers
 from neurt_jax.inputs.thinning import thinned
 from neurt_jax.meaning import names
 from neurt_jax.meaning.finding import Finder
 from neurt_jax.meaning.layouts import Layout
 
-_SAMPLE = 4000
+MAX_PARTS = 1000
+_SAMPLE, _SEARCHED_COLUMNS = 4000, 40
 
 
-class Witnesses:
-    """Finds the columns that go with a p, and compares them on a sample of the ``kept`` rows."""
+class View:
+    """Finds the columns that go with a p, among the rows that are ``kept``."""
 
     def __init__(self, finder: Finder, layout: Layout, kept: np.ndarray) -> None:
         self.finder, self.layout, self.kept = finder, layout, kept
         self.sample = thinned(np.flatnonzero(kept), _SAMPLE)
+
+    def without(self, rows: np.ndarray) -> "View":
+        """The same, with fewer rows."""
+        return View(self.finder, self.layout, self.kept & ~rows) if rows.any() else self
+
+    def glance(self, name: str) -> np.ndarray:
+        """The sample of a column as numbers, with NaN for anything else."""
+        return self.finder.glance(name, self.sample)
+
+    def gaps(self, name: str) -> float:
+        """About what share of a column is missing."""
+        return round(np.isnan(self.glance(name)).sum() / max(len(self.sample), 1), 2)
 
     def p_candidates(self) -> list[str]:
         """The columns that may hold raw p-values."""
         columns = self.finder.names
         if own := names.present(self.layout.p, columns):
             # Harmonised GWAS files carry every optional column, some with nothing in them.
-            return [min(own, key=lambda n: np.isnan(self.finder.glance(n, self.sample)).sum())]
-        return names.present(names.P_NAMES, columns) or [
-            name
-            for name in names.with_role("p", columns)
-            if not np.isnan(self.finder.glance(name, self.sample)).all()
-        ]
+            return [min(own, key=self.gaps)]
+        found = [n for n in names.with_role("p", columns) if not np.isnan(self.glance(n)).all()]
+        own = [*filter(self.layout.owns, found)]
+        return names.present(names.P_NAMES, columns) or own or found
 
     def beside(self, p_name: str, role: str, own: tuple[str, ...]) -> str | None:
         """The column of this role that goes with a p, and has values."""
@@ -39,8 +52,7 @@ class Witnesses:
             found = [*names.present(own, columns)]
         elif found == [None] and len(names.with_role("p", columns)) == 1:
             found = [*only] if len(only := names.with_role(role, columns)) == 1 else []
-        shares = [(np.isnan(self.finder.glance(n, self.sample)).mean(), n) for n in found if n]
-        return min(shares, key=lambda pair: round(pair[0], 2))[1] if shares else None
+        return min(filter(None, found), key=self.gaps, default=None)
 
     def signs(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
         """A column of effects, with ratios as their logs."""
@@ -50,43 +62,37 @@ class Witnesses:
                 return np.log(values)
         return values
 
-    def relation(
-        self, p_name: str, log_p: np.ndarray, effect: str | None, se: str | None
-    ) -> tuple[Relation | None, str | None]:
-        """How p relates to the other columns, and the column that showed it."""
-        p, rows, found = np.exp(log_p[self.sample]), self.sample, []
-        effect = effect or self.beside(p_name, "effect", self.layout.effect)
-        se = se or self.beside(p_name, "se", self.layout.se)
-        # With several p, a lone statistic may belong to any of them.
-        if names.present(self.layout.p, [p_name]) or len(self.p_candidates()) == 1:
-            own = self.layout.stat if self.layout.name else names.Z_NAMES + names.T_NAMES
-            stats = names.present(own, self.finder.names)[:1]
-            found = [(relate(p, self.finder.glance(name, rows)), name) for name in stats]
-        if effect and se:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                t = self.signs(effect, rows) / self.finder.glance(se, rows)
-            found.append((relate(p, t), effect))
-        if effect and (side := side_by_sign(p, self.signs(effect, rows))):
-            found.append((side, effect))
-        vague = {"loose": 1, "unrelated": 2, None: 3}
-        return min(found, key=lambda pair: vague.get(pair[0], 0), default=(None, None))
+    @functools.cached_property
+    def searched(self) -> list[pl.Series]:
+        """The sample of the first columns, for evidence that no name points to."""
+        columns = self.finder.frame[self.sample, :_SEARCHED_COLUMNS]
+        return [
+            c for c in columns if not (c.dtype.is_nested() or c.dtype in (pl.Binary, pl.Object))
+        ]
 
-    def effect_of_two_sided(self, p_name: str, log_p: np.ndarray) -> str | None:
-        """The effect that goes with a p, if it shows that p to be two-sided."""
-        effect, p = self.beside(p_name, "effect", self.layout.effect), np.exp(log_p[self.sample])
-        return effect if effect and falls_both_ways(p, self.signs(effect, self.sample)) else None
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """The columns with a few values that are words or whole numbers, the fewest first."""
+        found = {}
+        for column in self.searched:
+            if 1 < (count := column.n_unique()) <= min(MAX_PARTS, len(column) / 2):
+                values = parse_numbers(column.unique(), self.finder.decimal).values
+                values = values[np.isfinite(values)]
+                # A dose or a time may be a fraction, and then there are very few.
+                if (values % 1 == 0).all() or count <= min(10, len(column) / 20):
+                    found[column.name] = count
+        return sorted(found, key=found.__getitem__)
 
-    def adjusted(self, p_name: str) -> str | None:
-        """The adjusted column that goes with a p."""
-        found = names.with_role("adjusted", self.finder.names)
-        alone = len(found) == 1 and len(names.with_role("p", self.finder.names)) == 1
-        return found[0] if alone else names.sibling(p_name, "adjusted", self.finder.names)
+    @functools.cached_property
+    def chances(self) -> list[str]:
+        """The columns whose values all lie from 0 to 1, and vary."""
+        samples = {column.name: self.glance(column.name) for column in self.searched}
+        known = {name: values[~np.isnan(values)] for name, values in samples.items()}
+        return [n for n, v in known.items() if len(v) and 0 <= v.min() < v.max() <= 1]
 
-    def count(self, log_p: np.ndarray, adjusted: str) -> counting.Count | None:
-        """How many tests the adjusted column was computed from."""
-        p = np.where(self.kept, np.exp(log_p), np.nan)
-        rows = counting.strongest(p)
-        values = self.finder.glance(adjusted, rows)
-        known = ~np.isnan(values)
-        bonferroni = self.layout.name == "Seurat" or "bonf" in adjusted.casefold()
-        return counting.count_tests(p[rows][known], values[known], bonferroni=bonferroni)
+    def parts(self, columns: tuple[str, ...]) -> list[np.ndarray]:
+        """The kept rows of each value of some columns, the most first."""
+        frame = pl.DataFrame({str(i): self.finder.frame[name] for i, name in enumerate(columns)})
+        rows = frame.with_row_index("row").filter(self.kept)
+        found = rows.group_by(frame.columns, maintain_order=True).agg("row")["row"]
+        return sorted((own.to_numpy() for own in found), key=len, reverse=True)

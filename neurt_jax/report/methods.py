@@ -91,7 +91,7 @@ def _rule(result: Analysis) -> list[str]:
         f"(Ignatiadis and Huber 2021), and adjusted by {correction}.",
     }
     found = [sentences[result.rule]]
-    if result.total_tests is not None:
+    if (result.total_tests or 0) > result.tested.sum():
         found.append(f"Only {result.tested.sum():,} were available; the rest counted as p = 1.")
     if result.randomised:
         found.append("Tied statistics were spread at random before masking.")

@@ -85,6 +85,22 @@ def usual_width(rows: Sequence[Sequence[str]]) -> int:
     return collections.Counter(map(len, reversed(rows))).most_common(1)[0][0]
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.strip().casefold() in ("na", "nan", "inf", "-inf")
+
+
+def _has_wanted_name(
+    row: Sequence[str], below: Sequence[Sequence[str]], wanted: Collection[str]
+) -> bool:
+    """A gene may be called p or z too. Then it has numbers beside it, and other names below."""
+    for place, cell in enumerate(row):
+        if plain_name(cell) in wanted:
+            under = (other[place] for other in below if len(other) > place)
+            if not any(map(is_number, row)) or not below or any(map(is_number, under)):
+                return True
+    return False
+
+
 def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, bool]:
     """The position of the table's first row, below any titles, and whether it is a header.
 
@@ -96,13 +112,13 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     most = max(filled(rows[i]) for i in full)
     wide = [i for i in full if 2 * filled(rows[i]) > min(most, 2 * most - 2) or most == 2]
     names = {i for i in wide if not any(map(is_number, rows[i]))}
-    known = [i for i in wide if any(plain_name(cell) in wanted for cell in rows[i])]
+    known = [i for i in wide if _has_wanted_name(rows[i], rows[i + 1 :], wanted)]
     if known:
         return max(known[:5], key=lambda i: (i in names, filled(rows[i]))), True
     above = [i for position, i in enumerate(wide) if names.issuperset(wide[: position + 1])]
     if above:
         return max(above, key=lambda i: filled(rows[i])), True
-    first, *others = (sum(map(is_number, rows[i])) for i in wide)
+    first, *others = (sum(map(_is_value, rows[i])) for i in wide)
     return wide[0], first < max(others, default=0)
 
 

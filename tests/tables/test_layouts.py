@@ -11,8 +11,8 @@ from scipy.stats import false_discovery_control, norm, t
 import neurt_jax as nj
 from neurt_jax.checks.leaks import leak_scores
 from neurt_jax.meaning.choosing import Chooser
-from neurt_jax.meaning.decide import Wishes
-from neurt_jax.meaning.layouts import HEADER_NAMES, LAYOUTS
+from neurt_jax.meaning.programs import HEADER_NAMES, LAYOUTS
+from neurt_jax.meaning.wishes import Wishes
 from neurt_jax.tables.reading import read_table
 
 DATA = Path(__file__).parents[1] / "data"
@@ -122,9 +122,16 @@ def test_other_layouts_need_no_flags(tmp_path, name):
     statistic, groups = chooser.statistic(Wishes()), chooser.groups(None)
     assert chooser.layout.name == name
     wanted = norm.isf(GREATER) if name == "MAGMA" else np.sign(T) * norm.isf(P / 2)
+    unsigned = name in ("SAIGE", "Seurat", "scanpy")
+    if unsigned:
+        signed = Chooser(read_table(tmp_path / "t", HEADER_NAMES)).statistic(Wishes(effects=True))
+        assert_allclose(signed.z, wanted, atol=1e-6)
+        wanted = abs(wanted)
     # These two print p in another form, which rounds differently.
     assert_allclose(statistic.z, wanted, atol=1e-3 if name in ("MAGeCK", "Perseus") else 1e-6)
-    assert statistic.alternative == ("greater" if name == "MAGMA" else "two-sided")
+    assert statistic.alternative == (
+        "greater" if name == "MAGMA" else "unsigned" if unsigned else "two-sided"
+    )
     assert (groups is not None and groups.n_unique() == 3) == ("chr" in kinds.values())
     wanted = [CELLS["size"]] * ("size" in kinds.values())
     if "af" in kinds.values() and name != "Seurat":

@@ -18,8 +18,8 @@ import neurt_jax as nj
 from neurt_jax.inputs.cells import require_numbers
 from neurt_jax.inputs.pvalues import read_p_values
 from neurt_jax.meaning.choosing import Chooser
-from neurt_jax.meaning.decide import Wishes
-from neurt_jax.meaning.layouts import HEADER_NAMES
+from neurt_jax.meaning.programs import HEADER_NAMES
+from neurt_jax.meaning.wishes import Wishes
 from neurt_jax.tables import table
 from neurt_jax.tables.delimited import read_delimited
 from neurt_jax.tables.reading import read_table, zstd

@@ -1,0 +1,58 @@
+"""Evidence that a table holds several analyses, one under another."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from neurt_jax.errors import quote
+from neurt_jax.meaning import rows
+from neurt_jax.meaning.view import MAX_PARTS, View
+
+_REPEATED = 0.8  # IDs repeat if there are fewer distinct ones than this share of the rows.
+_FEW_IDS, _FEW_REPEATS = 10, 3
+
+
+class Stack(NamedTuple):
+    """The columns that tell analyses apart, and what shows it."""
+
+    columns: tuple[str, ...]
+    why: str
+    firm: bool = True
+    """If not, only a few IDs repeat, which is enough among top hits alone."""
+
+
+def by_layout(view: View) -> Stack | None:
+    """Those of the layout's columns for contrasts or clusters that split the rows further."""
+    columns: tuple[str, ...] = ()
+    count = 1
+    for name in filter(None, (view.finder.first([own]) for own in view.layout.parts)):
+        if count < (more := len(view.parts((*columns, name)))) <= MAX_PARTS:
+            columns, count = (*columns, name), more
+    why = f"{view.layout.name} writes an analysis for each of its {count:,} values"
+    return Stack(columns, why) if columns else None
+
+
+def by_ids(view: View) -> Stack | None:
+    """The column that tells repeats of an ID apart."""
+    if not view.labels or not (names := rows.id_columns(view.finder, view.layout)):
+        return None
+    ids = view.finder.frame[names].filter(view.kept).hash_rows()
+    if not _FEW_IDS <= (distinct := ids.n_unique()) <= len(ids) - _FEW_REPEATS:
+        return None
+    repeats, firm = len(ids) - distinct, distinct <= _REPEATED * len(ids)
+    for name in view.labels:
+        pairs = pl.DataFrame({"id": ids, "part": view.finder.frame[name].filter(view.kept)})
+        parts, left = pairs["part"].n_unique(), len(ids) - pairs.n_unique()
+        if parts < min(distinct, MAX_PARTS) and left <= 0.05 * repeats and not _numbers(pairs):
+            why = f"the IDs in {quote(names[-1])} repeat across its {parts:,} values"
+            return Stack((name,), why, firm)
+    return None
+
+
+def _numbers(pairs: pl.DataFrame) -> bool:
+    """Whether a column just numbers each ID's rows, however many they are, as of exons."""
+    parts = np.sort(pairs["part"].value_counts()["count"].to_numpy())[::-1]
+    sizes = pairs["id"].value_counts()["count"].to_numpy()
+    at_least = np.cumsum(np.bincount(sizes)[::-1])[::-1][1:]
+    return len(np.unique(sizes)) >= _FEW_REPEATS and np.array_equal(parts, at_least)
