@@ -31,6 +31,7 @@ class Mutation(NamedTuple):
 MASKING, MASKED = "steps/selection/masking.py", "procedures/masked.py"
 CORRECTIONS, WEIGHTED = "steps/selection/corrections.py", "procedures/weighted.py"
 PREDICT, SAVING = "procedures/predict.py", "storage/saving.py"
+DECIDE = "meaning/decide.py"
 
 # fmt: off
 MUTATIONS = {
@@ -114,9 +115,37 @@ MUTATIONS = {
         "analysis/running.py", " if padding.is_padded(request) else None", " if False else None",
         "analysis/test_default.py"),
     "doubling: of a p from one tail": Mutation(
-        "meaning/decide.py", "log_p + math.log(2)", "log_p", "tables/test_meaning.py"),
+        DECIDE, "log_p + math.log(2)", "log_p", "meaning/test_meaning.py"),
     "doubling: of the smaller of two one-sided p": Mutation(
-        "meaning/decide.py", "high) + math.log(2)", "high)", "tables/test_layouts.py"),
+        "meaning/source.py", "high) + math.log(2)", "high)", "meaning/test_layouts.py"),
+    "reading: what is not reproduced claims nothing": Mutation(
+        "checks/reproducing.py", "tests and self._fits(method, tests)", "tests",
+        "meaning/test_witness.py"),
+    "reading: placeholders are left out": Mutation(
+        DECIDE, "(*left_out, *self._placeholders())", "left_out", "meaning/test_witness.py"),
+    "reading: each stacked analysis has its own count": Mutation(
+        DECIDE, "total *= self.family.parts", "pass", "meaning/test_promises.py"),
+    "reading: a skewed sign does not steer": Mutation(
+        DECIDE, "elif skewed and not (", "elif False and not (", "meaning/test_signs.py"),
+    "reading: one side of a skewed null is not halved": Mutation(
+        DECIDE, "ONE_SIDED and self._skew_is_seen()", "()", "meaning/test_signs.py"),
+    "reading: a shrunken effect is not one tail": Mutation(
+        "meaning/signs.py", " or p[known].max() >= 0.4", " or True", "meaning/test_signs.py"),
+    "reading: unsigned hides the sign from the fit": Mutation(
+        "analysis/running.py", "np.abs(z) if asked.config.unsigned else z", "z",
+        "meaning/test_piles.py"),
+    "reading: a floor is spread out": Mutation(
+        "analysis/floors.py", "replace(asked, z=z)", "replace(asked)", "meaning/test_piles.py"),
+    "reading: a floor claims no more than its p": Mutation(
+        "analysis/analyse.py", "floors.rescored(outcome, asked, p)", "outcome",
+        "meaning/test_piles.py"),
+    "reading: low counts are no leak": Mutation(
+        "checks/leaks.py", "~(larger | conservative)", "~(larger & conservative)",
+        "checks/test_checks.py"),
+    "reading: a layout vouches for its covariate": Mutation(
+        "checks/leaks.py", "p, _VOUCHED_GAP)", "p, 0)", "checks/test_checks.py"),
+    "tilt: no mass on the untested side": Mutation(
+        "steps/densities/bands.py", "_TINY, 0)", "_TINY, _TINY)", "steps/test_tilting.py"),
     "doubling: in the core": Mutation(
         "steps/densities/null.py", "2 * ndtr(-jnp.abs(z))", "ndtr(-jnp.abs(z))",
         "steps/test_densities.py"),

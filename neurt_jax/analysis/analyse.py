@@ -68,12 +68,9 @@ def _analyse(
         return _for_few_tests(asked, warnings)
     if is_new and config.null == "empirical":
         refuse_narrow_null(central_null(z, config.unsigned)[1])
-    outcome = run_rule(
-        floors.lifted(asked, statistic.floor), request._replace(config=config), progress
-    )
+    outcome = run_rule(floors.spread_out(asked), request._replace(config=config), progress)
     p = p_under(asked, outcome.model)
-    if statistic.floor is not None:
-        outcome = floors.rescored(outcome, asked, p, statistic.floor)
+    outcome = floors.rescored(outcome, asked, p)
     found = _found(asked, outcome.scores, outcome.diagnostics, p)
     result = Analysis(**fields_of(asked, _fitting(outcome, warnings), found))
     result = advised(result, outcome.mirror, columns.vouched)
@@ -105,6 +102,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
     tested = ~np.isnan(statistic.z)
     if not tested.any():
         cause = "every statistic is missing" if len(tested) else "there are no rows"
+        cause += "".join(f", or {reason}" for reason, _ in statistic.excluded)
         raise InputError(f"there is nothing to test: {cause}")
     config, total = _settings(statistic, request), request.total_tests
     warnings: list[str] = []
@@ -143,6 +141,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         linked=statistic.linked,
         remarks=statistic.remarks,
         reading=statistic.reading,
+        floor=statistic.floor,
         why_no_effects=statistic.why_no_effects,
     )
     return asked, warnings

@@ -6,54 +6,80 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.analysis.records import Asked
-from neurt_jax.analysis.running import Outcome
+from neurt_jax.analysis.running import Outcome, select_by_weights
 from neurt_jax.checks.corrections import adjusted
+from neurt_jax.procedures.effects import Effects
 from neurt_jax.procedures.inputs import Status
-from neurt_jax.procedures.predict import SUREST
 
-_LIFT = 3.0
+_SHORT_OF = 0.5  # The density of z is measured over this stretch before the floor.
+_LONGEST_TAIL = 4.0
+_GAP = 0.3  # Of the tail's length. With none, the tests just short of the floor pass for signals.
 _HALVINGS, _REACH = 50, 40.0
 
 
-def lifted(asked: Asked, floor: np.ndarray | None) -> Asked:
-    """The tests as the posterior rule is to fit them.
+def spread_out(asked: Asked) -> Asked:
+    """The tests as a model is to learn from them, with the pile as a tail beyond the floor.
 
-    No mixture of normals ends in a spike, so it would take the pile for the null's own tail. The
-    other rules decide by p, which is valid as it stands.
+    No mixture of normals ends in a spike, and the nearest one misjudges the tests around it. The
+    masked rule's guarantee asks nothing of its model, and needs p as they are.
     """
-    if floor is None or asked.rule != "posterior":
+    if (floor := asked.floor) is None or asked.rule == "masked":
         return asked
-    return dataclasses.replace(asked, z=asked.z + _LIFT * floor * np.sign(asked.z))
+    edge, count = asked.z[floor], floor.sum()
+    size = {"greater": asked.z, "less": -asked.z}.get(asked.config.alternative, np.abs(asked.z))
+    density = np.sum(~floor & (size > size[floor].min() - _SHORT_OF)) / _SHORT_OF
+    # An exponential tail of this length carries on from that density.
+    length = min(count / max(density, 1), _LONGEST_TAIL)
+    places = (np.random.default_rng(asked.seed).permutation(count) + 0.5) / count
+    z = asked.z.copy()
+    z[floor] = edge + np.sign(edge) * length * (_GAP - np.log(places))
+    return dataclasses.replace(asked, z=z)
 
 
-def rescored(outcome: Outcome, asked: Asked, p: np.ndarray, floor: np.ndarray) -> Outcome:
-    """The pile's lfdr follow its prior odds, and sum to the nulls that chance puts there."""
-    scores, floor, p = outcome.scores, floor[asked.tested], p[asked.tested]
-    if scores.status != Status.OK:
+def rescored(outcome: Outcome, asked: Asked, p: np.ndarray) -> Outcome:
+    """Scores that owe nothing to where in that tail a test was put.
+
+    The pile's lfdr follow its prior odds, and sum to the nulls that chance puts there.
+    """
+    if asked.floor is None or outcome.scores.status != Status.OK:
         return outcome
+    scores, seen, floor, p = *outcome[:2], asked.floor[asked.tested], p[asked.tested]
     prior, lfdr = (
         np.clip(np.array(scores.prior_mean, float), 1e-6, 1 - 1e-6),
         np.array(scores.lfdr, float),
     )
     lfdr[floor] = _summing_to(np.sum(1 - prior) * p[floor].max(), special.logit(prior[floor]))
-    scores = scores._replace(lfdr=lfdr, posterior=np.where(floor, 1 - lfdr, scores.posterior))  # type: ignore[arg-type]
-    if asked.rule != "posterior":
-        return outcome._replace(scores=scores)
-    ordered = np.sort(lfdr)
-    means = np.cumsum(ordered) / np.arange(1, len(lfdr) + 1)
-    qvalue, seen = means[np.searchsorted(ordered, lfdr, "right") - 1], outcome.diagnostics
-    if asked.config.gate:
-        odds = prior / (1 + SUREST - prior)
-        gate = float(adjusted(p * odds.mean() / odds).min())
-        qvalue, seen = np.maximum(qvalue, gate), seen._replace(gate=gate, ungated=qvalue)
-    return outcome._replace(scores=scores._replace(qvalue=qvalue), diagnostics=seen)
+    qvalue = np.asarray(scores.qvalue)
+    if asked.rule == "weighted":
+        qvalue, seen = select_by_weights(p, np.asarray(seen.weight), outcome.fold, asked.config)
+    elif asked.rule == "posterior":
+        ordered = np.sort(lfdr)
+        means = np.cumsum(ordered) / np.arange(1, len(lfdr) + 1)
+        qvalue = means[np.searchsorted(ordered, lfdr, "right") - 1]
+        if asked.config.gate:
+            # Weights would shut it: they raise some p of the pile, and can lower none far enough.
+            seen = seen._replace(gate=float(adjusted(p).min()), ungated=qvalue)
+            qvalue = np.maximum(qvalue, seen.gate or 0)
+    posterior = np.where(floor, 1 - lfdr, scores.posterior)
+    scores = scores._make((posterior, lfdr, qvalue, scores.prior_mean, scores.status))
+    return outcome._replace(scores=scores, diagnostics=seen)
+
+
+def unshrunken(asked: Asked, effects: Effects, doubt: np.ndarray) -> tuple[Effects, np.ndarray]:
+    """The pile's effects as the table gives them. The model would draw them towards its tail."""
+    if asked.floor is None or asked.se is None:
+        return effects, doubt
+    floor, z, se = (values[asked.tested] for values in (asked.floor, asked.z, asked.se))
+    least = asked.min_effect / se
+    within = special.ndtr(least - np.abs(z)) - special.ndtr(-least - np.abs(z))
+    mean, sd = np.where(floor, z * se, effects.mean), np.where(floor, se, effects.sd)
+    return effects._make((mean, sd, *effects[2:])), np.where(floor, np.fmax(doubt, within), doubt)
 
 
 def _summing_to(nulls: float, log_odds: np.ndarray) -> np.ndarray:
     low, high = -_REACH, _REACH
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if special.expit(-log_odds - middle).sum() > nulls else (low, middle)
-        )
+        too_many = special.expit(-log_odds - middle).sum() > nulls
+        low, high = (middle, high) if too_many else (low, middle)
     return special.expit(-log_odds - low)

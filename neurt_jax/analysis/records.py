@@ -50,6 +50,8 @@ class Asked:
     remarks: tuple[str, ...] = ()
     reading: tuple[Decision, ...] = ()
     """What was decided in reading the statistic: each has a topic, a what and a why."""
+    floor: np.ndarray | None = None
+    """The rows at the least p that the program can give, if many are."""
     why_no_effects: str = ""
     """Why z does not tell the size of an effect, if it does not."""
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from neurt_jax.analysis import floors
 from neurt_jax.analysis.padding import pad, unpadded
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, spread, why_no_model
 from neurt_jax.errors import InputError, bad_rows
@@ -85,4 +86,4 @@ def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
     if not has_fit(result):
         raise InputError(f"effects need a fitted model, and there is none: {why_no_model(result)}")
     found = programs.call(effects_and_doubt, (), *_padded(result), np.float64(result.min_effect))
-    return unpadded(found, result.tested.sum())
+    return floors.unshrunken(result, *unpadded(found, result.tested.sum()))

@@ -175,7 +175,7 @@ class _Job:
             self.console.say(using)
         if label is not None and np.isnan(statistic.z).all():
             return Part(label, own, None, statistic.notes())
-        if self.targets.effects:
+        if self.targets.effects and label is None:
             require_sizes(statistic)
         verb, count = "scoring" if self.request.model else "fitting", len(own)
         whose = f" of {quote(label)}" if label else ""

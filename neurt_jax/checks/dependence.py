@@ -31,7 +31,12 @@ def neighbour_correlation(z: np.ndarray) -> float:
     far = int(np.clip(len(z) // _FAR_SHARE, 2, _FARTHEST))
     for values in (z, np.abs(z)):
         steps = np.sign(np.diff(values))
-        if max(np.mean(steps >= 0), np.mean(steps <= 0)) > _SORTED_SHARE:
+        turns = np.sum(np.diff(steps[steps != 0]) != 0)
+        # Sizes of sorted z fall and then rise, and stacked tables start again.
+        if (
+            max(np.mean(steps >= 0), np.mean(steps <= 0), 1 - turns / max(np.sum(steps != 0), 1))
+            > _SORTED_SHARE
+        ):
             return 0.0
         found.append(_correlation(values, kept, 1) - max(_correlation(values, kept, far), 0))
     largest = float(np.nanmax(found))

@@ -9,7 +9,7 @@ from neurt_jax.inputs.decisions import Family
 
 _TOP_ROWS = 10  # What edgeR and limma print unless asked for more.
 _DEPLETED = 0.6
-_NEARLY = 0.98
+_NEARLY = {"exact": 0.98, "bound": 0.98, "estimate": 0.5}  # A stated count may be this share.
 _USED = {
     "exact": "that count",
     "bound": "that bound, so the q-values are lower bounds too",
@@ -75,7 +75,9 @@ def revealed_total(p: np.ndarray, family: Family, alpha: float) -> tuple[int | N
     weights would both be learnt from a biased sample.
     """
     advice, count = _advice(family), family.total
-    warnings = check_unfiltered(p, advice)
+    # An exact count speaks for itself in the advice.
+    cause = f"Besides, {family.finding}. " if family.finding else ""
+    warnings = check_unfiltered(p, advice if count and count.kind == "exact" else cause + advice)
     if not family.finding:
         return (len(p) if warnings and len(p) >= MIN_TESTS else None), warnings
     if count is None:
@@ -90,7 +92,7 @@ def revealed_total(p: np.ndarray, family: Family, alpha: float) -> tuple[int | N
 def check_total(total: int, tests: int, family: Family) -> list[str]:
     """Refuse a stated count that cannot be right, and warn of one that the table contradicts."""
     count = family.total
-    short = count is not None and count.kind != "estimate" and total < _NEARLY * count.tests
+    short = count is not None and total < _NEARLY[count.kind] * count.tests
     if family.by and (short or total < tests):
         raise InputError(
             f"--total-tests {total} is too few for all the analyses that are stacked here; take "

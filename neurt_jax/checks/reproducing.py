@@ -80,15 +80,18 @@ class Pair:
         counts = (rank / ratio)[:_LOOKED_AT]
         if len(counts) < _FEWEST:
             return None
-        if np.mean(np.abs(counts / np.median(counts) - 1) < _AGREEMENT) > 0.7:
+        # Behind many zeros the ranks are all much alike, and must agree more closely.
+        agreement = np.clip(0.5 / rank[:_LOOKED_AT], _SLACK, _AGREEMENT)
+        if np.mean(np.abs(counts / np.median(counts) - 1) < agreement) > 0.7:
             return Match("bh", round(np.median(counts)))
         if len(ratio := ratio[:_LATTICE_ROWS]) < _LOOKED_AT:
             return None
-        for first in range(rank[0], rank[0] + _LATTICE_RANKS):
+        for first in range(1, rank[0] + _LATTICE_RANKS):
             ranks = ratio * first / ratio[0]
             whole = np.abs(ranks - ranks.round()) < 0.05
             if whole.mean() > 0.7 and (np.diff(ranks[whole]) > 0.9).all():
-                return Match("bh", round(np.median(ranks.round()[whole] / ratio[whole])))
+                tests = round(np.median(ranks.round()[whole] / ratio[whole]))
+                return Match("bh", tests) if first >= rank[0] else None
         return None
 
 

@@ -16,6 +16,7 @@ test of it and others."""
 _ASTRAY, _FEWEST = 0.05, 3
 _ROUGH, _EXACT = (0.15, 0.1), (0.03, 0.01)  # Allowed on the z scale: a gap, and a share of z.
 _FAR = 8.0  # Beyond this, programs clip p and tests of one effect part ways.
+_FOLLOWS = 0.85  # In rank correlation. A test of two coefficients has about 0.7 with each.
 _SHOULDER, _TAIL = (0.1, 1.2), 2.0
 
 
@@ -40,7 +41,7 @@ def bearing(p: Range, t: Range) -> Bearing:
     stronger, weaker, far_weaker = _astray(p, t, _ROUGH)
     if not _many(stronger | far_weaker):
         return "tests"
-    follows = rank_correlations(t.high[:, None], -p.high)[0] > 0.95
+    follows = rank_correlations(t.high[:, None], -p.high)[0] > _FOLLOWS
     return "joint" if _many(stronger) and _many(weaker) and not follows else "apart"
 
 

@@ -73,6 +73,8 @@ def parse_numbers(column: pl.Series, decimal: str | None = None) -> Numbers:
     is_text = np.zeros(len(column), bool)
     # Only the cells that are not plain numbers take the slow road.
     odd = np.flatnonzero(np.isnan(values)) if decimal == "." else np.arange(len(column))
+    if not odd.size:
+        return Numbers(values, is_text)
     text = _normalised(column.gather(odd), decimal).replace(_WORDS)
     parsed = text.str.strip_suffix("%").str.strip_chars_end(_SPACES).cast(pl.Float64, strict=False)
     values[odd] = parsed.to_numpy() / np.where(text.str.ends_with("%").fill_null(False), 100, 1)

@@ -19,6 +19,7 @@ _FLOORS = 1e-7, 0.1  # A lower floor is so far out in the tail that it hides not
 # A floor's width as a ratio, its fewest tests, and how many times fuller it is than the next such
 # stretch. The wide one is for programs that permute some tests more often than others.
 _FLOOR_SHAPES = (1 + 1e-9, _FEWEST, 2), (1.9, 15, 3)
+_CHANCE = 1e-4
 _NEAR_ZERO, _FOLDED_SHARE = 0.5, 0.08
 
 
@@ -29,8 +30,11 @@ class Piles(NamedTuple):
     floor: np.ndarray | None
     decisions: tuple[Decision, ...]
 
-    def onto(self, statistic: Statistic) -> Statistic:
-        """A statistic that was made from these p, with what is known of them."""
+    def onto(self, statistic: Statistic, *, sized: bool = False) -> Statistic:
+        """A statistic that was made from these p, with what is known of them.
+
+        It is ``sized`` if an effect and its standard error make up for what a floor hides.
+        """
         sizeless = (
             "the strongest tests are piled at the least p that the program can give, which does "
             "not tell how large their effects are"
@@ -40,7 +44,8 @@ class Piles(NamedTuple):
             noted=(*statistic.noted, *self.p.notes),
             floor=self.floor,
             reading=(*statistic.reading, *self.decisions),
-            why_no_effects=statistic.why_no_effects or ("" if self.floor is None else sizeless),
+            why_no_effects=statistic.why_no_effects
+            or ("" if self.floor is None or sized else sizeless),
         )
 
 
@@ -54,7 +59,7 @@ def read_piles(read: PValues, *, resampled: bool = False) -> Piles:
         decisions.append(Decision("pile", "p = 0.5 means no evidence, and was read as 1", why))
     if (floor := at_floor(p := np.exp(read.log))) is not None:
         what = f"p = {p[floor].max():.3g} means at most that"
-        why = f"{floor.sum():,} tests are at this floor, as permutations give"
+        why = f"{floor.sum():,} tests are at this floor, as permutations or rounding give"
         decisions.append(Decision("pile", what, why))
     return Piles(read, floor, tuple(decisions))
 
@@ -76,7 +81,7 @@ def at_floor(p: np.ndarray) -> np.ndarray | None:
         pile = p <= least * width
         count, above = pile.sum(), np.sum((p > least * width) & (p <= 2.01 * least * width))
         by_chance = special.pdtrc(count - 1, len(known) * least * width)
-        if count >= fewest and count > times * above and by_chance < 1e-3:
+        if count >= fewest and count > times * above and by_chance < _CHANCE:
             return pile
     return None
 
@@ -107,8 +112,7 @@ def _off_zero(read: PValues, resampled: bool) -> PValues:
             f"the p-values lie on a grid of {step:.3g}, as permutations or rounding give, so 0 "
             f"means only under {step:.3g}; every p was raised by one step"
         )
-    elif resampled and (p > 0).any():
-        step = float(p[p > 0].min())
+    elif resampled and _FLOORS[0] <= (step := float(np.min(p[p > 0], initial=1))) < 1:
         log_p = np.where(zeros, math.log(step), read.log)
         remark = f"the p-values come from permutations, so 0 was read as the next, {step:.3g}"
     else:

@@ -112,8 +112,8 @@ def _accounts(
     labels = view.labels[:_LABELS]
     splits = [stack, *zip(labels), *itertools.combinations(labels[:_PAIRED_LABELS], 2)]
     for columns in dict.fromkeys(filter(None, splits)):
-        yield _within(view, name, p, q, columns)
-    if own and (match := pair.scattered()):
+        yield _within(view, name, p, q, columns, is_stack=columns == stack)
+    if match := pair.scattered():
         yield Testimony(name, match, pair.size)
 
 
@@ -140,7 +140,7 @@ def _placeholders(view: View, p: np.ndarray, q: np.ndarray) -> Iterator[tuple[st
 
 
 def _within(
-    view: View, name: str, p: np.ndarray, q: np.ndarray, columns: tuple[str, ...]
+    view: View, name: str, p: np.ndarray, q: np.ndarray, columns: tuple[str, ...], *, is_stack: bool
 ) -> Testimony | None:
     parts = view.parts(columns)
     if not 1 < len(parts) <= min(MAX_PARTS, view.kept.sum() / _PART_SIZE):
@@ -148,7 +148,9 @@ def _within(
     tried: list[tuple[Pair, Match | None]] = []
     for rows in parts[:_PARTS]:
         if (pair := Pair(p[rows], q[rows])).tells:
-            tried.append((pair, pair.whole() or _counted(pair, bonferroni=False)))
+            match = pair.whole() or _counted(pair, bonferroni=False)
+            # Any subset of one analysis, such as the genes that rise, is scattered through it.
+            tried.append((pair, match or (pair.scattered() if is_stack else None)))
         if len(tried) == _FEWEST and not any(match for _, match in tried):
             return None
     found = [(pair.size, match) for pair, match in tried if match]

@@ -56,7 +56,9 @@ class _Judge:
             self.record.append(wording.confirmation(testimony))
         statistic = self._from_p() if is_p else self._from_z()
         statistic = statistic._replace(why_no_effects=self.why_no_effects)
-        statistic = self.piles.onto(statistic) if is_p else statistic
+        statistic = (
+            self.piles.onto(statistic, sized=self.signs.bearing == "tests") if is_p else statistic
+        )
         # A later decision on a topic, such as that z is folded, replaces an earlier one.
         replaced = {own.topic for own in statistic.reading}
         self.record = [
@@ -202,8 +204,13 @@ class _Judge:
         self.record.append(Decision("sign", "unsigned", why))
         return False
 
+    def _is_pooled(self) -> bool:
+        """One adjustment over all the rows shows that they were meant as one family."""
+        testimony = self.family.testimony
+        return bool(testimony and testimony.ranked and not testimony.parts)
+
     def _stack(self) -> tuple[str, ...]:
-        """The columns that tell stacked analyses apart, if there are any."""
+        """The columns that tell stacked analyses apart, if each has a count of its own."""
         testimony, stack = self.family.testimony, self.family.stack
         match = testimony.match if testimony else None
         if testimony and testimony.parts:
@@ -211,15 +218,13 @@ class _Judge:
         elif stack is None:
             return ()
         else:
-            # One adjustment over all the rows shows that they were meant as one family.
-            pooled = testimony and testimony.ranked and not self.layout.parts
             cut = self.family.weak_absent or (match and match.tests > self.tests)
-            if pooled or not (stack.firm or cut):
+            if (self._is_pooled() and not self.layout.parts) or not (stack.firm or cut):
                 return ()
             columns, why = stack.columns, stack.why
         self.record.append(Decision("analyses", f"stacked, by {listing(columns)}", why))
         self.warnings.append(wording.stacked(columns, why, self.wishes.by))
-        return (*self.wishes.by, *columns)
+        return () if self._is_pooled() else (*self.wishes.by, *columns)
 
     def _family(self, by: tuple[str, ...]) -> Family:
         """Whether the rows are all of the tests, and if not, how many there were."""
@@ -251,7 +256,7 @@ class _Judge:
         if testimony is None or testimony.match is None:
             return None, None, False
         total, each = testimony.match.tests, testimony.each or testimony.match.tests
-        if stacked and not (testimony.parts or testimony.ranked):
+        if stacked and not testimony.parts:
             total *= self.family.parts  # The count is each analysis's own.
         innocent = any(
             abs(total - rows) <= _AGREEMENT * rows and rows > self.tests

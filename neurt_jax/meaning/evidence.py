@@ -123,8 +123,8 @@ def _of_signs(
     if found.effect is None:
         return found
     # A column that is only guessed at may hold text, and then gives no sign.
-    every = None if wishes.effect else np.arange(len(log_p))
-    values = view.signs(found.effect, every)
+    vouched = wishes.effect or view.layout.name or relation not in (None, "unrelated")
+    values = view.signs(found.effect, None if vouched else np.arange(len(log_p)))
     own = values[view.kept]
     commoner = max(np.sum(own >= 0), np.sum(own <= 0))
     found = found._replace(

@@ -24,6 +24,7 @@ _ROLES = {
     "effect": r"beta|b|effect( size)?|estimate|coef(ficient)?|slope|difference|diff"
     r"|(avg )?log ?2? ?(fc|fold ?changes?)|lfc",
     "se": r"se|(std|standard) ?err(or)?|lfc ?se",
+    "part": r"cluster|contrast|comparison|group|cell ?type|condition|tissue|trait",
 }
 _WORDS = {role: re.compile(rf"\b({pattern})\b") for role, pattern in _ROLES.items()}
 _LOGGED = re.compile(rf"^(neg|negative|minus) (log|ln)|\b{_LOG} ?{_P}\b|\blog ?10\b|^lp$")
@@ -45,10 +46,9 @@ def words(name: str) -> str:
 
 
 def role(name: str) -> str | None:
-    """One of "posterior", "adjusted", "p", "se" and "effect", or None."""
-    text = words(name)
-    kinds = (r for r in ("posterior", "adjusted", "p", "se", "effect") if _WORDS[r].search(text))
-    return next(kinds, None)
+    """One of "posterior", "adjusted", "p", "se", "effect" and "part", or None."""
+    text, roles = words(name), ("posterior", "adjusted", "p", "se", "effect", "part")
+    return next((role for role in roles if _WORDS[role].search(text)), None)
 
 
 def with_role(wanted: str, columns: Sequence[str]) -> list[str]:

@@ -75,7 +75,9 @@ def bearing(
     for name in _statistics(view, p_name, names.SQUARE_NAMES):
         values = view.glance(name)
         known = np.isfinite(p + values)
-        squared = is_squared(view, p_name, name) and relate(p, values) != "two-sided"
+        # A column that is only called a statistic may be the size of a t.
+        size_of_t = "stat" in name.casefold() and relate(p, values) == "two-sided"
+        squared = is_squared(view, p_name, name) and not size_of_t
         if squared and not checks.is_square(unrounded(p[known]), unrounded(values[known])):
             return "joint", name
     error = view.glance(se) if se else np.nan * p

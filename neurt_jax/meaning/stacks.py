@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.errors import quote
-from neurt_jax.meaning import rows
+from neurt_jax.meaning import names, rows
 from neurt_jax.meaning.view import MAX_PARTS, View
 
 _REPEATED = 0.8  # IDs repeat if there are fewer distinct ones than this share of the rows.
 _FEW_IDS, _FEW_REPEATS = 10, 3
+_BY_CHANCE = 0.01
 
 
 class Stack(NamedTuple):
@@ -35,19 +36,30 @@ def by_layout(view: View) -> Stack | None:
 
 def by_ids(view: View) -> Stack | None:
     """The column that tells repeats of an ID apart."""
-    if not view.labels or not (names := rows.id_columns(view.finder, view.layout)):
+    if not view.labels or not (own := rows.id_columns(view.finder, view.layout)):
         return None
-    ids = view.finder.frame[names].filter(view.kept).hash_rows()
+    ids = view.finder.frame[own].filter(view.kept).hash_rows()
     if not _FEW_IDS <= (distinct := ids.n_unique()) <= len(ids) - _FEW_REPEATS:
         return None
     repeats, firm = len(ids) - distinct, distinct <= _REPEATED * len(ids)
     for name in view.labels:
         pairs = pl.DataFrame({"id": ids, "part": view.finder.frame[name].filter(view.kept)})
         parts, left = pairs["part"].n_unique(), len(ids) - pairs.n_unique()
-        if parts < min(distinct, MAX_PARTS) and left <= 0.05 * repeats and not _numbers(pairs):
-            why = f"the IDs in {quote(names[-1])} repeat across its {parts:,} values"
+        apart = parts < min(distinct, MAX_PARTS) and left <= 0.05 * repeats
+        if (
+            apart
+            and (firm or _is_no_accident(pairs["part"], name, repeats))
+            and not _numbers(pairs)
+        ):
+            why = f"the IDs in {quote(own[-1])} repeat across its {parts:,} values"
             return Stack((name,), why, firm)
     return None
+
+
+def _is_no_accident(labels: pl.Series, name: str, repeats: int) -> bool:
+    """Any column with many values may keep a few repeats apart. Its name may vouch for it."""
+    alike = np.sum((labels.value_counts(name="_")["_"].to_numpy() / len(labels)) ** 2)
+    return (1 - alike) ** repeats < _BY_CHANCE or names.role(name) == "part"
 
 
 def _numbers(pairs: pl.DataFrame) -> bool:

@@ -21,6 +21,7 @@ class View:
     def __init__(self, finder: Finder, layout: Layout, kept: np.ndarray) -> None:
         self.finder, self.layout, self.kept = finder, layout, kept
         self.sample = thinned(np.flatnonzero(kept), _SAMPLE)
+        self._glances: dict[str, np.ndarray] = {}
 
     def without(self, rows: np.ndarray) -> "View":
         """The same, with fewer rows."""
@@ -28,7 +29,9 @@ class View:
 
     def glance(self, name: str) -> np.ndarray:
         """The sample of a column as numbers, with NaN for anything else."""
-        return self.finder.glance(name, self.sample)
+        if name not in self._glances:
+            self._glances[name] = self.finder.glance(name, self.sample)
+        return self._glances[name]
 
     def gaps(self, name: str) -> float:
         """About what share of a column is missing."""
@@ -55,8 +58,11 @@ class View:
         return min(filter(None, found), key=self.gaps, default=None)
 
     def signs(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
-        """A column of effects, with ratios as their logs."""
-        values = self.finder.numbers(name) if rows is None else self.finder.glance(name, rows)
+        """A column of effects, with ratios as their logs. Without ``rows``, text is an error."""
+        if rows is self.sample:
+            values = self.glance(name)
+        else:
+            values = self.finder.numbers(name) if rows is None else self.finder.glance(name, rows)
         if names.present(names.RATIO_NAMES, [name]) and not (values < 0).any():
             with np.errstate(divide="ignore"):
                 return np.log(values)
@@ -86,7 +92,9 @@ class View:
     @functools.cached_property
     def chances(self) -> list[str]:
         """The columns whose values all lie from 0 to 1, and vary."""
-        samples = {column.name: self.glance(column.name) for column in self.searched}
+        # Words are slow to parse.
+        likely = (c for c in self.searched if c.cast(pl.String).str.contains(r"^\W*\d").any())
+        samples = {column.name: self.glance(column.name) for column in likely}
         known = {name: values[~np.isnan(values)] for name, values in samples.items()}
         return [n for n, v in known.items() if len(v) and 0 <= v.min() < v.max() <= 1]
 

@@ -20,7 +20,13 @@ def confirmation(testimony: Testimony) -> Decision:
         return Decision("check", "none", f"no adjustment of these p is shown to give {column}")
     how = f" within each {listing(testimony.parts)}" if testimony.parts else ""
     if not testimony.parts and match.tests != testimony.shown:
-        how = f" for {match.tests:,} tests"
+        # Storey's q-values are BH's times the share of nulls.
+        scaled = match.method == "bh" and match.tests < testimony.shown
+        how = (
+            f" times {match.tests / testimony.shown:.2f}"
+            if scaled
+            else f" for {match.tests:,} tests"
+        )
     return Decision("check", "confirmed", f"{SHORT_NAMES[match.method]}{how} reproduces {column}")
 
 

@@ -20,7 +20,7 @@ from neurt_jax.steps.selection.corrections import null_share
 from neurt_jax.steps.selection.weighting import as_weights
 from neurt_jax.steps.training.loop import Training
 
-SUREST = 0.01  # Caps the odds that weight the gate at 100.
+_SUREST = 0.01  # Caps the odds that weight the gate at 100.
 
 
 class Prediction(NamedTuple):
@@ -99,7 +99,7 @@ def gated(
         return scores._replace(qvalue=qvalue), Diagnostics()
     table = log_tail_area(knots(z.dtype), model.config.alternative)
     log_p = jnp.minimum(interpolate(table, model.null.standardise(z)), 0)
-    odds = scores.prior_mean / (scores.lfdr.dtype.type(1 + SUREST) - scores.prior_mean)
+    odds = scores.prior_mean / (scores.lfdr.dtype.type(1 + _SUREST) - scores.prior_mean)
     gate = steps.global_null_pvalue(log_p, odds, design.where)
     return scores._replace(qvalue=jnp.maximum(qvalue, gate)), Diagnostics(gate, qvalue)
 

@@ -38,6 +38,27 @@ def test_the_default_warns_of_a_null_that_makes_false_discoveries(noise):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("noise", "advised"),
+    [(NOISE + 0.5, {"null": "empirical"}), (1.5 * NOISE, {"null": (0, 1.5)})],
+    ids=["empirical", "given"],
+)
+def test_the_advised_null_restores_the_fdr(noise, advised, used_once):
+    result = nj.discover(SIGNALS + noise, **advised)
+    assert np.mean(SIGNALS[result.rejected] == 0) < 0.13
+    assert np.mean(result.rejected[SIGNALS != 0]) > 0.15
+    assert result.warnings == []
+
+
+@pytest.mark.slow
+def test_a_skewed_null_is_sent_to_unsigned():
+    lopsided = abs(NOISE) * np.where((abs(NOISE) > 1) | (X[:, 2] > 0.6), 1, -1)
+    result = nj.discover(SIGNALS + lopsided, x=X, rule="posterior")
+    assert np.mean(SIGNALS[result.rejected] == 0) > 0.2
+    assert "--unsigned" in result.warnings[0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("z", [SIGNALS + 0.7 * NOISE + 0.3, SPIKED], ids=["narrow", "spike"])
 def test_the_default_is_silent_about_a_misfit_that_makes_none(z):
     assert misfit(z, "two-sided")

@@ -9,6 +9,7 @@ from neurt_jax.checks.filtered import check_unfiltered
 from neurt_jax.checks.leaks import leak_scores
 from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror
 from neurt_jax.checks.null import misfit, null_advice, reaches_tail
+from neurt_jax.checks.relation import is_conservative
 from neurt_jax.checks.shortfall import check_shortfall
 
 rng = np.random.default_rng(0)
@@ -107,6 +108,30 @@ def test_far_fewer_than_bh_needs_both_a_ratio_and_a_gap():
     assert check_shortfall("posterior", 0, 2) == check_shortfall("weighted", 150, 200) == []
 
 
+def test_low_counts_make_p_conservative_and_are_no_leak():
+    own = np.random.default_rng(1)
+    mean = own.lognormal(1, 3, 5000)
+    z = own.normal(size=5000) * np.minimum(0.05 + mean / 5, 1)
+    p, columns = (
+        2 * stats.norm.sf(abs(z)),
+        np.column_stack([mean, abs(z) * own.lognormal(0, 0.3, 5000)]),
+    )
+    for vouched in (False, True):
+        assert (leak_scores(columns, z, p, vouched=np.full(2, vouched)) > 1).tolist() == [
+            False,
+            True,
+        ]
+    # High counts have many weak signals too, which only a layout's word can tell from a leak.
+    z = z * np.where(mean > 30, 2.5, 1)
+    p = 2 * stats.norm.sf(abs(z))
+    assert leak_scores(mean[:, None], z, p, vouched=np.array([True])) < 1
+
+
+def test_the_mean_of_several_p_is_conservative():
+    assert is_conservative(rng.random((2000, 3)).mean(1) * np.where(np.arange(2000) < 200, 0.01, 1))
+    assert not any(map(is_conservative, (P, P[P < 0.7], RAW["rounded"])))
+
+
 def test_a_noisy_leak_is_caught():
     leaks = abs(Z)[:, None] + rng.normal(size=(5000, 20))
     assert (leak_scores(leaks, Z, P) > 1).all()
@@ -119,5 +144,6 @@ def test_neighbours_are_called_correlated_only_when_they_share_noise():
     assert check_dependence((0.5 * Z + 0.87 * shared) * rng.choice([-1, 1], 5000))
     by_effect = np.argsort(Z * rng.lognormal(0, 0.5, 5000))
     signals_first = rng.normal(size=5000) + 3 * (np.arange(5000) < 1000)
-    for z in (Z, np.sort(Z), Z[np.argsort(P)], Z[by_effect], signals_first):
+    stacked = abs(np.sort(Z.reshape(10, 500))).ravel()
+    for z in (Z, np.sort(Z), Z[np.argsort(P)], Z[by_effect], signals_first, stacked):
         assert check_dependence(z) == []

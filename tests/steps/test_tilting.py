@@ -24,6 +24,12 @@ def test_bands_give_the_ratio_of_the_tilted_mixture():
     assert_allclose(bands.tilted_log_ratio(z, 0 * tilt), plain, atol=1e-3)
 
 
+def test_a_tilt_makes_no_signal_of_the_side_that_is_not_tested():
+    greater, z = steps.flat_mixture("greater", min_shift=0.9), jnp.array([-8.2, -10.0, -30.0])
+    tilted = Bands.of(greater).tilted_log_ratio(z, jnp.array([[-3.0, 1.0, 0.0]] * 3))
+    assert (tilted < -5).all()
+
+
 @jax.jit
 def tilt_of(z, x):
     bands, offset = Bands.of(MIXTURE), jnp.zeros((len(z), 4)).at[:, 0].set(special.logit(0.3))

@@ -54,7 +54,9 @@ class Bands(NamedTuple):
     @classmethod
     def of(cls, mixture: Mixture) -> "Bands":
         """Cut up a mixture."""
-        parts = membership(mixture.shifts) * (mixture.mass[None] + _TINY)
+        # Even a tiny mass on the side that is not tested would make a signal of z = -9.
+        allowed = jnp.where(mixture.mass > 0, mixture.mass + _TINY, 0)
+        parts = membership(mixture.shifts) * allowed[None]
         kernel = jnp.exp(log_shift_ratio(knots(parts.dtype), mixture.shifts))
         mass = parts.sum(1) + _TINY
         ratio = jnp.matmul(kernel, (parts / mass[:, None]).T, precision="highest")

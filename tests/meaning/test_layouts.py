@@ -92,6 +92,36 @@ OTHERS = {
     "methylKit": "chr=chr start end strand pvalue=p qvalue=q meth.diff=b",
     "Perseus": "Protein_IDs=id -Log_Welch's_T-test_p-value_A_B=log Welch's_T-test_Difference_A_B=b",
     "fgsea": "pathway=id pval=p padj=q log2err ES=b NES=b size=size",
+    "fastGWA": "CHR=chr SNP=id POS A1 A2 N AF1=af BETA=b SE=se P=p",
+    "fastGWA, binary": "CHR=chr SNP=id POS N AF1=af T SE_T P_noSPA=other BETA=b SE=se P=p CONVERGE",
+    "tensorQTL, top": "phenotype_id=id variant_id pval_g=less pval_gi=other b_gi=b b_gi_se=se "
+    "tests_emt=size pval_emt=p pval_adj_bh=q",
+    "sleuth": "target_id=id pval=p qval=q b=b se_b=se mean_obs=size var_obs tech_var",
+    "sleuth, LRT": "target_id=id pval=p qval=q test_stat rss degrees_free mean_obs=size",
+    "DEXSeq": "groupID=chr featureID=id exonBaseMean=size dispersion stat pvalue=p padj=q",
+    "cuffdiff": "test_id=id gene_id locus sample_1 sample_2 status=ok value_1 value_2 "
+    "log2(fold_change)=b test_stat p_value=p q_value=q significant",
+    "MAST": "primerid=id Pr(>Chisq)=p coef=b ci.hi ci.lo fdr=q",
+    "ALDEx2": "taxon=id rab.all=size diff.btw=b effect=b we.ep=p we.eBH=q wi.ep=other wi.eBH",
+    "MaAsLin": "feature=id metadata value coef=b stderr=se N N.not.0=size pval=p qval=q",
+    "MaAsLin, 3": "feature=id metadata value coef=b stderr=se pval_individual=p qval_individual=q "
+    "pval_joint=other model N N_not_zero=size",
+    "MSstats": "Protein=id Label log2FC=b SE=se Tvalue=z DF pvalue=p adj.pvalue=q issue",
+    "MAGeCK mle": "Gene=id sgRNA d7|beta=b d7|z=z d7|p-value=p d7|fdr=q d7|wald-p-value=other",
+    "Enrichr": "Gene_set Term=id Overlap P-value=p Adjusted_P-value=q Old_P-value Odds_Ratio",
+    "gseapy": "Name Term=id ES=b NES=b NOM_p-val=p FDR_q-val FWER_p-val",
+    "clusterProfiler": "ID=id Description GeneRatio BgRatio pvalue=p p.adjust=q qvalue Count",
+    "clusterProfiler, GSEA": "ID=id setSize=size enrichmentScore=b NES=b pvalue=p p.adjust=q",
+}
+SKEWED = {"SAIGE", "Seurat", "scanpy", "fastGWA, binary", "MAGeCK mle"}
+SIGNLESS = {
+    "tensorQTL, top",
+    "sleuth, LRT",
+    "DEXSeq",
+    "MAST",
+    "ALDEx2",
+    "Enrichr",
+    "clusterProfiler",
 }
 # A t with 6 degrees of freedom is no z, and is printed to fewer figures than its p.
 T = np.random.default_rng(0).standard_t(6, 60) * 2
@@ -107,7 +137,7 @@ CELLS = {"z": printed(T, 3), "b": printed(T / 4, 3), "se": 0.25, "p": P, "": 7}
 CELLS |= {"other": P**2, "greater": GREATER, "less": LESS, "log": printed(-np.log10(P), 5)}
 CELLS |= {"q": np.where(np.isnan(P), np.nan, printed(false_discovery_control(np.fmin(P, 1)), 4))}
 CELLS |= {"af": np.linspace(0.1, 0.9, 60), "size": np.arange(60.0), "chr": np.arange(60) // 20}
-CELLS |= {"id": [f"t{i}" for i in range(60)], "add": "ADD"}
+CELLS |= {"id": [f"t{i}" for i in range(60)], "add": "ADD", "ok": "OK"}
 
 
 @pytest.mark.parametrize("name", OTHERS)
@@ -120,12 +150,12 @@ def test_other_layouts_need_no_flags(tmp_path, name):
     (tmp_path / "t").write_text(text)
     chooser = Chooser(read_table(tmp_path / "t", HEADER_NAMES))
     statistic, groups = chooser.statistic(Wishes()), chooser.groups(None)
-    assert chooser.layout.name == name
+    assert chooser.layout.name == name.split(",")[0]
     wanted = norm.isf(GREATER) if name == "MAGMA" else np.sign(T) * norm.isf(P / 2)
-    unsigned = name in ("SAIGE", "Seurat", "scanpy")
-    if unsigned:
+    if name in SKEWED:
         signed = Chooser(read_table(tmp_path / "t", HEADER_NAMES)).statistic(Wishes(effects=True))
         assert_allclose(signed.z, wanted, atol=1e-6)
+    if unsigned := name in SKEWED | SIGNLESS:
         wanted = abs(wanted)
     # These two print p in another form, which rounds differently.
     assert_allclose(statistic.z, wanted, atol=1e-3 if name in ("MAGeCK", "Perseus") else 1e-6)
@@ -133,14 +163,46 @@ def test_other_layouts_need_no_flags(tmp_path, name):
         "greater" if name == "MAGMA" else "unsigned" if unsigned else "two-sided"
     )
     assert (groups is not None and groups.n_unique() == 3) == ("chr" in kinds.values())
+    assert statistic.warnings == ()
     wanted = [CELLS["size"]] * ("size" in kinds.values())
     if "af" in kinds.values() and name != "Seurat":
         wanted = [np.minimum(CELLS["af"], 1 - CELLS["af"])]
     assert_allclose([column.to_numpy() for column in chooser.covariates(None, ())[0]], wanted)
 
 
+@pytest.mark.parametrize("first", ["p,9,1,1,1,0.3173,NA", "g,0,NA,NA,NA,NA,NA"])
+def test_galaxys_headerless_deseq2_loses_no_first_row(tmp_path, first):
+    lines = [first, *(DATA / "deseq2.csv").read_text().splitlines()[1:]]
+    (tmp_path / "t").write_text("\n".join(lines).replace(",", "\t").replace('"', ""))
+    (statistic, covariate), named = choose(tmp_path / "t"), choose(DATA / "deseq2.csv")
+    assert_allclose(statistic.z[1:], named[0].z)
+    assert_allclose(covariate[1:], named[1])
+
+
+def test_seven_nameless_columns_are_not_galaxys_unless_their_values_say_so(tmp_path):
+    np.savetxt(tmp_path / "t", np.random.default_rng(0).random((50, 7)))
+    with pytest.raises(nj.InputError, match="cannot tell which column"):
+        choose(tmp_path / "t")
+
+
+@pytest.mark.parametrize(
+    ("columns", "kinds"),
+    [
+        ("CHR SNP AFF TEST P", ["GENO", "TREND", "ALLELIC", "DOM", "REC"]),
+        ("primerid contrast coef component Pr(>Chisq)", ["C", "H", "D", "S", "logFC"]),
+        ("test_id gene locus status p_value", ["NOTEST", "OK", "LOWDATA", "FAIL", "HIDATA"]),
+    ],
+    ids=["PLINK --model", "MAST", "cuffdiff"],
+)
+def test_only_the_main_rows_are_tests(read, columns, kinds):
+    cells = np.arange(60) // 5, np.full(60, 7), np.full(60, 7), np.resize(kinds, 60), np.fmin(P, 1)
+    statistic = read(dict(zip(columns.split(), cells, strict=True)))
+    assert (~np.isnan(statistic.z) == (np.arange(60) % 5 == 1)).all()
+    assert statistic.notes()[0].endswith(f"is not {kinds[1]}")
+
+
 def test_every_layout_has_a_test():
-    tested = {*OTHERS, *GWAS, "DESeq2", "edgeR", "limma"}
+    tested = {*OTHERS, *GWAS, "DESeq2", "edgeR", "limma", "Galaxy DESeq2"}
     assert {layout.name for layout in LAYOUTS} <= tested
 
 

@@ -1,6 +1,5 @@
 """What a table means is read off its values. Tables of under 100 rows need no compiling."""
 
-import io
 from pathlib import Path
 
 import numpy as np
@@ -19,20 +18,6 @@ rng = np.random.default_rng(0)
 Z = rng.normal(size=90) + 4 * np.resize([1, -1, 0, 0, 0, 0], 90)
 TWO, GREATER = 2 * norm.sf(abs(Z)), norm.sf(Z)
 IDS = [f"g{i}" for i in range(90)]
-
-
-@pytest.fixture
-def run(neurt):
-    def run(columns, *flags, separator=","):
-        pl.DataFrame(columns).write_csv("t.csv", separator=separator)
-        return neurt("run", "t.csv", *flags)
-
-    return run
-
-
-def qvalues(done):
-    assert done.code == 0, done.err
-    return pl.read_csv(io.StringIO(done.out))["neurt_qvalue"].to_numpy()
 
 
 CUT = np.sign(Z) * np.maximum(abs(Z) - 1, 0)
@@ -92,7 +77,7 @@ def test_relations(relation):
         ),
     ],
 )
-def test_the_right_p_values_are_used(run, columns, flags, p):
+def test_the_right_p_values_are_used(run, qvalues, columns, flags, p):
     assert_allclose(qvalues(run(columns, *flags.split())), bh(p), rtol=1e-6, atol=1e-12)
 
 
@@ -117,7 +102,7 @@ def test_what_is_ambiguous_or_wrong_stops_and_names_the_way_out(run, columns, fl
     assert message in done.err
 
 
-def test_rows_of_other_tests_are_named_and_do_not_hide_the_sign(run):
+def test_rows_of_other_tests_are_named_and_do_not_hide_the_sign(run, qvalues):
     columns = {
         "GENPOS": np.repeat(range(90), 2),
         "TEST": ["ADD", "ADD-SKATO"] * 90,
@@ -130,7 +115,7 @@ def test_rows_of_other_tests_are_named_and_do_not_hide_the_sign(run):
     assert_allclose(qvalues(run(columns, "--test", "add-skato"))[1::2], bh(GREATER), rtol=1e-6)
 
 
-def test_a_tsv_with_spaces_stays_a_tsv(run):
+def test_a_tsv_with_spaces_stays_a_tsv(run, qvalues):
     columns = {"Gene": IDS, "Comparison": ["KO vs WT"] * 90, "log2 FC": Z, "raw p-value": TWO}
     done = run(columns, separator="\t")
     assert done.out.startswith("Gene,Comparison,log2 FC,raw p-value,neurt_")
@@ -138,7 +123,7 @@ def test_a_tsv_with_spaces_stays_a_tsv(run):
 
 
 @pytest.mark.parametrize("method", ["bh", "bonferroni"])
-def test_an_adjusted_column_reveals_a_filter(run, method):
+def test_an_adjusted_column_reveals_a_filter(run, qvalues, method):
     z = rng.normal(size=6000) + 5 * (np.arange(6000) < 30)
     p = 2 * norm.sf(abs(z))
     table = pl.DataFrame(
@@ -166,7 +151,7 @@ def test_a_whole_table_is_not_called_filtered(run, adjust):
     assert "filtered" not in run({"pvalue": TWO, "padj": adjust(TWO)}).err
 
 
-def test_stacked_analyses_are_noticed_and_run_apart(run):
+def test_stacked_analyses_are_noticed_and_run_apart(run, qvalues):
     columns = {"gene": np.repeat(IDS[:45], 2), "cluster": ["a", "b"] * 45, "p": TWO}
     assert "add --by 'cluster'" in run(columns).err
     done = run(columns, "--by", "cluster")
@@ -176,12 +161,21 @@ def test_stacked_analyses_are_noticed_and_run_apart(run):
         assert f"'{label}': {np.sum(own <= 0.1)} discoveries among 45 tests at FDR 0.1" in done.err
 
 
-def test_a_part_with_nothing_to_test_keeps_its_rows(neurt):
+def test_a_part_with_nothing_to_test_keeps_its_rows(neurt, qvalues):
     Path("t.csv").write_text("trait,p\na,NA\nb,0.01\n,0.5\nb,0.9\n")
     done = neurt("run", "t.csv", "--by", "trait", "--report", "r.html")
     assert_allclose(qvalues(done), [np.nan, 0.02, 0.5, 0.9])
     assert "a,NA,,,,false,not tested: p is missing" in done.out
     assert "3 analyses" in Path("r.html").read_text()
+
+
+def test_the_summary_and_the_report_show_how_the_table_was_read(run):
+    done = run({"<b>beta": Z, "se": Z**0, "p": TWO, "fdr": bh(TWO)}, "--report", "r.html")
+    assert "read: check: confirmed (BH reproduces 'fdr')" in done.err
+    assert "read: sign: from '<b>beta' (p tests it over 'se'" in done.err
+    record = Path("r.html").read_text().split("How the table was read")[1].split("</table>")[0]
+    assert "BH reproduces &#39;fdr&#39;" in record
+    assert "&lt;b&gt;beta" in record
 
 
 def test_p_as_people_write_it():
