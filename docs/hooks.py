@@ -13,11 +13,19 @@ _HEAD = """\
 # Known layouts
 
 These need no flags. Of several names, the first that a table has is used. See
-[tables](tables.md#what-a-table-means) for how the values are checked.
+[how a table is read](reading.md) for how the values are checked.
 
-| program | p | sign | default covariate | groups | to export every test |
-|---|---|---|---|---|---|
+| program | p | sign | default covariate | groups | stacked by | to export every test |
+|---|---|---|---|---|---|---|
 """
+_NAMED_BY_CONTRAST = {
+    "Perseus": ("the one `-Log ... p-value`", "its `Difference`"),
+    "MAGeCK mle": ("the one condition's `p-value`", "its `beta`"),
+}
+_UNSIGNED = {
+    "skewed": "; unsigned by default, as skewed",
+    "joint": "; unsigned, as p is a joint test",
+}
 
 
 def _names(names: tuple[str, ...]) -> str:
@@ -29,15 +37,18 @@ def _names(names: tuple[str, ...]) -> str:
 
 def _row(layout: Layout) -> str:
     p, sign = _names(layout.sides or layout.p), _names(layout.effect)
-    if layout.p == ("*",):
-        p, sign = "the one `-Log ... p-value`", "its `Difference`"
+    if not layout.p:
+        p, sign = _NAMED_BY_CONTRAST[layout.name]
+    if layout.sign in _UNSIGNED:
+        sign += _UNSIGNED[layout.sign]
     if layout.sides:
         sign = "the smaller side, doubled"
     if layout.side != "two-sided":
         sign = f"one-sided ({layout.side})"
     covariate = MINOR_ALLELE_FREQUENCY if layout.frequency else _names(layout.covariate)
     groups = _names(layout.groups or layout.chromosome[:1])
-    return f"| {' | '.join((layout.name, p, sign, covariate, groups, layout.export))} |\n"
+    cells = layout.name, p, sign, covariate, groups, _names(layout.parts), layout.export
+    return f"| {' | '.join(cells)} |\n"
 
 
 def layouts_page() -> str:
