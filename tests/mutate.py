@@ -139,11 +139,10 @@ MUTATIONS = {
     "reading: a floor claims no more than its p": Mutation(
         "analysis/analyse.py", "floors.rescored(outcome, asked, p)", "outcome",
         "meaning/test_piles.py"),
-    "reading: low counts are no leak": Mutation(
-        "checks/leaks.py", "~(larger | conservative)", "~(larger & conservative)",
-        "checks/test_checks.py"),
     "reading: a layout vouches for its covariate": Mutation(
-        "checks/leaks.py", "p, _VOUCHED_GAP)", "p, 0)", "checks/test_checks.py"),
+        "app/job.py", "vouched=chooser.vouched()", "vouched=()", "meaning/test_meaning.py"),
+    "reading: weak signals at high counts are no leak": Mutation(
+        "checks/leaks.py", "_VOUCHED_GAP, _GAP)", "_GAP, _GAP)", "checks/test_checks.py"),
     "tilt: no mass on the untested side": Mutation(
         "steps/densities/bands.py", "_TINY, 0)", "_TINY, _TINY)", "steps/test_tilting.py"),
     "doubling: in the core": Mutation(

@@ -61,7 +61,7 @@ def rescored(outcome: Outcome, asked: Asked, p: np.ndarray) -> Outcome:
             seen = seen._replace(gate=float(adjusted(p).min()), ungated=qvalue)
             qvalue = np.maximum(qvalue, seen.gate or 0)
     posterior = np.where(floor, 1 - lfdr, scores.posterior)
-    scores = scores._make((posterior, lfdr, qvalue, scores.prior_mean, scores.status))
+    scores = scores._replace(posterior=posterior, lfdr=lfdr, qvalue=qvalue)  # type: ignore[arg-type]
     return outcome._replace(scores=scores, diagnostics=seen)
 
 
@@ -73,7 +73,8 @@ def unshrunken(asked: Asked, effects: Effects, doubt: np.ndarray) -> tuple[Effec
     least = asked.min_effect / se
     within = special.ndtr(least - np.abs(z)) - special.ndtr(-least - np.abs(z))
     mean, sd = np.where(floor, z * se, effects.mean), np.where(floor, se, effects.sd)
-    return effects._make((mean, sd, *effects[2:])), np.where(floor, np.fmax(doubt, within), doubt)
+    effects = effects._replace(mean=mean, sd=sd)
+    return effects, np.where(floor, np.fmax(doubt, within), doubt)
 
 
 def _summing_to(nulls: float, log_odds: np.ndarray) -> np.ndarray:

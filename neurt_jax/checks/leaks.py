@@ -31,7 +31,7 @@ _KNEE, _REACH = 1.0, 2.2
 _SLOPE, _SLOPE_SIGMAS = 0.5, 3.7
 # Half of uniform p above _NULL_FROM are in their upper half. Weak signals among high counts lower
 # that share too, so a covariate that a layout vouches for must lower it further.
-_GAP, _VOUCHED_GAP, _CONSERVATIVE_SHARE = 0.15, 0.3, 0.8
+_GAP, _VOUCHED_GAP = 0.15, 0.3
 
 
 def _dependence_on_p(columns: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -54,26 +54,14 @@ def _rise_with_size(features: np.ndarray, z: np.ndarray) -> np.ndarray:
     return np.minimum(np.minimum(inner, outer) / _SLOPE, inner / error / _SLOPE_SIGMAS)
 
 
-def _extremes(columns: np.ndarray, p: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
-    """Whether at an extreme of a column these large p are smaller than uniform ones; or larger."""
-    large, (smaller, larger) = p > (1 + _NULL_FROM) / 2, np.zeros((2, columns.shape[1]), bool)
+def _singles_out_small_p(columns: np.ndarray, p: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Whether, at an extreme of a column, these large p are smaller than uniform ones would be."""
+    large, found = p > (1 + _NULL_FROM) / 2, np.zeros(columns.shape[1], bool)
     for values in (columns, -columns, np.abs(columns - np.median(columns, 0))):
-        order = np.argsort(values, axis=0)
         for count in (_MIN_TESTS, max(len(p) // 10, _MIN_TESTS)):
-            share = large[order[-count:]].mean(0)
-            smaller |= share < 0.5 - max(gap, 1.75 / count**0.5)
-        larger |= share > _CONSERVATIVE_SHARE  # Of the outer tenth: a score of tests is too few.
-    return smaller, larger
-
-
-def _does_harm(
-    columns: np.ndarray, p: np.ndarray, conservative: bool, vouched: np.ndarray
-) -> np.ndarray:
-    """A valid covariate may say how conservative a test is. A leak singles out small p as well."""
-    smaller, larger = _extremes(columns, p, _GAP)
-    harm = smaller | ~(larger | conservative)
-    harm[vouched] = _extremes(columns[:, vouched], p, _VOUCHED_GAP)[0]
-    return harm
+            share = large[np.argsort(values, axis=0)[-count:]].mean(0)
+            found |= share < 0.5 - np.maximum(gap, 1.75 / count**0.5)
+    return found
 
 
 def leak_scores(
@@ -96,10 +84,12 @@ def leak_scores(
         largest = np.max(found, axis=0)
         scores = largest / max(_CORRELATION, min(_SIGMAS / len(rows) ** 0.5, 0.95))
     scores = np.maximum(scores, _rise_with_size(features, z))
-    if len(rows) >= _MIN_TESTS and (suspect := scores > 1).any():
-        own = (np.zeros(len(scores), bool) if vouched is None else vouched)[suspect]
-        conservative = conservative or is_conservative(p)
-        scores[suspect] *= _does_harm(features[rows][:, suspect], p[rows], conservative, own)
+    vouched = np.zeros(len(scores), bool) if vouched is None else vouched
+    excused = (scores > 1) & (vouched | (conservative or is_conservative(p)))
+    if len(rows) >= _MIN_TESTS and excused.any():
+        # A valid covariate may say how conservative a test is, which does no harm.
+        gap = np.where(vouched[excused], _VOUCHED_GAP, _GAP)
+        scores[excused] *= _singles_out_small_p(features[rows][:, excused], p[rows], gap)
     return np.maximum(scores, 2.0 * _sorts_tests(features, p))
 
 

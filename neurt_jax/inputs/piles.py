@@ -105,6 +105,7 @@ def _off_zero(read: PValues, resampled: bool) -> PValues:
     p, zeros = np.exp(read.log), np.isneginf(read.log)
     if not zeros.any():
         return read
+    least = float(np.min(p[p > 0], initial=1))
     if step := _grid_step(p[~np.isnan(p)]):
         # b / B is too small a p; (b + 1) / (B + 1) is exact (Phipson and Smyth 2010).
         log_p = np.log((p + step) / (1 + step))
@@ -112,8 +113,8 @@ def _off_zero(read: PValues, resampled: bool) -> PValues:
             f"the p-values lie on a grid of {step:.3g}, as permutations or rounding give, so 0 "
             f"means only under {step:.3g}; every p was raised by one step"
         )
-    elif resampled and _FLOORS[0] <= (step := float(np.min(p[p > 0], initial=1))) < 1:
-        log_p = np.where(zeros, math.log(step), read.log)
+    elif resampled and _FLOORS[0] <= least < 1:
+        step, log_p = least, np.where(zeros, math.log(least), read.log)
         remark = f"the p-values come from permutations, so 0 was read as the next, {step:.3g}"
     else:
         return read

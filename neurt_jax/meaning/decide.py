@@ -51,39 +51,42 @@ class _Judge:
         self.effect: str | None = None
 
     def reading(self, left_out: Sequence[LeftOut]) -> Reading:
-        testimony, is_p = self.family.testimony, self.source.z is None
+        testimony, relation = self.family.testimony, self.signs.relation
         if testimony:
             self.record.append(wording.confirmation(testimony))
-        statistic = self._from_p() if is_p else self._from_z()
-        statistic = statistic._replace(why_no_effects=self.why_no_effects)
-        statistic = (
-            self.piles.onto(statistic, sized=self.signs.bearing == "tests") if is_p else statistic
-        )
-        # A later decision on a topic, such as that z is folded, replaces an earlier one.
-        replaced = {own.topic for own in statistic.reading}
-        self.record = [
-            *(own for own in self.record if own.topic not in replaced),
-            *statistic.reading,
-        ]
+        statistic = self._tests()
         for out in (*left_out, *self._placeholders()):
-            what = f"{out.rows.sum():,} untested, as {out.reason}"
-            self.record.append(Decision("rows", what, out.why))
-            statistic = statistic.without(out.reason, out.rows)
-            statistic = statistic._replace(
-                remarks=(*statistic.remarks, *filter(None, [out.remark]))
-            )
-            self.warnings += filter(None, [out.warning])
-        own = self.layout.owns(self.source.name)
+            statistic = self._without(statistic, out)
+        family, own = self._family(self._stack()), self.layout.owns(self.source.name)
         statistic = statistic._replace(
-            raw=own or bool(testimony) or self.signs.relation not in (None, "unrelated", "loose"),
-            conservative=self.signs.relation == "conservative"
-            or (own and self.layout.conservative),
+            raw=own or bool(testimony) or relation not in (None, "unrelated", "loose"),
+            conservative=relation == "conservative" or (own and self.layout.conservative),
             linked=self.layout.is_genetic,
-            family=self._family(self._stack()),
+            family=family,
+            reading=tuple(self.record),
+            warnings=tuple(self.warnings),
         )
-        statistic = statistic._replace(reading=tuple(self.record), warnings=tuple(self.warnings))
         se = None if statistic.why_no_effects else self.signs.se
         return Reading(statistic, self.using, self.effect, se)
+
+    def _tests(self) -> Statistic:
+        if self.source.z is None:
+            statistic = self._from_p()._replace(why_no_effects=self.why_no_effects)
+            statistic = self.piles.onto(statistic, sized=self.signs.bearing == "tests")
+        else:
+            statistic = self._from_z(self.source.z)
+        # A later decision on a topic, such as that z is folded, replaces an earlier one.
+        replaced = {own.topic for own in statistic.reading}
+        self.record = [own for own in self.record if own.topic not in replaced]
+        self.record += statistic.reading
+        return statistic
+
+    def _without(self, statistic: Statistic, out: LeftOut) -> Statistic:
+        what = f"{out.rows.sum():,} untested, as {out.reason}"
+        self.record.append(Decision("rows", what, out.why))
+        self.warnings += filter(None, [out.warning])
+        remarks = (*statistic.remarks, *filter(None, [out.remark]))
+        return statistic.without(out.reason, out.rows)._replace(remarks=remarks)
 
     def _placeholders(self) -> list[LeftOut]:
         testimony, found = self.family.testimony, []
@@ -94,29 +97,30 @@ class _Judge:
             found.append(wording.contradiction(self.contradictions, self.signs.effect))
         return found
 
-    def _from_z(self) -> Statistic:
+    def _from_z(self, z: np.ndarray) -> Statistic:
         source, wishes = self.source, self.wishes
-        assert source.z is not None
         own = self.layout.side if names.present(self.layout.stat, [source.name]) else "two-sided"
         self.side, self.effect = wishes.alternative or own, self.signs.effect
         self.using = f"{'one-sided ' if self.side in ONE_SIDED else ''}{source.label}"
         self.using += f"; the sign of {quote(self.effect)}" if self.effect else ""
         side = self.side if self._may_steer(self.effect or source.name) else "unsigned"
-        z = np.where(self.view.kept, source.z, np.nan)
-        statistic = from_z(z, side, self.signs.values, wishes.seed)
-        return (
-            statistic if wishes.signed else unfolded(statistic, top_hits=bool(wishes.total_tests))
+        statistic = from_z(
+            np.where(self.view.kept, z, np.nan), side, self.signs.values, wishes.seed
         )
+        if wishes.signed:
+            return statistic
+        return unfolded(statistic, top_hits=bool(wishes.total_tests))
 
     def _from_p(self) -> Statistic:
         name, relation, log_p = self.source.name, self.signs.relation, self.piles.p.log
         sides, why = names.present(self.layout.sides, self.view.finder.names), self.source.why
         if name in sides and len(sides) == 2 and self.source.signs is None:
-            return self._one_sided(("less", "greater")[sides.index(name)], why)  # type: ignore[arg-type]
+            return self._one_sided("less" if name == sides[0] else "greater", why)
         if self.layout.side in ONE_SIDED and names.present(self.layout.p, [name]):
             return self._one_sided(self.layout.side, f"{self.layout.name} tests that side")
         if relation in ONE_SIDED:
-            return self._one_sided(relation, f"{quote(self.signs.witness)} shows it")
+            side: Alternative = "less" if relation == "less" else "greater"
+            return self._one_sided(side, f"{quote(self.signs.witness)} shows it")
         label, signs = self.source.label, self._usable_signs()
         two_sided = signs is not None or self.wishes.effect or relation in _SIGNED
         if self.side in ONE_SIDED and self.wishes.p and not two_sided:
@@ -132,9 +136,8 @@ class _Judge:
             self.using = f"unsigned {label}"
             return from_log_p(log_p, "unsigned", name=name)
         self.effect = self.signs.effect
-        self.using = f"z from {label}" + (
-            f" and the sign of {quote(self.effect)}" * bool(self.effect)
-        )
+        self.using = f"z from {label}"
+        self.using += f" and the sign of {quote(self.effect)}" if self.effect else ""
         if self.side in ONE_SIDED and self._skew_is_seen():
             # The tested side may hold all of the null's small p, so they cannot be halved.
             self.record.append(Decision("side", "p is not halved", "the null is skewed"))
@@ -153,10 +156,9 @@ class _Judge:
     def _usable_signs(self) -> np.ndarray | None:
         """The signs, if a column can be trusted to give them."""
         found, named, one_sided = self.signs, self.wishes.effect, self.side in ONE_SIDED
-        own = self.layout.owns(self.source.name) or (self.layout.name and not self.wishes.p)
         # Where a side is asked of a named p, it may be one-sided already, unless shown otherwise.
-        tied = found.witness or (found.both_ways if one_sided and self.wishes.p else False)
-        tied = tied or own or (self.layout.name and not (one_sided and self.wishes.p))
+        trusted = found.both_ways if one_sided and self.wishes.p else self.layout.name
+        tied = found.witness or trusted or self.layout.owns(self.source.name)
         if found.gaps > _MAX_UNSIGNED * self.tests and named:
             raise wording.lacks_signs(found.effect, found.gaps, self.tests)
         if found.values is None:
@@ -189,7 +191,7 @@ class _Judge:
         skewed = wording.why_skewed(self.layout, seen=seen)
         needed = wishes.signed or wishes.effects or self.side in ONE_SIDED
         if self.side == "unsigned":
-            why = "you asked for that"
+            why = "that was asked for"
         elif joint and not wishes.signed:
             why = f"p is not a test of {quote(name)} alone"
         elif skewed and not (needed or (wishes.effect and not seen)):

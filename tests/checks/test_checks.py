@@ -108,23 +108,15 @@ def test_far_fewer_than_bh_needs_both_a_ratio_and_a_gap():
     assert check_shortfall("posterior", 0, 2) == check_shortfall("weighted", 150, 200) == []
 
 
-def test_low_counts_make_p_conservative_and_are_no_leak():
+@pytest.mark.parametrize("weak", [0, 1.5], ids=["few signals", "many weak ones at high counts"])
+def test_a_layouts_covariate_is_no_leak_for_making_p_conservative(weak):
     own = np.random.default_rng(1)
-    mean = own.lognormal(1, 3, 5000)
-    z = own.normal(size=5000) * np.minimum(0.05 + mean / 5, 1)
-    p, columns = (
-        2 * stats.norm.sf(abs(z)),
-        np.column_stack([mean, abs(z) * own.lognormal(0, 0.3, 5000)]),
-    )
-    for vouched in (False, True):
-        assert (leak_scores(columns, z, p, vouched=np.full(2, vouched)) > 1).tolist() == [
-            False,
-            True,
-        ]
-    # High counts have many weak signals too, which only a layout's word can tell from a leak.
-    z = z * np.where(mean > 30, 2.5, 1)
-    p = 2 * stats.norm.sf(abs(z))
-    assert leak_scores(mean[:, None], z, p, vouched=np.array([True])) < 1
+    mean = own.lognormal(0, 3, 5000)
+    z = own.normal(size=5000) * np.minimum(mean**0.5 / 3, 1)
+    z += (mean > 9) * own.choice([-weak, weak], 5000)
+    p, leak = 2 * stats.norm.sf(abs(z)), abs(z) * own.lognormal(0, 0.2, 5000)
+    columns = np.column_stack([mean, leak])
+    assert (leak_scores(columns, z, p, vouched=np.full(2, True)) > 1).tolist() == [False, True]
 
 
 def test_the_mean_of_several_p_is_conservative():

@@ -225,4 +225,12 @@ def test_conservative_p_raise_no_false_warning(run):
         assert "conservative" in done.err
         assert "warning" not in done.err
         assert "mirror" not in done.err
+    # Low counts narrow the null, though not so many that p piles up.
+    z = rng.normal(size=2500) * np.minimum((mean / 6) ** 3, 1) + 3 * (rng.random(2500) < 0.45)
+    low = {"baseMean": mean, "log2FoldChange": z, "pvalue": 2 * norm.sf(abs(z))} | spare
+    assert "appears to be made" not in run(low, "--covariates", "baseMean,x*").err
+    unknown = run(
+        low, "--covariates", "baseMean,x*", "--layout", "none", "--effect", "log2FoldChange"
+    )
+    assert "'baseMean' appears to be made" in unknown.err
     assert "'logFC' appears to be made" in run(treat | spare, "--covariates", "logFC,x*").err

@@ -97,7 +97,7 @@ def test_a_chi_square_is_no_z(run):
 def test_a_shrunken_effect_keeps_its_sign_and_makes_no_p_look_like_one_tail(run, qvalues):
     top = P < 0.01
     columns = {name: values[top] for name, values in (SHRUNK | {"padj": bh(P)}).items()}
-    columns["log2FoldChange"] = 0.6 * Z[top] * columns["lfcSE"]
+    columns["log2FoldChange"] = 0.72 * Z[top] * columns["lfcSE"]
     done = run(columns, "--total-tests", N, form=".6g")
     assert "the sign of 'log2FoldChange'" in done.err
     assert_allclose(qvalues(done), bh(np.where(top, P, 1))[top], rtol=1e-5)

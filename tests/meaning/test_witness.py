@@ -38,7 +38,7 @@ def said(statistic, topic):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_range_holds_the_number_that_was_printed_and_little_more(form):
     low, high = unrounded(np.array([float(format(p, form)) for p in P]))
-    assert ((low <= P * (1 + 1e-12)) & (P * (1 - 1e-12) <= high)).all()
+    assert ((low <= P * (1 + 1e-12)) & (high >= P * (1 - 1e-12))).all()
     assert np.median((high - low) / P) < 0.005
 
 
