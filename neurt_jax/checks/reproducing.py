@@ -35,7 +35,7 @@ class Pair:
         rows = rows[np.lexsort((q[rows], p[rows]))]
         self.p, self.q = p[rows], q[rows]
         self._p, self._q = unrounded(self.p), unrounded(self.q)
-        self._telling = (self.p > 1e-300) & (self.q > 0) & (self.q < 1)
+        self._telling = (np.minimum(self.p, self.q) > 1e-290) & (np.maximum(self.p, self.q) < 1)
         # BH's running minimum leaves its own ratio only at the end of each run of equal values.
         self._ends = self._telling & np.append(self.q[1:] > self.q[:-1], False)
 

@@ -50,7 +50,9 @@ class Chooser:
             return True
         view = View(self.finder, layout, np.ones(self.finder.frame.height, bool))
         columns = layout.p, layout.stat, layout.covariate, layout.se
-        p, stat, mean, se = (view.glance(self.finder.first(own) or "") for own in columns)
+        if len(found := [*filter(None, map(self.finder.first, columns))]) < len(columns):
+            return False
+        p, stat, mean, se = map(view.glance, found)
         return relate(p, stat) == "two-sided" and not ((mean < 0) | (se < 0) | (p > 1)).any()
 
     def statistic(self, wishes: Wishes, test: str | None = None) -> Statistic:

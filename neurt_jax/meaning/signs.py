@@ -31,7 +31,7 @@ def _statistics(view: View, p_name: str, known: tuple[str, ...]) -> list[str]:
 
 
 def _ratio(view: View, effect: str, se: str) -> np.ndarray:
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         return view.signs(effect, view.sample) / view.glance(se)
 
 
@@ -83,7 +83,8 @@ def bearing(
     error = view.glance(se) if se else np.nan * p
     if se and (known := np.isfinite(p + size + error) & (error > 0)).sum() >= _FEWEST:
         top, bottom = _effect_range(view, effect, known), unrounded(error[known])
-        t = Range(top.low / bottom.high, top.high / bottom.low)
+        with np.errstate(all="ignore"):
+            t = Range(top.low / bottom.high, top.high / bottom.low)
         return checks.bearing(unrounded(p[known]), t), se
     known = np.isfinite(p + size)
     return ("apart" if checks.ignores_size(p[known], size[known]) else None), effect

@@ -100,7 +100,8 @@ class View:
 
     def parts(self, columns: tuple[str, ...]) -> list[np.ndarray]:
         """The kept rows of each value of some columns, the most first."""
-        frame = pl.DataFrame({str(i): self.finder.frame[name] for i, name in enumerate(columns)})
+        labels = (self.finder.frame[name].cast(pl.String).str.strip_chars() for name in columns)
+        frame = pl.DataFrame({str(i): column for i, column in enumerate(labels)})
         rows = frame.with_row_index("row").filter(self.kept)
         found = rows.group_by(frame.columns, maintain_order=True).agg("row")["row"]
         return sorted((own.to_numpy() for own in found), key=len, reverse=True)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from neurt_jax.errors import InputError
+from neurt_jax.inputs.cells import MISSING
 
 MAX_BYTES = 4 * 2**30
 MAX_ROWS = 30_000_000
@@ -85,10 +86,6 @@ def usual_width(rows: Sequence[Sequence[str]]) -> int:
     return collections.Counter(map(len, reversed(rows))).most_common(1)[0][0]
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or cell.strip().casefold() in ("na", "nan", "inf", "-inf")
-
-
 def _has_wanted_name(
     row: Sequence[str], below: Sequence[Sequence[str]], wanted: Collection[str]
 ) -> bool:
@@ -118,8 +115,12 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     above = [i for position, i in enumerate(wide) if names.issuperset(wide[: position + 1])]
     if above:
         return max(above, key=lambda i: filled(rows[i])), True
-    first, *others = (sum(map(_is_value, rows[i])) for i in wide)
-    return wide[0], first < max(others, default=0)
+    # A first row of data may have gaps, but only a header has a word above a number.
+    words = [
+        not is_number(cell) and cell.strip().casefold() not in MISSING for cell in rows[wide[0]]
+    ]
+    below = (zip(words, rows[i], strict=False) for i in wide[1:])
+    return wide[0], any(word and is_number(cell) for pairs in below for word, cell in pairs)
 
 
 def tidy_rows(frame: pl.DataFrame, header: Sequence[str], remarks: list[str]) -> Table:

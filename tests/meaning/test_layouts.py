@@ -170,7 +170,7 @@ def test_other_layouts_need_no_flags(tmp_path, name):
     assert_allclose([column.to_numpy() for column in chooser.covariates(None, ())[0]], wanted)
 
 
-@pytest.mark.parametrize("first", ["p,9,1,1,1,0.3173,NA", "g,0,NA,NA,NA,NA,NA"])
+@pytest.mark.parametrize("first", ["p,9,1,1,1,0.3173,NA", "g,0,NA,NA,NA,NA,NA", "g,0,,,,#N/A,"])
 def test_galaxys_headerless_deseq2_loses_no_first_row(tmp_path, first):
     lines = [first, *(DATA / "deseq2.csv").read_text().splitlines()[1:]]
     (tmp_path / "t").write_text("\n".join(lines).replace(",", "\t").replace('"', ""))
