@@ -120,7 +120,10 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
         not is_number(cell) and cell.strip().casefold() not in MISSING for cell in rows[wide[0]]
     ]
     below = (zip(words, rows[i], strict=False) for i in wide[1:])
-    return wide[0], any(word and is_number(cell) for pairs in below for word, cell in pairs)
+    if any(word and is_number(cell) for pairs in below for word, cell in pairs):
+        return wide[0], True
+    sparse = (i for i in full if i < wide[0] and any(map(is_number, rows[i])))
+    return next(sparse, wide[0]), False
 
 
 def tidy_rows(frame: pl.DataFrame, header: Sequence[str], remarks: list[str]) -> Table:
