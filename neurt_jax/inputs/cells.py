@@ -30,6 +30,11 @@ class Numbers(NamedTuple):
     is_text: np.ndarray
 
 
+def is_opaque(column: pl.Series) -> bool:
+    """Whether its cells are lists, bytes or objects, and so neither numbers nor labels."""
+    return column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object)
+
+
 def tidy(column: pl.Series) -> pl.Series:
     """Text without surrounding spaces, and null for every spelling of missing."""
     text = column.cast(pl.String).str.strip_chars(_SPACES)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.errors import InputError, bad_rows, listing, quote
-from neurt_jax.inputs.cells import parse_numbers, require_numbers, tidy
+from neurt_jax.inputs.cells import is_opaque, parse_numbers, require_numbers, tidy
 from neurt_jax.procedures.model import Model
 
 MAX_LEVELS = 500
@@ -88,7 +88,7 @@ class Covariates(NamedTuple):
 
 def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) -> Column:
     """Decide from the tested rows whether a column is numeric or categorical."""
-    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
+    if is_opaque(column):
         raise InputError(f"column {quote(column.name)} has type {column.dtype}: not a covariate")
     values, is_text = parse_numbers(column, decimal)
     values, is_text = values[tested], is_text & tested

@@ -45,7 +45,7 @@ def testify(view: View, p_name: str, log_p: np.ndarray, stack: tuple[str, ...]) 
         name for name in view.chances if name not in (p_name, *named) and _like(view, name, p)
     ]
     for name in [*named[:_COLUMNS], *unnamed[:_COLUMNS]]:
-        q = view.finder.glance(name, np.arange(len(p)))
+        q = view.finder.glance(name)
         if found := next(filter(None, _accounts(view, name, p, q, stack, name == own)), None):
             return found
     return Testimony(own) if own else None
@@ -55,7 +55,7 @@ def only_raw(view: View, candidates: list[str]) -> str | None:
     """Of the candidates, or without any of all columns, the only one whose adjustment is here."""
     pool = [name for name in candidates or view.chances if names.role(name) in (None, "p")]
     values = {
-        name: np.where(view.kept, view.finder.glance(name, np.arange(len(view.kept))), np.nan)
+        name: np.where(view.kept, view.finder.glance(name), np.nan)
         for name in view.chances[: 3 * _COLUMNS]
     }
     found = {

@@ -83,11 +83,7 @@ class Chooser:
         """
         if self.se is None:
             return None
-        se = (
-            self.finder.numbers(self.se)
-            if strict
-            else self.finder.glance(self.se, np.arange(len(statistic.z)))
-        )
+        se = self.finder.numbers(self.se) if strict else self.finder.glance(self.se)
         se = se if strict else np.where((se > 0) & np.isfinite(se), se, np.nan)
         if not strict and np.isnan(se).all():
             return None

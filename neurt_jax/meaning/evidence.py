@@ -86,13 +86,13 @@ def gather(view: View, source: Source, wishes: Wishes) -> Evidence:
     log_p = np.where(view.kept, log_p, np.nan)
     piles = read_piles(source.p._replace(log=log_p), resampled=layout.resampled)
     p = np.exp(piles.p.log[view.kept])
-    sized = effect and (names.role(effect) == "effect") and view.signs(effect, view.sample)
+    sized = effect if effect and names.role(effect) == "effect" else None
     family = OfFamily(
         testimony,
         stack,
         len(view.parts(stack.columns)) if stack else 1,
         weak_absent=bool(len(p)) and lacks_large_p(p) and not has_hump(p),
-        hole=isinstance(sized, np.ndarray) and has_hole(sized),
+        hole=sized is not None and has_hole(view.signs(sized, view.sample)),
         overlaps=selection.missing_terms(view, log_p),
         best_of=selection.best_of_each(view, log_p),
     )

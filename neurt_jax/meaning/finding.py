@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.errors import InputError, bad_rows, quote, unknown_column
-from neurt_jax.inputs.cells import decimal_mark, parse_numbers, require_numbers
+from neurt_jax.inputs.cells import decimal_mark, is_opaque, parse_numbers, require_numbers
 from neurt_jax.meaning.names import present
 from neurt_jax.tables.table import Table, plain_name, unique_names
 
@@ -53,11 +53,11 @@ class Finder:
         """A column that must hold numbers."""
         return require_numbers(self.column(name), self.decimal)
 
-    def glance(self, name: str, rows: np.ndarray) -> np.ndarray:
-        """Some rows of a column as numbers, with NaN for anything else."""
-        column = self.frame[name].gather(rows)
-        if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-            return np.full(len(rows), np.nan)
+    def glance(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
+        """A column, or some rows of it, as numbers, with NaN for anything else."""
+        column = self.frame[name] if rows is None else self.frame[name].gather(rows)
+        if is_opaque(column):
+            return np.full(len(column), np.nan)
         return parse_numbers(column, self.decimal).values
 
     def expand(self, lists: Sequence[str], taken: Collection[str]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.errors import InputError, listing, quote
-from neurt_jax.inputs.cells import parse_numbers, tidy
+from neurt_jax.inputs.cells import is_opaque, parse_numbers, tidy
 from neurt_jax.meaning.finding import Finder
 from neurt_jax.meaning.layouts import Layout
 from neurt_jax.meaning.names import ID_NAMES
@@ -104,7 +104,7 @@ def default_groups(finder: Finder, layout: Layout) -> pl.Series | None:
     # Rows may be sorted by p, so runs go by position.
     if not (position := finder.first(layout.position)):
         return None
-    places = np.nan_to_num(finder.glance(position, np.arange(len(labels))))
+    places = np.nan_to_num(finder.glance(position))
     cuts = np.quantile(places, np.arange(1, _RUNS) / _RUNS)
     runs = np.searchsorted(cuts, places)
     return pl.Series(f"runs of {position}, as {name} has one value", runs) if np.ptp(runs) else None
@@ -139,7 +139,7 @@ def position_columns(finder: Finder, layout: Layout) -> tuple[str | None, str | 
 def split_rows(columns: Sequence[pl.Series]) -> dict[str, np.ndarray]:
     """The rows of each value of some columns, in order of appearance."""
     for column in columns:
-        if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
+        if is_opaque(column):
             raise InputError(
                 f"column {quote(column.name)} has type {column.dtype}: it has no labels"
             )

@@ -81,7 +81,7 @@ def _z(view: View, name: str, why: str) -> Source:
     if relation in (None, "unrelated", "loose") or np.isnan(sample).all():
         return source
     with np.errstate(divide="ignore", invalid="ignore"):
-        beside = np.log(view.finder.glance(candidates[0], np.arange(len(z))))
+        beside = np.log(view.finder.glance(candidates[0]))
     return source._replace(p=PValues(np.where(np.isnan(z), np.nan, beside)))
 
 
@@ -94,7 +94,8 @@ def _z_or_p(view: View, z_name: str, p_name: str, wishes: Wishes) -> Source:
     z, p = view.glance(z_name), view.glance(p_name)
     if np.isnan(p).sum() > np.isnan(z).sum():
         return _z(view, z_name, f"it has fewer gaps than {quote(p_name)}")
-    relation = relate(np.exp(_read_p(view, p_name, wishes).log[view.sample]), z)
+    from_p = _p(view, p_name, f"it says at least as much as {quote(z_name)}", wishes)
+    relation = relate(np.exp(from_p.p.log[view.sample]), z)
     if relation == "unrelated":
         raise InputError(
             f"columns {quote(z_name)} and {quote(p_name)} do not describe the same tests; "
@@ -104,9 +105,7 @@ def _z_or_p(view: View, z_name: str, p_name: str, wishes: Wishes) -> Source:
     normal = np.nanmax(np.abs(p - 2 * special.ndtr(-np.abs(z))), initial=0) < 0.006
     if relation is None or (relation == "two-sided" and normal and finer):
         return _z(view, z_name, f"{quote(p_name)} adds nothing to it")
-    return _p(view, p_name, f"it says at least as much as {quote(z_name)}", wishes)._replace(
-        effect=z_name
-    )
+    return from_p._replace(effect=z_name)
 
 
 def _both_sides(view: View, sides: list[str], why: str, wishes: Wishes) -> Source:

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import polars as pl
 
-from neurt_jax.inputs.cells import parse_numbers
+from neurt_jax.inputs.cells import is_opaque, parse_numbers
 from neurt_jax.inputs.thinning import thinned
 from neurt_jax.meaning import names
 from neurt_jax.meaning.finding import Finder
@@ -72,9 +72,7 @@ class View:
     def searched(self) -> list[pl.Series]:
         """The sample of the first columns, for evidence that no name points to."""
         columns = self.finder.frame[self.sample, :_SEARCHED_COLUMNS]
-        return [
-            c for c in columns if not (c.dtype.is_nested() or c.dtype in (pl.Binary, pl.Object))
-        ]
+        return [column for column in columns if not is_opaque(column)]
 
     @functools.cached_property
     def labels(self) -> list[str]:
