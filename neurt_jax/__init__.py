@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 from neurt_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from neurt_jax import baselines, datasets, plots, steps, studies
+    from neurt_jax import baselines, compat, datasets, plots, steps, studies
     from neurt_jax.errors import InputError
     from neurt_jax.front.discover import discover
     from neurt_jax.front.result import Result
+    from neurt_jax.front.results import Results
+    from neurt_jax.front.table import discover_table
     from neurt_jax.procedures.config import Config
     from neurt_jax.procedures.effects import Effects, estimate_effects, learn_sizing
     from neurt_jax.procedures.fit import Fit, fit
@@ -28,6 +30,8 @@ _NAMES = {
     "errors": "InputError",
     "front.discover": "discover",
     "front.result": "Result",
+    "front.results": "Results",
+    "front.table": "discover_table",
     "procedures.config": "Config",
     "procedures.effects": "Effects estimate_effects learn_sizing",
     "procedures.fit": "Fit fit",
@@ -45,9 +49,9 @@ _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()
 
 __all__ = [
     "Config", "Effects", "Fit", "FolderStore", "InputError", "MaskedFit", "Model", "Prediction",
-    "Result", "Status", "WeightedFit", "baselines", "datasets", "discover", "estimate_effects",
-    "fit", "fit_masked", "fit_weighted", "learn_sizing", "load", "plots", "predict", "save",
-    "select", "steps", "studies", "use_cache",
+    "Result", "Results", "Status", "WeightedFit", "baselines", "compat", "datasets", "discover",
+    "discover_table", "estimate_effects", "fit", "fit_masked", "fit_weighted", "learn_sizing",
+    "load", "plots", "predict", "save", "select", "steps", "studies", "use_cache",
 ]  # fmt: skip
 
 

@@ -15,7 +15,9 @@ from neurt_jax.app.cli import app
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = [name for name in nj.__all__ if not inspect.ismodule(getattr(nj, name))]
-PUBLIC += [f"{m}.{n}" for m in ("steps", "studies", "baselines") for n in getattr(nj, m).__all__]
+PUBLIC += [
+    f"{m}.{n}" for m in ("steps", "studies", "baselines", "compat") for n in getattr(nj, m).__all__
+]
 
 
 def run_examples(page):
@@ -25,7 +27,8 @@ def run_examples(page):
 
 
 @pytest.mark.slow
-def test_the_readme_example(capsys):
+def test_the_readme_example(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     names = run_examples(ROOT / "README.md")
     assert "discoveries among 3,000 tests at FDR 0.1" in capsys.readouterr().out
     assert names["fdp"] < 0.16
@@ -39,12 +42,6 @@ def test_the_scaling_examples(monkeypatch, tmp_path):
     assert [cell.replicates for cell in names["cells"]] == [20] * 4
     assert len(names["store"]) == 1
     assert nj.select(names["fit"]).sum() > 400
-
-
-def test_the_example_of_checking_a_rule():
-    cell = run_examples(ROOT / "docs" / "choosing.md")["cell"]
-    assert cell.fdr == pytest.approx(0.09, abs=0.01)
-    assert cell.power > 0.2
 
 
 def test_the_readmes_links_lead_to_files():

@@ -11,7 +11,7 @@ import pytest
 import neurt_jax as nj
 
 ORDER = [
-    "errors version",
+    "errors options version",
     "steps",
     "procedures",
     "studies baselines",
@@ -21,6 +21,7 @@ ORDER = [
     "tables plots",
     "meaning report",
     "front",
+    "compat",
     "app __main__ __init__",
 ]
 LAYERS = {name: level for level, names in enumerate(ORDER) for name in names.split()}

@@ -4,21 +4,22 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
-from neurt_jax import steps
 from neurt_jax.analysis import floors, sizes
 from neurt_jax.analysis.advice import advised, beside_bh
+from neurt_jax.analysis.found import beyond_least_effect, selected
 from neurt_jax.analysis.records import Analysis, Asked, Fitting, Found, fields_of, p_under, spread
 from neurt_jax.analysis.request import Request
-from neurt_jax.analysis.running import Outcome, central_null, run_rule, select_by_weights
+from neurt_jax.analysis.running import Outcome, central_null, run_rule
+from neurt_jax.analysis.selection import Selection
 from neurt_jax.checks.adjusted import check_unadjusted
 from neurt_jax.checks.corrections import NAMES, SHORT_NAMES, adjusted
 from neurt_jax.checks.filtered import check_total, revealed_total
 from neurt_jax.checks.limits import MIN_TESTS
 from neurt_jax.checks.mirror import clear_of_wrong_side
+from neurt_jax.checks.mistaken import check_not_p
 from neurt_jax.checks.null import refuse_narrow_null
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.encoding import encode_for_model, learn_covariates
@@ -27,7 +28,6 @@ from neurt_jax.inputs.statistics import ONE_SIDED, Statistic, p_values
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.learning import Progress
-from neurt_jax.procedures.predict import Diagnostics, Prediction
 
 if TYPE_CHECKING:
     import pandas
@@ -57,6 +57,22 @@ def analyse(
     return result
 
 
+def nothing_tested(statistic: Statistic, columns: Columns, request: Request) -> Analysis:
+    """For one part of a table, which has no statistic. Its rows keep their notes."""
+    covariates = learn_covariates((), (), np.zeros(len(statistic.z), bool), None)
+    asked = Asked(
+        z=statistic.z,
+        note=statistic.notes(),
+        alpha=request.alpha,
+        rule="BH",
+        seed=request.seed,
+        config=request.config,
+        covariates=covariates,
+        index=columns.labels,
+    )
+    return _by_p_alone(asked, [])
+
+
 def _analyse(
     statistic: Statistic, columns: Columns, request: Request, progress: Progress | None
 ) -> Analysis:
@@ -69,16 +85,14 @@ def _analyse(
     if is_new and config.null == "empirical":
         refuse_narrow_null(central_null(z, config.unsigned)[1])
     outcome = run_rule(floors.spread_out(asked), request._replace(config=config), progress)
-    p = p_under(asked, outcome.model)
-    outcome = floors.rescored(outcome, asked, p)
-    found = _found(asked, outcome.scores, outcome.diagnostics, p)
+    found = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
     result = Analysis(**fields_of(asked, _fitting(outcome, warnings), found))
-    result = advised(result, outcome.mirror, columns.vouched)
+    result = advised(result, outcome.scores.mirror, columns.vouched)
     if result.status != Status.OK:
         return result
     if is_new and result.se is not None and not config.unsigned:
         result = dataclasses.replace(result, model=sizes.sized(result))
-    return beside_bh(_beyond_least_effect(result) if result.min_effect else result)
+    return beside_bh(beyond_least_effect(result) if result.min_effect else result)
 
 
 def _settings(statistic: Statistic, request: Request) -> Config:
@@ -105,9 +119,10 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         cause += "".join(f", or {reason}" for reason, _ in statistic.excluded)
         raise InputError(f"there is nothing to test: {cause}")
     config, total = _settings(statistic, request), request.total_tests
-    warnings: list[str] = []
-    sizes.check_sizes(statistic, columns.se, request.min_effect)
+    sizes.check_least_effect(statistic, request.min_effect)
     mean, sd = config.stated_null
+    mistaken = check_not_p(statistic.z[tested], sd) if statistic.p_name is None else []
+    warnings: list[str] = []
     p = p_values((statistic.z - mean) / sd, config.alternative)
     if total is not None:
         warnings = check_total(total, int(tested.sum()), statistic.family)
@@ -144,7 +159,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         floor=statistic.floor,
         why_no_effects=statistic.why_no_effects,
     )
-    return asked, warnings
+    return asked, mistaken + warnings
 
 
 def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:
@@ -154,8 +169,8 @@ def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:
         config = config.replace(correction="bh")
     p, none = p_under(asked, None), spread(asked, np.nan)
     claim = p_under(asked, None, asked.min_effect) if asked.min_effect else p
-    qvalue = spread(asked, adjusted(claim[asked.tested], config.correction, asked.total_tests))
-    found = Found(qvalue=qvalue, posterior=none, lfdr=none, prior_mean=none, p=p)
+    qvalue = Selection(adjusted(claim[asked.tested], config.correction, asked.total_tests)).qvalue
+    found = Found(qvalue=spread(asked, qvalue), posterior=none, lfdr=none, prior_mean=none, p=p)
     asked = dataclasses.replace(asked, rule="BH", config=config)
     return Analysis(**fields_of(asked, Fitting(warnings=warnings), found))
 
@@ -173,21 +188,6 @@ def _for_few_tests(asked: Asked, warnings: list[str]) -> Analysis:
     return dataclasses.replace(result, warnings=[*warnings, warning])
 
 
-def _found(asked: Asked, scores: Prediction, seen: Diagnostics, p: np.ndarray) -> Found:
-    ungated = scores.qvalue if seen.ungated is None else seen.ungated
-    return Found(
-        qvalue=spread(asked, scores.qvalue),
-        posterior=spread(asked, scores.posterior),
-        lfdr=spread(asked, scores.lfdr),
-        prior_mean=spread(asked, scores.prior_mean),
-        p=p,
-        weight=None if seen.weight is None else spread(asked, seen.weight),
-        null_share=None if seen.null_share is None else float(seen.null_share),
-        gate=None if seen.gate is None else float(seen.gate),
-        held_back=int(np.sum((ungated <= asked.alpha) & (scores.qvalue > asked.alpha))),
-    )
-
-
 def _fitting(outcome: Outcome, warnings: list[str]) -> Fitting:
     return Fitting(
         warnings=warnings,
@@ -195,20 +195,5 @@ def _fitting(outcome: Outcome, warnings: list[str]) -> Fitting:
         status=Status(int(outcome.scores.status)),
         training=outcome.training,
         fold=outcome.fold,
-        randomised=bool(outcome.diagnostics.randomised),
+        randomised=bool(outcome.scores.randomised),
     )
-
-
-def _beyond_least_effect(result: Analysis) -> Analysis:
-    """The same fit, for the claim that an effect is larger than ``min_effect``."""
-    tested, (_, doubt) = result.tested, sizes.posterior_effects(result)
-    if result.weight is None:
-        # A large effect is an effect, so the gate stands.
-        ungated = steps.qvalues(jnp.asarray(doubt))
-        qvalue, seen = np.maximum(ungated, result.gate or 0), Diagnostics(result.gate, ungated)
-    else:
-        p, weight = result.claim_p[tested], result.weight[tested]
-        qvalue, seen = select_by_weights(p, weight, result.fold, result.config)
-    scores = Prediction(1 - doubt, doubt, qvalue, result.prior_mean[tested], result.status)  # type: ignore[arg-type]
-    found = _found(result, scores, seen, result.p)
-    return dataclasses.replace(result, **fields_of(found), mirror_fdp=None)

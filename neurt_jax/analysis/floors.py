@@ -6,10 +6,9 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.analysis.records import Asked
-from neurt_jax.analysis.running import Outcome, select_by_weights
+from neurt_jax.analysis.running import Scores
 from neurt_jax.checks.corrections import adjusted
 from neurt_jax.procedures.effects import Effects
-from neurt_jax.procedures.inputs import Status
 
 _SHORT_OF = 0.5  # The density of z is measured over this stretch before the floor.
 _LONGEST_TAIL = 4.0
@@ -36,33 +35,20 @@ def spread_out(asked: Asked) -> Asked:
     return dataclasses.replace(asked, z=z)
 
 
-def rescored(outcome: Outcome, asked: Asked, p: np.ndarray) -> Outcome:
+def rescored(scores: Scores, asked: Asked, p: np.ndarray) -> Scores:
     """Scores that owe nothing to where in that tail a test was put.
 
     The pile's lfdr follow its prior odds, and sum to the nulls that chance puts there.
     """
-    if asked.floor is None or outcome.scores.status != Status.OK:
-        return outcome
-    scores, seen, floor, p = *outcome[:2], asked.floor[asked.tested], p[asked.tested]
-    prior, lfdr = (
-        np.clip(np.array(scores.prior_mean, float), 1e-6, 1 - 1e-6),
-        np.array(scores.lfdr, float),
-    )
-    lfdr[floor] = _summing_to(np.sum(1 - prior) * p[floor].max(), special.logit(prior[floor]))
-    qvalue = np.asarray(scores.qvalue)
-    if asked.rule == "weighted":
-        qvalue, seen = select_by_weights(p, np.asarray(seen.weight), outcome.fold, asked.config)
-    elif asked.rule == "posterior":
-        ordered = np.sort(lfdr)
-        means = np.cumsum(ordered) / np.arange(1, len(lfdr) + 1)
-        qvalue = means[np.searchsorted(ordered, lfdr, "right") - 1]
-        if asked.config.gate:
-            # Weights would shut it: they raise some p of the pile, and can lower none far enough.
-            seen = seen._replace(gate=float(adjusted(p).min()), ungated=qvalue)
-            qvalue = np.maximum(qvalue, seen.gate or 0)
-    posterior = np.where(floor, 1 - lfdr, scores.posterior)
-    scores = scores._replace(posterior=posterior, lfdr=lfdr, qvalue=qvalue)  # type: ignore[arg-type]
-    return outcome._replace(scores=scores, diagnostics=seen)
+    if asked.floor is None:
+        return scores
+    floor, p = asked.floor[asked.tested], p[asked.tested]
+    prior, odds = np.clip(scores.prior_mean.astype(float), 1e-6, 1 - 1e-6), scores.odds.copy()
+    odds[floor] = _summing_to(np.sum(1 - prior) * p[floor].max(), special.logit(prior[floor]))
+    if asked.rule == "posterior" and asked.config.gate:
+        # Weights would shut it: they raise some p of the pile, and can lower none far enough.
+        scores = scores._replace(gate=float(adjusted(p).min()))
+    return scores._replace(odds=odds, standardised=None)
 
 
 def unshrunken(asked: Asked, effects: Effects, doubt: np.ndarray) -> tuple[Effects, np.ndarray]:
@@ -78,9 +64,10 @@ def unshrunken(asked: Asked, effects: Effects, doubt: np.ndarray) -> tuple[Effec
 
 
 def _summing_to(nulls: float, log_odds: np.ndarray) -> np.ndarray:
+    """The log odds, all moved alike until their lfdr sum to ``nulls``."""
     low, high = -_REACH, _REACH
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         too_many = special.expit(-log_odds - middle).sum() > nulls
         low, high = (middle, high) if too_many else (low, middle)
-    return special.expit(-log_odds - low)
+    return log_odds + low

@@ -75,7 +75,7 @@ def unpadded(tree: _Tree, rows: int) -> _Tree:
 def without_columns(model: Model, count: int) -> Model:
     """The same model, without its first ``count`` columns, which are always 0."""
     return model.replace(
-        params=model.config.network.without_inputs(model.params, count),
+        params=model.config.module.without_inputs(model.params, count),
         scaler=jax.tree.map(lambda leaf: leaf[..., count:], model.scaler),
         tilt=None if model.tilt is None else np.delete(model.tilt, np.s_[2 : 2 + count], axis=1),
         x_columns=model.x_columns - count,

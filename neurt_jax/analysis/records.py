@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
 from neurt_jax.checks.corrections import adjusted
@@ -21,8 +23,26 @@ from neurt_jax.steps.training.loop import Training
 if TYPE_CHECKING:
     import pandas
 
+_BY_ROW = ("z", "note", "se", "floor", "qvalue", "posterior", "lfdr", "prior_mean", "p", "weight")
 _More = ParamSpec("_More")
 _Value = TypeVar("_Value")
+
+
+class Origin(NamedTuple):
+    """The table that tests came from, for the summary and the report."""
+
+    path: Path | None = None
+    call: str = ""
+    remarks: tuple[str, ...] = ()
+    """What was passed over in reading it, and the columns that were used."""
+    effects: bool = False
+    """Whether they were asked for."""
+    by: tuple[str, ...] = ()
+    label: str | None = None
+    """The value of the ``by`` columns that these tests have."""
+    ids: tuple[pl.Series, ...] = ()
+    places: tuple[pl.Series, pl.Series] | None = None
+    """Each test's chromosome and position."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -54,6 +74,9 @@ class Asked:
     """The rows at the least p that the program can give, if many are."""
     why_no_effects: str = ""
     """Why z does not tell the size of an effect, if it does not."""
+    rows: np.ndarray | None = None
+    """With ``by``, the positions of these rows in the table."""
+    origin: Origin = Origin()  # noqa: RUF009 (a tuple is immutable)
 
     @functools.cached_property
     def tested(self) -> np.ndarray:
@@ -134,9 +157,17 @@ def fields_of(*records: Asked | Fitting | Found) -> dict[str, Any]:
     return {f.name: getattr(own, f.name) for own in records for f in dataclasses.fields(own)}
 
 
+def reshaped(analysis: Analysis, shape: tuple[int, ...] | None) -> dict[str, Any]:
+    """Its fields, with those that have a value for each row in this shape."""
+    fields = fields_of(analysis)
+    if shape is None:
+        return fields
+    return fields | {n: fields[n].reshape(shape) for n in _BY_ROW if fields[n] is not None}
+
+
 def spread(asked: Asked, values: ArrayLike) -> np.ndarray:
     """The tested rows' values, with NaN in the other rows."""
-    rows = np.full(len(asked.z), np.nan)
+    rows = np.full(asked.z.shape, np.nan)
     rows[asked.tested] = values
     return rows
 
@@ -169,10 +200,10 @@ def why_no_model(analysis: Analysis) -> str:
 
 
 def strongest(analysis: Analysis, chosen: np.ndarray) -> np.ndarray:
-    """The ``chosen`` rows, from the strongest test to the weakest."""
+    """The ``chosen`` rows, from the strongest test to the weakest, as flat positions."""
     rows = np.flatnonzero(chosen)
     keys = -np.abs(analysis.z), analysis.p, analysis.lfdr, analysis.qvalue
-    return rows[np.lexsort([values[rows] for values in keys])]
+    return rows[np.lexsort([values.ravel()[rows] for values in keys])]
 
 
 def remembered(

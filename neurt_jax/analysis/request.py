@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from neurt_jax.errors import InputError
+from neurt_jax.options import options, setting
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
 from neurt_jax.steps.selection.corrections import Correction
+
+_FITTED = ("config", "rule", "alternative", "unsigned", "null", "correction", "total_tests")
 
 
 class Request(NamedTuple):
@@ -26,7 +29,7 @@ class Request(NamedTuple):
 
 def _require(name: str, value: object, valid: bool, wanted: str) -> None:
     if not valid:
-        raise InputError(f"{name} must {wanted}; got {value!r}")
+        raise InputError(f"{setting(name)} must {wanted}; got {value!r}")
 
 
 def make_request(
@@ -79,7 +82,9 @@ def make_request(
     try:
         settings = (model.config if model else config or Config()).replace(**changes)
     except ValueError as error:
-        raise InputError(str(error)) from error
+        # Config's messages start with the setting at fault.
+        name, rest = str(error).split(" ", 1)
+        raise InputError(f"{setting(name)} {rest}") from error
     if model is None:
         rule, settings = _rule_to_fit(rule, settings, correction)
     else:
@@ -100,7 +105,9 @@ def needs_signs(request: Request) -> bool:
 def _require_no_use_of_signs(side: object, min_effect: float) -> None:
     if side in ("less", "greater") or min_effect:
         use = "a least effect" if min_effect else f"the alternative {side!r}"
-        raise InputError(f"{use} needs the sign, which unsigned leaves out; give only one of them")
+        raise InputError(
+            f"{use} needs the sign, which {options(unsigned=True)} leaves out; give only one"
+        )
 
 
 def _rule_to_fit(rule: str, config: Config, correction: str | None) -> tuple[str, Config]:
@@ -130,7 +137,7 @@ def _require_model_alone(alone: bool) -> None:
     if not alone:
         raise InputError(
             "a model scores with the rule and the settings that it was fitted under; leave out "
-            "config, rule, alternative, unsigned, null, correction and total_tests"
+            + ", ".join(map(setting, _FITTED))
         )
 
 
@@ -138,7 +145,8 @@ def _check_together(request: Request) -> None:
     config, plain = request.config, request.total_tests is not None
     if config.correction != "bh" and not (request.rule == "weighted" or plain or request.model):
         raise InputError(
-            f"the correction {config.correction!r} applies to p-values; use --rule weighted"
+            f"the correction {config.correction!r} applies to p-values; "
+            f"use {options(rule='weighted')}"
         )
     if plain and config.null == "empirical":
         raise InputError("a null cannot be estimated from the top hits; give its mean and sd")

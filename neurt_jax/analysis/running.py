@@ -28,35 +28,60 @@ _RULES: dict[str, Callable[..., tuple[PyTree, Diagnostics]]]
 _RULES = {"posterior": posterior_rule, "masked": masked_rule, "weighted": weighted_rule}
 
 
+class Scores(NamedTuple):
+    """What a rule's program tells the host. Most q-values are made there, so it need not sort."""
+
+    status: np.ndarray
+    odds: np.ndarray
+    """The posterior log odds."""
+    prior_mean: np.ndarray
+    randomised: np.ndarray
+    weight: np.ndarray | None = None
+    standardised: np.ndarray | None = None
+    """z under each fold's own null, if the weighted rule estimated them."""
+    gate: np.ndarray | float | None = None
+    """Of the other rules."""
+    counted: np.ndarray | None = None
+    """The masked rule's q-values, before the gate."""
+    mirror: Mirror | None = None
+
+
 class Outcome(NamedTuple):
     """A rule's results on the host, without the padding."""
 
-    scores: Prediction
-    diagnostics: Diagnostics
-    mirror: Mirror | None
+    scores: Scores
     fold: np.ndarray | None
     model: Model
     training: Training | None
 
 
-def _by_row(model: Model, arguments: Arguments, scores: Prediction, seen: Diagnostics) -> PyTree:
-    mirror, count = None, len(arguments.z) if arguments.where is None else arguments.where.sum()
-    if seen.beliefs is not None:
+def _by_row(
+    model: Model, arguments: Arguments, found: Prediction, seen: Diagnostics, rule: str
+) -> Scores:
+    own: dict[str, PyTree] = {"gate": seen.gate}
+    if rule == "weighted":
+        estimated = model.config.null == "empirical"
+        own = {"weight": seen.weight, "standardised": seen.standardised if estimated else None}
+    elif rule == "masked":
+        own["counted"] = found.qvalue if seen.ungated is None else seen.ungated
+    elif seen.beliefs is not None:
+        count = len(arguments.z) if arguments.where is None else arguments.where.sum()
         z = arguments.z.astype(model.null.sd.dtype)
-        mirror = mirror_images(model, z, seen.beliefs, model.config.mask_for(count))
-    return scores, seen._replace(beliefs=None, training=None), mirror
+        own["mirror"] = mirror_images(model, z, seen.beliefs, model.config.mask_for(count))
+    shared: PyTree = found.status, seen.odds, found.prior_mean, seen.randomised
+    return Scores(*shared, **own)
 
 
 def _fit(
     seed: Array, arguments: Arguments, rule: str, config: Config, progress: Progress | None
 ) -> PyTree:
     fit, seen = _RULES[rule](jax.random.key(seed), arguments, config, progress)
-    scores = Prediction._make(getattr(fit, name) for name in Prediction._fields)
-    return (*_by_row(fit.model, arguments, scores, seen), fit.fold), fit.model, seen.training
+    return (_by_row(fit.model, arguments, fit, seen, rule), fit.fold), fit.model, seen.training
 
 
-def _predict(model: Model, arguments: Arguments) -> PyTree:
-    return _by_row(model, arguments, *predict.prediction_rule(model, arguments))
+def _predict(model: Model, arguments: Arguments) -> Scores:
+    rule = "posterior" if model.weighting is None else "weighted"
+    return _by_row(model, arguments, *predict.prediction_rule(model, arguments), rule)
 
 
 def _arguments(
@@ -85,7 +110,7 @@ def run_rule(asked: Asked, request: Request, progress: Progress | None) -> Outco
     arguments = _arguments(z, covariates.x, covariates.aux, groups and groups.numbers, request)
     if request.model is not None:
         by_row = programs.call(_predict, (), request.model.replace(encoding=None), arguments)
-        return Outcome._make((*padding.unpadded(by_row, len(z)), None, request.model, None))
+        return Outcome(padding.unpadded(by_row, len(z)), None, request.model, None)
     static = request.rule, request.config, progress
     found = programs.call(_fit, static, np.uint32(request.seed), arguments)
     by_row, model, training = jax.device_get(found)
@@ -103,13 +128,3 @@ def central_null(z: np.ndarray, unsigned: bool) -> tuple[float, float]:
     """The mean and sd of the normal curve that fits the peak of z; NaN if there is no peak."""
     mean, sd = map(float, programs.call(_centre, (unsigned,), *padding.pad(z)))
     return mean, sd
-
-
-def select_by_weights(
-    p: np.ndarray, weight: np.ndarray, fold: np.ndarray | None, config: Config
-) -> tuple[np.ndarray, Diagnostics]:
-    """The weighted rule's last step again, for other p-values."""
-    found = programs.call(
-        predict.weighted_selection, (config,), *padding.pad(p, weight, fold), np.int32(0)
-    )
-    return padding.unpadded(found, len(p))

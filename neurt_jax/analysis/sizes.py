@@ -1,21 +1,21 @@
 """Effects on the host: their units, their posterior, and the claim that one exceeds a size."""
 
 import numpy as np
+from scipy import special
 
 from neurt_jax.analysis import floors
 from neurt_jax.analysis.padding import pad, unpadded
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, spread, why_no_model
-from neurt_jax.errors import InputError, bad_rows
+from neurt_jax.analysis.selection import LEAST, mean_of_stronger
+from neurt_jax.errors import InputError
 from neurt_jax.inputs.statistics import Statistic
-from neurt_jax.procedures.effects import Effects, effects_and_doubt, sizing_of
+from neurt_jax.options import option, options
+from neurt_jax.procedures.effects import Doubt, Effects, effects_and_doubt, sizing_of
 from neurt_jax.procedures.inputs import Arguments
 from neurt_jax.procedures.model import Model
 from neurt_jax.storage import programs
 
-_NEEDS_SIGNS = (
-    "effects need signed statistics, and these have no sign; give z, or name the effect's column "
-    "with --effect"
-)
+_UNDERFLOW = 1e-30  # A float32 chance under this may have been lost.
 _CONSERVATIVE = (
     "effects need p-values that test against zero, and these are conservative, as a test against "
     "a threshold gives; use the z of effect / se instead"
@@ -27,9 +27,14 @@ def _obstacle(cause: str, unsigned: bool, conservative: bool) -> str:
     if cause:
         return (
             f"effects need a p that tells their size, and {cause}; export a Wald test of the one "
-            "effect, unshrunken, or leave out --effects and --min-effect"
+            f"effect, unshrunken, or do without effects and {option('min_effect')}"
         )
-    return _NEEDS_SIGNS if unsigned else _CONSERVATIVE if conservative else ""
+    if unsigned:
+        return (
+            "effects need signed statistics, and these have no sign; give z, or in a table name "
+            f"the effect's column with {option('effect')}"
+        )
+    return _CONSERVATIVE if conservative else ""
 
 
 def require_sizes(statistic: Statistic) -> None:
@@ -39,12 +44,12 @@ def require_sizes(statistic: Statistic) -> None:
         raise InputError(obstacle)
 
 
-def check_sizes(statistic: Statistic, se: np.ndarray | None, min_effect: float) -> None:
-    """Refuse standard errors, or a least effect, that these statistics cannot serve."""
-    if se is not None and (bad := ~np.isnan(statistic.z) & ((se <= 0) | np.isinf(se))).any():
-        raise bad_rows("se", "should hold positive standard errors", bad, se)
+def check_least_effect(statistic: Statistic, min_effect: float) -> None:
+    """Refuse a least effect that these statistics cannot serve."""
     if min_effect and statistic.conservative and statistic.alternative != "unsigned":
-        raise InputError("these p-values already test against a threshold; leave out --min-effect")
+        raise InputError(
+            f"these p-values already test against a threshold; leave out {option('min_effect')}"
+        )
     if min_effect:
         require_sizes(statistic)
 
@@ -82,8 +87,23 @@ def has_effects(result: Analysis) -> bool:
 def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
     """For the tested rows: the effects, and the chance that each is within ``min_effect``."""
     if obstacle := _obstacle(result.why_no_effects, result.config.unsigned, result.conservative):
+        if result.origin.call and result.config.unsigned and not result.why_no_effects:
+            obstacle += f". Where a skewed null cost it, {options(effects=True)} keeps the sign"
         raise InputError(obstacle)
     if not has_fit(result):
         raise InputError(f"effects need a fitted model, and there is none: {why_no_model(result)}")
     found = programs.call(effects_and_doubt, (), *_padded(result), np.float64(result.min_effect))
-    return floors.unshrunken(result, *unpadded(found, result.tested.sum()))
+    return floors.unshrunken(result, *_in_float64(result, *unpadded(found, result.tested.sum())))
+
+
+def _in_float64(result: Analysis, found: Effects, doubt: Doubt) -> tuple[Effects, np.ndarray]:
+    """Where float32 underflows, the lfsr is the lfdr, and the effect is as it was observed."""
+    assert result.model is not None
+    (mean, sd), tested = map(float, result.model.null), result.tested
+    lfdr = np.maximum(special.expit(-np.asarray(doubt.odds, float)), LEAST)
+    least = result.min_effect / (1 if result.se is None else result.se[tested])
+    far = special.ndtr((least - np.abs(result.z[tested] - mean)) / sd)
+    small = np.maximum(doubt.small, np.minimum(far, _UNDERFLOW))
+    lfsr = np.maximum(found.lfsr, np.minimum(lfdr, _UNDERFLOW))
+    within = np.nan_to_num(np.minimum(lfdr + (1 - lfdr) * small, 1), nan=1)
+    return found._replace(lfsr=lfsr, svalue=mean_of_stronger(lfsr)), within

@@ -1,17 +1,22 @@
 """A result in words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from neurt_jax.analysis.presets import preset_title
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.checks.corrections import NAMES
-from neurt_jax.checks.limits import USE_WEIGHTED
+from neurt_jax.checks.limits import use_weighted
 from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import listing, quote
+from neurt_jax.inputs.decisions import Decision
 
 _ASSUMPTIONS = {
     "posterior": "independent tests, and a model that fits the whole histogram of z",
     "masked": "independent tests, and a null that is right across the whole histogram of z",
 }
+_WITH_THE_HEADLINE = ("method", "BH at", "this rule", "advice", "a discovery", "not tested")
 
 
 def headline(result: Analysis) -> str:
@@ -24,6 +29,25 @@ def headline(result: Analysis) -> str:
     return f"{result.rejected.sum():,} discoveries{claim} among {tests:,} tests at {level}"
 
 
+def joint_headline(parts: Sequence[Analysis]) -> str:
+    """The same for the analyses of one table."""
+    found, first = sum(part.rejected.sum() for part in parts), parts[0]
+    level = f"{first.error_rate} {first.alpha:g}"
+    return f"{found:,} discoveries in {len(parts):,} analyses, each at {level}"
+
+
+def answer(result: Analysis) -> dict[str, str]:
+    """The facts that must go with the headline."""
+    known = facts(result).items()
+    return {label: fact for label, fact in known if label.startswith(_WITH_THE_HEADLINE)}
+
+
+def details(result: Analysis) -> dict[str, str]:
+    """The other facts."""
+    known = facts(result).items()
+    return {label: fact for label, fact in known if not label.startswith(_WITH_THE_HEADLINE)}
+
+
 def in_full(result: Analysis) -> str:
     """The headline, the facts, the record of the reading, the remarks and the warnings."""
     lines = [headline(result), *(f"  {label}: {fact}" for label, fact in facts(result).items())]
@@ -32,12 +56,63 @@ def in_full(result: Analysis) -> str:
     return "\n".join([*lines, *(f"warning: {warning}" for warning in result.warnings)])
 
 
-def _method(result: Analysis) -> str:
+def of_several(parts: Sequence[Analysis]) -> str:
+    """A line for each analysis of a table, then what they have in common."""
+    by, results = quote(",".join(parts[0].origin.by)), [p for p in parts if p.tested.any()]
+    lines = [f"{len(parts):,} analyses by {by}; the error rate holds within each:"]
+    for part in parts:
+        held = f"; the gate held back {part.held_back:,}" if part.held_back else ""
+        found = f"{headline(part)} (BH {found_by_bh(part):,}); {method(part)}{held}"
+        lines.append(f"  {_label(part)}: {found if part.tested.any() else 'nothing to test'}")
+    known = [*map(facts, results)]
+    for kind in ("this rule assumes", "advice", "covariates"):
+        lines += dict.fromkeys(f"  {kind}: {own[kind]}" for own in known if kind in own)
+    lines += _readings(results)
+    lines += dict.fromkeys(f"note: {text}" for result in results for text in result.remarks)
+    lines += (f"warning: {_label(own)}: {text}" for own in results for text in own.warnings)
+    return "\n".join(lines)
+
+
+def _label(part: Analysis) -> str:
+    return quote(part.origin.label)
+
+
+def _readings(results: Sequence[Analysis]) -> list[str]:
+    """Each decision once, with the parts that it is of unless that is all of them."""
+    owners: dict[Decision, list[str]] = {}
+    for result in results:
+        for decision in result.reading:
+            owners.setdefault(decision, []).append(_label(result))
+    return [
+        f"read: {', '.join(labels) + ': ' if len(labels) < len(results) else ''}{decision}"
+        for decision, labels in owners.items()
+    ]
+
+
+def origin_remarks(results: Sequence[Analysis]) -> list[str]:
+    """What was passed over and what was used in reading their table, each said once."""
+    return [*dict.fromkeys(text for result in results for text in result.origin.remarks)]
+
+
+def with_origin(text: str, results: Sequence[Analysis]) -> str:
+    """A summary with those remarks, which the command line prints as it goes."""
+    first, mark, warnings = text.partition("\nwarning: ")
+    notes = "".join(f"\nnote: {remark}" for remark in origin_remarks(results))
+    return first + notes + mark + warnings
+
+
+def found_by_bh(result: Analysis) -> int:
+    """BH's count of discoveries at an FDR of the same alpha."""
+    return int(np.sum(result.bh_qvalue <= result.alpha))
+
+
+def method(result: Analysis) -> str:
+    """The rule, and its correction or its preset."""
     correction = NAMES[result.config.correction]
-    if result.rule == "weighted":
-        return f"weighted rule, with {correction}"
     if result.rule != "BH":
-        return f"{result.rule} rule"
+        text = f"weighted rule, with {correction}" if result.rule == "weighted" else None
+        preset = preset_title(result.config)
+        return (text or f"{result.rule} rule") + (f", by the {preset} preset" if preset else "")
     if result.total_tests is None:
         return f"{correction}, as the tests are too few for a model"
     if result.total_tests == result.tested.sum():
@@ -47,9 +122,8 @@ def _method(result: Analysis) -> str:
 
 def facts(result: Analysis) -> dict[str, str]:
     """The summary's lines, by label."""
-    by_bh = np.sum(result.bh_qvalue <= result.alpha)
     label = "BH at the same FDR" if result.error_rate == "FDR" else f"BH at FDR {result.alpha:g}"
-    lines = {"method": _method(result), label: f"{by_bh:,} discoveries"}
+    lines = {"method": method(result), label: f"{found_by_bh(result):,} discoveries"}
     if result.total_tests is not None:
         lines["covariates"] = (
             "not used: those of the absent tests are unknown, so weights could not be made to "
@@ -65,7 +139,7 @@ def facts(result: Analysis) -> dict[str, str]:
         unit = "units of z" if result.se is None else "the units of the standard errors"
         lines["a discovery"] = f"is an effect larger than {result.min_effect:g} in size, in {unit}"
     if result.rule in ("posterior", "masked") and (result.linked or result.groups is not None):
-        lines["advice"] = f"these tests depend on each other, so {USE_WEIGHTED}"
+        lines["advice"] = f"these tests depend on each other, so {use_weighted()}"
     if result.mirror_fdp is not None and result.rejected.any():
         lines["mirror estimate of the FDP"] = f"{result.mirror_fdp:.3f}"
     if result.held_back:
@@ -74,7 +148,7 @@ def facts(result: Analysis) -> dict[str, str]:
             f"{result.gate:.2g} that all are null). Correlated noise can pass for many weak signals"
         )
     if untested := int((~result.tested).sum()):
-        lines["not tested"] = f"{untested:,} of {len(result.z):,} rows; each has a note"
+        lines["not tested"] = f"{untested:,} of {result.z.size:,} rows; each has a note"
     lines["alternative"] = result.config.alternative.replace("unsigned", "two-sided, unsigned")
     return lines if result.model is None else lines | _about_model(result)
 

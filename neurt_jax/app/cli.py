@@ -9,6 +9,8 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from neurt_jax.app.help import Grouped
+from neurt_jax.options import as_flags
 from neurt_jax.version import __version__
 
 app = typer.Typer(
@@ -72,7 +74,7 @@ def _options(
     """Holds the flags that come before a command."""
 
 
-@app.command()
+@app.command(cls=Grouped)
 def run(
     table: TablePath,
     z: ZColumn = None,
@@ -119,34 +121,26 @@ def run(
     unsigned: Annotated[
         bool, Option("--unsigned", help="Let no sign choose discoveries: for a skewed null.")
     ] = False,
+    preset: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="The paper's neurt_a, neurt_b, mbb_fdr or bb_fdr, or fdr_regression. For "
+            "independent tests, and slow.",
+        ),
+    ] = None,
 ) -> None:
     """Fit a table of tests, and append posteriors, q-values and decisions.
 
     Tables from DESeq2, limma, PLINK, REGENIE, Seurat and many other programs need no flags.
     """
-    from neurt_jax.analysis.request import make_request
+    flags = {**locals()}
     from neurt_jax.app import job
 
-    side, given_null = alternative or "two-sided", tuple(null.split(",")) if "," in null else null
-    request = make_request(
-        alpha,
-        rule,
-        side,
-        given_null,
-        seed,
-        None,
-        None,
-        correction,
-        total_tests,
-        min_effect,
-        unsigned=unsigned,
-    )
-    wishes = job.Wishes(z, p, effect, se, "unsigned" if unsigned else alternative, seed)
-    source = job.Source(table, wishes, covariates, aux, encoding, sheet, layout, test, groups, by)
-    job.run(source, job.Targets(output, report, save_model, effects), request)
+    job.run(table, job.settings_of(flags), job.Targets(output, report, save_model))
 
 
-@app.command()
+@app.command(cls=Grouped)
 def predict(
     model: Annotated[Path, Argument(help="A file from neurt run --save-model.")],
     table: TablePath,
@@ -168,15 +162,12 @@ def predict(
     min_effect: MinEffect = 0.0,
 ) -> None:
     """Score a new table with a saved model, which knows the names of its covariates."""
-    from neurt_jax.analysis.request import make_request
+    flags = {**locals()}
     from neurt_jax.app import job
     from neurt_jax.storage.saving import load
 
-    request = make_request(alpha, model=load(model), min_effect=min_effect)
-    side = request.config.alternative
-    wishes = job.Wishes(z, p, effect, se, None if side == "two-sided" else side)
-    source = job.Source(table, wishes, covariates, aux, encoding, sheet, layout, test, by=by)
-    job.run(source, job.Targets(output, report, None, effects), request, model)
+    settings = job.settings_of(flags | {"model": load(model)})
+    job.run(table, settings, job.Targets(output, report, None), model)
 
 
 @app.command()
@@ -198,7 +189,8 @@ def example(
 def main() -> None:
     """Run the command line. Bad input gives one line and exit status 2."""
     try:
-        app(prog_name="neurt")
+        with as_flags():
+            app(prog_name="neurt")
     except BrokenPipeError:
         # The reader has gone, as `head` does; keep Python from complaining at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -3,10 +3,15 @@
 import sys
 from typing import Self
 
+from neurt_jax.front.job import Watcher
+from neurt_jax.procedures.learning import Progress
+
 _LONG_ROWS = 100_000  # Smaller jobs end before a log would want to hear of them.
+# A program with a callback cannot be cached, so only fits that dwarf compiling get one.
+_CALLBACK_ROWS = 2_000_000
 
 
-class Console:
+class Console(Watcher):
     """Shows the stage that a job has reached."""
 
     def __init__(self) -> None:
@@ -45,6 +50,10 @@ class Console:
             self._task = self._bar.add_task(description, total=None)
         elif rows >= _LONG_ROWS:
             self.say(f"progress: {description}")
+
+    def progress(self, rows: int) -> Progress | None:
+        """A callback for a long fit."""
+        return self.advance if rows >= _CALLBACK_ROWS else None
 
     def move(self, share: float) -> None:
         """Show on a terminal how much of the stage is done."""

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from neurt_jax.baselines.plain import all_valid, as_p_values
+from neurt_jax.baselines.plain import all_valid, as_p_values, real_rows
 from neurt_jax.procedures.inputs import as_array
 from neurt_jax.steps.prior.network import Params
 
@@ -19,6 +19,7 @@ _FOLDS, _LAYERS, _WIDTH = 3, 10, 10
 _MULTIPLIER = 20.0  # Of the constraint on the mirror estimate.
 _SHARPNESS = 5.0  # The smoothed counts change over this fraction of a typical threshold.
 _CLUSTERS, _LLOYD_STEPS, _THRESHOLDS = 5, 10, 64
+_FEWEST = 2 * _FOLDS * _CLUSTERS
 _LEARNING_RATE, _BATCH = 0.01, 10_000
 
 
@@ -32,19 +33,22 @@ class _Threshold(nn.Module):
         return 0.5 * nn.sigmoid(nn.Dense(1, kernel_init=nn.initializers.zeros)(x)[:, 0] - 3)
 
 
-def _first_thresholds(p: Array, x: Array, level: float) -> Array:
+def _first_thresholds(p: Array, x: Array, used: Array, level: float) -> Array:
     """Storey's threshold within each k-means cluster, smoothed over the clusters."""
 
     def distances(centres: Array) -> Array:
         return (centres**2).sum(1)[None] - 2 * x @ centres.T
 
+    def clusters(far: Array) -> Array:
+        return jax.nn.one_hot(far.argmin(1), _CLUSTERS, dtype=x.dtype) * used[:, None]
+
     def lloyd(_: int, centres: Array) -> Array:
-        members = jax.nn.one_hot(distances(centres).argmin(1), _CLUSTERS, dtype=x.dtype)
+        members = clusters(distances(centres))
         return members.T @ x / jnp.maximum(members.sum(0), 1)[:, None]
 
     far = distances(jax.lax.fori_loop(0, _LLOYD_STEPS, lloyd, x[:_CLUSTERS]))
-    members = jax.nn.one_hot(far.argmin(1), _CLUSTERS, dtype=x.dtype).T
-    grid = jnp.geomspace(level / len(p), 0.45, _THRESHOLDS, dtype=x.dtype)[None]
+    members = clusters(far).T
+    grid = jnp.geomspace(level / used.sum().astype(x.dtype), 0.45, _THRESHOLDS, dtype=x.dtype)[None]
     found, nulls = (
         members @ (p[:, None] <= grid).astype(x.dtype),
         members @ (p > 0.5).astype(x.dtype),
@@ -63,34 +67,43 @@ def _descend(loss: Callable[[Params], Array], params: Params, steps: int) -> Par
     return jax.lax.fori_loop(0, steps, step, (params, optimizer.init(params)))[0]
 
 
-def _learn(key: Array, p: Array, x: Array, level: float, steps: int) -> Callable[[Array], Array]:
-    network, start = _Threshold(), _first_thresholds(p, x, level)
+def _learn(
+    key: Array, p: Array, x: Array, used: Array, level: float, steps: int
+) -> Callable[[Array], Array]:
+    network, start = _Threshold(), _first_thresholds(p, x, used, level)
 
     def threshold(params: Params, x: Array) -> Array:
         return cast(Array, network.apply(params, x))
 
     def shortfall(params: Params) -> Array:
-        own, scale = threshold(params, x), _SHARPNESS / start.mean()
-        found, mirrored = (jax.nn.sigmoid(scale * (own - v)).mean() for v in (p, 1 - p))
+        own, scale = threshold(params, x), _SHARPNESS / start.mean(where=used)
+        found, mirrored = (jax.nn.sigmoid(scale * (own - v)).mean(where=used) for v in (p, 1 - p))
         return _MULTIPLIER * jax.nn.relu(mirrored - level * found) - found
 
     def misfit(params: Params) -> Array:
-        return jnp.mean(jnp.log(threshold(params, x) / start + 1e-12) ** 2)
+        return jnp.mean(jnp.log(threshold(params, x) / start + 1e-12) ** 2, where=used)
 
     params = _descend(misfit, network.init(key, x[:1]), steps // 2)
     return functools.partial(threshold, _descend(shortfall, params, steps))
 
 
-def _rescaled(needed: Array, p: Array, threshold: Array) -> Array:
+def _rescaled(needed: Array, p: Array, threshold: Array, used: Array) -> Array:
     """The least mirror estimate in the tuning fold, over the scalings of at least ``needed``."""
-    scalings, mirrored = jnp.sort(p / threshold), jnp.sort((1 - p) / threshold)
+    scalings, mirrored = (jnp.sort(jnp.where(used, v / threshold, jnp.inf)) for v in (p, 1 - p))
     estimate = jnp.searchsorted(mirrored, scalings, side="right") / jnp.arange(1, len(p) + 1)
+    estimate = jnp.where(jnp.arange(len(p)) < used.sum(), estimate, 1)
     least = jnp.append(jax.lax.cummin(estimate.astype(p.dtype), reverse=True), 1)
     return jnp.minimum(least[jnp.searchsorted(scalings, needed)], 1)
 
 
 def neural_fdr(
-    key: PRNGKeyArray, p: ArrayLike, x: ArrayLike, *, level: float = 0.1, steps: int = 400
+    key: PRNGKeyArray,
+    p: ArrayLike,
+    x: ArrayLike,
+    *,
+    level: float = 0.1,
+    steps: int = 400,
+    where: ArrayLike | None = None,
 ) -> Float[Array, " n"]:
     """NeuralFDR: a network gives each test a threshold t(x) for its p.
 
@@ -105,6 +118,8 @@ def neural_fdr(
         x: Covariates, of shape (n,) or (n, d).
         level: The FDR that the thresholds are trained for.
         steps: Of Adagrad, each on at most 10,000 tests. The paper trains for far longer.
+        where: Booleans of shape (n,). False rows are padding: they may hold NaN, and get 1.
+            With fewer than 30 others, all get 1.
 
     Returns:
         The least alpha at which each test is a discovery; all 1 if any input is not valid.
@@ -116,29 +131,34 @@ def neural_fdr(
         True
     """
     p, x = as_p_values(p), as_array("x", x)
-    if x.ndim not in (1, 2) or len(x) != len(p) or len(p) < 2 * _FOLDS * _CLUSTERS:
+    if x.ndim not in (1, 2) or len(x) != len(p) or len(p) < _FEWEST:
         raise ValueError(
             f"x must have a row for each of at least 30 p; got {x.shape} and {p.shape}"
         )
-    return _neural_fdr(key, p, x.reshape(len(p), -1).astype(p.dtype), level, steps)
+    x = x.reshape(len(p), -1).astype(p.dtype)
+    return _neural_fdr(key, p, x, real_rows(p, where), level, steps)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _neural_fdr(key: Array, p: Array, x: Array, level: float, steps: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _neural_fdr(key: Array, p: Array, x: Array, real: Array, level: float, steps: int) -> Array:
     order_key, network_key = jax.random.split(key)
-    scaled = (x - x.mean(0, keepdims=True)) / (x.std(0, keepdims=True) + 1e-9)
-    size = -(-len(p) // _FOLDS)
+    p, x, tests = jnp.where(real, p, 1), jnp.where(real[:, None], x, 0), real.sum()
+    mean, sd = (f(x, 0, keepdims=True, where=real[:, None]) for f in (jnp.mean, jnp.std))
+    scaled = (x - mean) / (sd + 1e-9)
     order = jax.random.permutation(order_key, len(p))
-    # A fold that would fall short repeats its last test.
-    folds = jnp.pad(order, (0, size * _FOLDS - len(p)), mode="edge").reshape(_FOLDS, size)
+    order = order[jnp.argsort(~real[order], stable=True)]
+    size, places = -(-tests // _FOLDS), jnp.arange(-(-len(p) // _FOLDS))
+    # A fold that would fall short repeats its last test. Places beyond its size are not used.
+    folds = order[jnp.minimum(size * jnp.arange(_FOLDS)[:, None] + places[None], tests - 1)]
+    used = places < size
 
     def one_turn(number: Array) -> Array:
         tested, tuning, training = jnp.roll(folds, -number, axis=0)
         own_key, training = jax.random.fold_in(network_key, number), training[:_BATCH]
-        threshold = _learn(own_key, p[training], scaled[training], level, steps)
-        return _rescaled(
-            p[tested] / threshold(scaled[tested]), p[tuning], threshold(scaled[tuning])
-        )
+        threshold = _learn(own_key, p[training], scaled[training], used[:_BATCH], level, steps)
+        needed = p[tested] / threshold(scaled[tested])
+        return _rescaled(needed, p[tuning], threshold(scaled[tuning]), used)
 
-    qvalue = jnp.ones_like(p).at[folds].set(jax.lax.map(one_turn, jnp.arange(_FOLDS)))
-    return jnp.where(all_valid(p) & jnp.isfinite(x).all(), qvalue, 1)
+    found = jax.lax.map(one_turn, jnp.arange(_FOLDS))
+    qvalue = jnp.ones_like(p).at[jnp.where(used[None], folds, len(p))].set(found, mode="drop")
+    return jnp.where(all_valid(p, real) & jnp.isfinite(x).all() & (tests >= _FEWEST), qvalue, 1)

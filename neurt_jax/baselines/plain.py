@@ -17,16 +17,27 @@ def as_p_values(p: ArrayLike) -> Array:
     return p.astype(p.dtype if p.dtype == jnp.float64 else jnp.float32)
 
 
-def all_valid(p: Array) -> Array:
-    """Whether every p lies in [0, 1]."""
-    return ((p >= 0) & (p <= 1)).all()
+def real_rows(p: Array, where: ArrayLike | None) -> Array:
+    """Which rows are tests, or an error."""
+    real = jnp.ones(len(p), bool) if where is None else jnp.asarray(where)
+    if real.shape != p.shape or real.dtype != bool:
+        raise ValueError(
+            f"where must hold booleans of shape {p.shape}; got {real.dtype} of {real.shape}"
+        )
+    return real
 
 
-def bh(p: ArrayLike) -> Float[Array, " n"]:
+def all_valid(p: Array, real: Array) -> Array:
+    """Whether every test's p lies in [0, 1]."""
+    return ((p >= 0) & (p <= 1)).all(where=real)
+
+
+def bh(p: ArrayLike, *, where: ArrayLike | None = None) -> Float[Array, " n"]:
     """Benjamini-Hochberg q-values. If any p is NaN or outside [0, 1], all are 1.
 
     Args:
         p: p-values, of shape (n,).
+        where: Booleans of shape (n,). False rows are padding: they may hold NaN, and get 1.
 
     Returns:
         For each test, the least n p / rank(p) over the tests at least as weak.
@@ -36,15 +47,19 @@ def bh(p: ArrayLike) -> Float[Array, " n"]:
         [0.5, 0.25, 1.0, 1.0]
     """
     p = as_p_values(p)
-    return jnp.where(all_valid(p), steps.weighted_qvalues(p, jnp.ones_like(p)), 1)
+    real = real_rows(p, where)
+    return jnp.where(all_valid(p, real), steps.weighted_qvalues(p, jnp.ones_like(p), where=real), 1)
 
 
-def storey_bh(p: ArrayLike, threshold: float = 0.5) -> Float[Array, " n"]:
+def storey_bh(
+    p: ArrayLike, threshold: float = 0.5, *, where: ArrayLike | None = None
+) -> Float[Array, " n"]:
     """BH q-values times Storey's null share, (1 + #{p > threshold}) / (n (1 - threshold)).
 
     Args:
         p: p-values, of shape (n,).
         threshold: Larger p are counted as null.
+        where: Booleans of shape (n,). False rows are padding: they may hold NaN, and get 1.
 
     Returns:
         q-values.
@@ -56,17 +71,22 @@ def storey_bh(p: ArrayLike, threshold: float = 0.5) -> Float[Array, " n"]:
     if not 0 < threshold < 1:
         raise ValueError(f"threshold must lie strictly between 0 and 1; got {threshold}")
     p = as_p_values(p)
-    share = (1 + (p > threshold).sum()).astype(p.dtype) / (len(p) * (1 - threshold))
-    return jnp.where(all_valid(p), jnp.minimum(share, 1) * bh(p), 1)
+    real = real_rows(p, where)
+    nulls, tests = (rows.sum().astype(p.dtype) for rows in (real & (p > threshold), real))
+    share = jnp.minimum((1 + nulls) / (tests * (1 - threshold)), 1)
+    return jnp.where(all_valid(p, real) & real, share * bh(p, where=real), 1)
 
 
-def two_groups(key: PRNGKeyArray, z: ArrayLike, config: Config = DEFAULT) -> Fit:
+def two_groups(
+    key: PRNGKeyArray, z: ArrayLike, config: Config = DEFAULT, *, where: ArrayLike | None = None
+) -> Fit:
     """The two-groups model with one prior for all tests: ``fit`` without covariates.
 
     Args:
         key: Decides the order of visits.
         z: Test statistics, of shape (n,).
         config: Static settings.
+        where: Booleans of shape (n,). False rows are padding: they may hold NaN, and get 1.
 
     Returns:
         A `Fit`.
@@ -77,4 +97,4 @@ def two_groups(key: PRNGKeyArray, z: ArrayLike, config: Config = DEFAULT) -> Fit
         >>> bool((two_groups(jax.random.key(1), z).qvalue[:500] <= 0.1).mean() > 0.95)
         True
     """
-    return fit(key, z, None, None, config)
+    return fit(key, z, None, None, config, where=where)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from neurt_jax.checks.limits import SIGMAS, USE_WEIGHTED
+from neurt_jax.checks.limits import SIGMAS, use_weighted
+from neurt_jax.options import option
 
 _CENTRE = 2.5  # Larger |z| are left out: signals may well sit side by side.
 _CORRELATION = 0.2  # No independent scenario of benchmarks/checks.py reaches it.
@@ -47,9 +48,9 @@ def check_dependence(z: np.ndarray, weighted: bool = True) -> list[str]:
     """Warn of dependent tests that were given no groups."""
     if not (correlation := neighbour_correlation(z)):
         return []
-    rule = "" if weighted else f", and {USE_WEIGHTED}"
+    rule = "" if weighted else f", and {use_weighted()}"
     return [
         f"neighbouring rows' z are correlated ({correlation:.2f}), so the tests are not "
-        "independent and the FDR may exceed alpha. Say which belong together (--groups, such as "
-        f"the chromosome){rule}"
+        "independent and the FDR may exceed alpha. Say which belong together "
+        f"({option('groups')}, such as the chromosome){rule}"
     ]

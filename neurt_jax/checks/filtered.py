@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.checks.limits import CHANCE, MIN_TESTS
-from neurt_jax.errors import InputError, quote
+from neurt_jax.errors import InputError
 from neurt_jax.inputs.decisions import Family
+from neurt_jax.options import Blank, options, setting
 
 _TOP_ROWS = 10  # What edgeR and limma print unless asked for more.
 _DEPLETED = 0.6
@@ -17,24 +18,25 @@ _USED = {
 }
 
 
-def _flags(family: Family) -> str:
+def _count(family: Family) -> str:
     count = family.total
     exact = count is not None and count.kind == "exact"
     total = (family.each if family.by else count and count.tests) if exact else None
-    return f"{f'--by {quote(family.by)} ' if family.by else ''}--total-tests {total or 'N'}"
+    by = {"by": family.by} if family.by else {}
+    return options(**by, total_tests=int(total) if total else Blank("N"))
 
 
 def _advice(family: Family) -> str:
     how = f" ({family.export})" if family.export else ""
     return (
         "FDR cannot be estimated from the top hits alone; give every test that was run"
-        f"{how}, or their count{' in each analysis' if family.by else ''} with {_flags(family)}"
+        f"{how}, or their count{' in each analysis' if family.by else ''} with {_count(family)}"
     )
 
 
-def check_unfiltered(p: np.ndarray, advice: str = _advice(Family())) -> list[str]:
+def check_unfiltered(p: np.ndarray, advice: str = "") -> list[str]:
     """Refuse a table of top hits, and warn of one that may be."""
-    n, largest = len(p), float(p.max())
+    n, largest, advice = len(p), float(p.max()), advice or _advice(Family())
     if largest > 0.9 or n < 5:
         return []
     # A cut leaves a cliff at the weakest test; a table of real signals thins out there.
@@ -95,11 +97,13 @@ def check_total(total: int, tests: int, family: Family) -> list[str]:
     short = count is not None and total < _NEARLY[count.kind] * count.tests
     if family.by and (short or total < tests):
         raise InputError(
-            f"--total-tests {total} is too few for all the analyses that are stacked here; take "
-            f"them apart with {_flags(family)}"
+            f"{options(total_tests=total)} is too few for all the analyses that are stacked here; "
+            f"take them apart with {_count(family)}"
         )
     if total < tests:
-        raise InputError(f"total_tests is {total:,}, but the table itself has {tests:,}")
+        raise InputError(
+            f"{setting('total_tests')} is {total:,}, but the table itself has {tests:,}"
+        )
     if short:
-        return [f"{family.finding}, so a count of {total:,} is too few; use {_flags(family)}"]
+        return [f"{family.finding}, so a count of {total:,} is too few; use {_count(family)}"]
     return []

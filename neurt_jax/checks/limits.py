@@ -2,9 +2,16 @@
 
 from scipy import special
 
+from neurt_jax.options import options
+
 MIN_TESTS = 100
 """With fewer tests, densities cannot be estimated and BH is used."""
 CHANCE = 1e-4
 """How rarely a check may fire on ordinary data by luck."""
 SIGMAS = float(-special.ndtri(CHANCE))
-USE_WEIGHTED = "use the weighted rule (--rule weighted --correction adaptive), the usual default"
+
+
+def use_weighted() -> str:
+    """The remedy for most faults of the other rules."""
+    chosen = options(rule="weighted", correction="adaptive")
+    return f"use the weighted rule ({chosen}), the usual default"

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from neurt_jax import steps
-from neurt_jax.checks.limits import CHANCE, USE_WEIGHTED
+from neurt_jax.checks.limits import CHANCE, use_weighted
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.mirror import Mirror
 
@@ -58,5 +58,5 @@ def check_mirror(estimate: float, discoveries: int, alpha: float) -> list[str]:
         return []
     return [
         f"the mirror estimate of the false discovery proportion is {estimate:.2f}, clearly above "
-        f"alpha = {alpha:g}, so the model does not fit; {USE_WEIGHTED}"
+        f"alpha = {alpha:g}, so the model does not fit; {use_weighted()}"
     ]

@@ -7,6 +7,7 @@ from neurt_jax import steps
 from neurt_jax.checks.limits import SIGMAS
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.statistics import p_values
+from neurt_jax.options import Blank, options
 from neurt_jax.steps.densities.null import Alternative
 
 Peak = tuple[float, float]
@@ -50,17 +51,19 @@ def null_advice(peak: Peak | None = None, finding: str = "", *, unsigned: bool =
         "components) and test again"
     ]
     if finding == CROWDED:
-        advice.append("If each row is the best of many tests, count them all (--total-tests N)")
+        count = options(total_tests=Blank("N"))
+        advice.append(f"If each row is the best of many tests, count them all ({count})")
     if finding.startswith(_OFF_CENTRE):
         advice.append(
             "If p is right and only its sign is lopsided, as with few cases or sparse counts, "
-            "leave the sign out (--unsigned)"
+            f"leave the sign out ({options(unsigned=True)})"
         )
     if peak is not None and peak[1] >= _OFFERED:
-        advice.append("If the nulls are not N(0, 1), use the empirical null (--null empirical)")
+        empirical = options(null="empirical")
+        advice.append(f"If the nulls are not N(0, 1), use the empirical null ({empirical})")
     else:
-        given = "0,SD" if unsigned else "MEAN,SD"
-        advice.append(f"If the null is known not to be N(0, 1), give it (--null {given})")
+        given = options(null=(0 if unsigned else Blank("MEAN"), Blank("SD")))
+        advice.append(f"If the null is known not to be N(0, 1), give it ({given})")
     return ". ".join(advice)
 
 
@@ -91,7 +94,7 @@ def refuse_narrow_null(sd: float) -> None:
             f"the empirical null has sd {sd:.2f}, far narrower than N(0, 1). Such a peak is mostly "
             "made by tests that cannot give a small p, such as rare genes, and the other nulls "
             "would pass for signals beside it. Use the theoretical null; or, if z is on another "
-            "scale, give its null (--null MEAN,SD)"
+            f"scale, give its null ({options(null=(Blank('MEAN'), Blank('SD')))})"
         )
 
 

@@ -1,1 +1,1 @@
-"""The checked front door: `discover`, and the `Result` that it returns."""
+"""The checked front door: `discover`, `discover_table`, and what they return."""

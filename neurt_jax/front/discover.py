@@ -3,7 +3,7 @@
 from typing import Literal
 
 from neurt_jax.analysis.analyse import Columns, analyse
-from neurt_jax.analysis.records import fields_of
+from neurt_jax.analysis.records import reshaped
 from neurt_jax.analysis.request import make_request, needs_signs
 from neurt_jax.errors import InputError
 from neurt_jax.front.result import Result
@@ -11,6 +11,8 @@ from neurt_jax.inputs.cells import require_numbers
 from neurt_jax.inputs.columns import ColumnLike, TableLike, many_columns, one_column, shared_index
 from neurt_jax.inputs.piles import read_piles, unfolded
 from neurt_jax.inputs.pvalues import read_p_values
+from neurt_jax.inputs.shapes import as_column, as_rows
+from neurt_jax.inputs.standard_errors import given_errors
 from neurt_jax.inputs.statistics import from_log_p, from_z
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.learning import Progress
@@ -42,12 +44,19 @@ def discover(
     """Find discoveries at false discovery rate ``alpha``, checking the input and the fit.
 
     Takes arrays, lists, dicts of columns, and pandas or polars columns and frames. Rows
-    are matched by position. A row whose statistic is missing stays in place, untested.
+    are matched by position. A row whose statistic is missing stays in place, untested. For a
+    program's whole table of results, ``discover_table`` checks more.
+
+    The statistics may have any shape, and are then one family. The result's arrays keep that
+    shape, except that (n, 1) counts as a column. Covariates, groups and standard errors have it
+    too, or length 1 on axes along which they are constant, or a row for each test in C order.
+    Several covariates take one more axis at the end, a list or a dict.
 
     Args:
         z: Test statistics. Give either these or ``p``.
         p: Unsigned two-sided p-values; one-sided ones if ``alternative`` says so.
-        x: Covariates: numeric or categorical, with missing values or not.
+        x: Covariates: numeric or categorical, with missing values or not. A SciPy sparse matrix
+            may have up to 20,000 columns and 500 million cells, zeros included.
         aux: A few auxiliary features, which also get a coefficient each.
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: "auto" is the "weighted" rule with the adaptive correction, which holds where tests
@@ -64,7 +73,8 @@ def discover(
             dependence within groups, or "bonferroni" or "holm" for the family-wise error rate.
             Unless it is given, "auto" uses "adaptive", and a named rule "bh".
         total_tests: For a table of top hits, how many tests were run. Covariates are then unused.
-        se: Standard errors. They give ``effects`` and ``min_effect`` their units.
+        se: Standard errors. They give ``effects`` and ``min_effect`` their units. A row with 0 or
+            infinity there is left untested.
         min_effect: A discovery is then an effect larger than this in size.
         unsigned: Use only the size of z. For a null that is skewed, as with few cases or in rank
             tests on sparse counts, where the sign must not choose discoveries.
@@ -98,26 +108,32 @@ def discover(
         unsigned=unsigned,
     )
     side = request.config.alternative
+    values, shape = as_column(*(("z", z) if p is None else ("p", p)))
+    known = {"x": x, "aux": aux, "groups": groups, "se": se}
+    known = {name: as_rows(name, own, shape) for name, own in known.items()}
     if p is None:
-        statistic = from_z(require_numbers(one_column("z", z)), side)
+        statistic = from_z(require_numbers(one_column("z", values)), side)
         if not needs_signs(request):
             statistic = unfolded(statistic, top_hits=total_tests is not None)
     else:
-        piles = read_piles(read_p_values(column := one_column("p", p)))
+        piles = read_piles(read_p_values(column := one_column("p", values)))
         statistic = piles.onto(from_log_p(piles.p.log, side, name=column.name))
-    given = {"x": many_columns("x", x), "aux": many_columns("aux", aux)}
-    given |= {k: [one_column(k, v)] for k, v in (("groups", groups), ("se", se)) if v is not None}
+    given = {name: many_columns(name, known.pop(name)) for name in ("x", "aux")}
+    given |= {name: [one_column(name, own)] for name, own in known.items() if own is not None}
     for name, own in given.items():
         for rows in {len(column) for column in own} - {len(statistic.z)}:
             raise InputError(
                 f"{name} has {rows:,} rows, but {'z' if p is None else 'p'} has "
                 f"{len(statistic.z):,}; give a row for each test"
             )
+    errors = None
+    if se is not None:
+        statistic, errors = given_errors(statistic, require_numbers(given["se"][0]), "se")
     columns = Columns(
         given["x"],
         given["aux"],
         None if groups is None else given["groups"][0],
-        None if se is None else require_numbers(given["se"][0]),
+        errors,
         labels=shared_index(z=z, p=p, x=x, aux=aux, groups=groups, se=se),
     )
-    return Result(**fields_of(analyse(statistic, columns, request, progress)))
+    return Result(**reshaped(analyse(statistic, columns, request, progress), shape))

@@ -1,6 +1,8 @@
 """What `discover` returns: an analysis, with the methods that its users call."""
 
 import dataclasses
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -11,6 +13,7 @@ from neurt_jax.analysis.patterns import Pattern, frequent
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.procedures.effects import Effects
 from neurt_jax.procedures.learning import Progress
+from neurt_jax.report import notebook
 
 if TYPE_CHECKING:
     import pandas
@@ -18,10 +21,13 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Analysis):
-    """Arrays have a value for every input row, in order: NaN where a row was not tested."""
+    """Arrays have the shape and order of the input, with NaN where a row was not tested."""
 
     def __repr__(self) -> str:
         return f"<Result: {self.headline()}, {len(self.warnings)} warnings>"
+
+    def _repr_html_(self) -> str:
+        return notebook.render([self])
 
     def headline(self) -> str:
         """The count of discoveries, with the error rate that it goes with."""
@@ -33,24 +39,37 @@ class Result(Analysis):
 
     def summary(self) -> str:
         """A few lines of text: the discoveries, how they were found, and any warnings."""
-        return summary.in_full(self)
+        return summary.with_origin(summary.in_full(self), [self])
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one self-contained HTML page: the answer, the checks, plots and a methods text.
+
+        Args:
+            path: The file, which appears whole or not at all.
+
+        Returns:
+            That path.
+        """
+        from neurt_jax.report.page import write  # matplotlib is slow to import.
+
+        return write(path, [self])
 
     def columns(self, *, effects: bool = False) -> pl.DataFrame:
         """As ``to_frame``, but always polars."""
         return frames.columns(self, effects=effects)
 
-    def to_frame(self, *, effects: bool = False) -> "pl.DataFrame | pandas.DataFrame":
+    def to_frame(self, *, effects: bool | None = None) -> "pl.DataFrame | pandas.DataFrame":
         """The five ``neurt_`` columns, and with ``effects`` four more.
 
-        Returns:
-            pandas, with its index, for pandas input; else polars.
-        """
-        frame = self.columns(effects=effects)
-        if self.index is None:
-            return frame
-        import pandas  # Not a dependency, but the input was pandas.
+        Args:
+            effects: By default, whether ``discover_table`` was asked for them.
 
-        return pandas.DataFrame({c.name: c.to_numpy() for c in frame}, index=self.index)
+        Returns:
+            pandas, with its index, for pandas input; else polars. A volume is in C order.
+        """
+        asked = self.origin.effects and sizes.has_effects(self)
+        frame = self.columns(effects=asked if effects is None else effects)
+        return frame if self.index is None else frames.indexed(frame, self.index)
 
     def effects(self) -> Effects:
         """Each effect's posterior mean and sd, local false sign rate and s-value.

@@ -10,6 +10,7 @@ from narwhals.typing import IntoDataFrame, IntoSeries
 from numpy.typing import ArrayLike
 
 from neurt_jax.errors import InputError, listing
+from neurt_jax.inputs.sparse import is_sparse, sparse_columns
 
 if TYPE_CHECKING:
     import pandas
@@ -18,24 +19,46 @@ ColumnLike = ArrayLike | Sequence[object] | IntoSeries
 TableLike = ColumnLike | Mapping[str, ColumnLike] | IntoDataFrame
 
 
-def _series(name: str, values: Any) -> pl.Series:  # noqa: ANN401
+def as_series(name: str, values: Any, *, typed: bool = False) -> pl.Series:  # noqa: ANN401
+    """Numbers as float64, and all else as text. If ``typed``, integers and booleans stay so."""
     if isinstance(values, pl.Series):
         return values.alias(name)
     if nw.dependencies.is_pandas_like_series(values):
-        if values.dtype.kind in "fiub":
-            values = values.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            values = values.astype(object).where(values.notna(), None).to_numpy()
-    elif np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(float), np.nan)
-    array = np.asarray(values)
+        return _of_pandas(name, values, typed)
+    if np.ma.isMaskedArray(values):
+        numeric = values.dtype.kind in "fiub"
+        values = np.ma.filled(values.astype(float), np.nan) if numeric else values.tolist()
+    array = as_array(name, values)
     if array.ndim != 1:
         raise InputError(f"{name} must be one column; got shape {array.shape}")
+    if typed and array.dtype.kind in "iub":
+        return pl.Series(name, array.astype(array.dtype.newbyteorder("=")))
     if array.dtype.kind in "fiub":
         return pl.Series(name, array.astype(np.float64))
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real; got complex numbers")
     return pl.Series(name, [None if cell is None else str(cell) for cell in array], pl.String)
+
+
+def _of_pandas(name: str, values: "pandas.Series", typed: bool) -> pl.Series:
+    # A category has the type of its labels.
+    kind = getattr(values.dtype, "categories", values).dtype.kind
+    if kind not in "fiub":
+        return as_series(name, values.astype(object).where(values.notna(), None).to_numpy())
+    if not typed or kind == "f":
+        return as_series(name, values.astype(float).to_numpy())
+    known = values.notna().to_numpy()
+    whole = np.zeros(len(values), {"b": bool, "i": np.int64, "u": np.uint64}[kind])
+    whole[known] = values[known].to_numpy()
+    return pl.Series(name, whole).scatter(np.flatnonzero(~known), None)
+
+
+def as_array(name: str, values: object) -> np.ndarray:
+    """An array, which keeps any mask."""
+    try:
+        return values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths") from error
 
 
 def _own_name(default: str, values: object) -> str:
@@ -55,24 +78,23 @@ def many_columns(argument: str, values: Any) -> list[pl.Series]:  # noqa: ANN401
     """Covariates. Columns without names are called x1, x2, and so on."""
     if values is None:
         return []
+    if is_sparse(values):
+        return sparse_columns(argument, values)
     if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
         raise InputError(f"{argument} must hold the values themselves; got {values!r}")
     if isinstance(values, Mapping) or nw.dependencies.is_pandas_like_dataframe(values):
-        columns = [_series(str(name), column) for name, column in values.items()]
+        columns = [as_series(str(name), column) for name, column in values.items()]
     elif isinstance(values, pl.DataFrame):
         columns = values.get_columns()
     elif nw.dependencies.is_into_dataframe(values):
         columns = nw.from_native(values, eager_only=True).to_polars().get_columns()
     elif isinstance(values, pl.Series) or nw.dependencies.is_pandas_like_series(values):
-        columns = [_series(_own_name(argument, values), values)]
+        columns = [as_series(_own_name(argument, values), values)]
     else:
-        try:
-            array = np.asanyarray(values)
-        except ValueError as error:
-            raise InputError(f"{argument} has rows of different lengths") from error
+        array = as_array(argument, values)
         if array.ndim != 2:
-            return [_series(argument, array)]
-        columns = [_series(f"{argument}{i + 1}", column) for i, column in enumerate(array.T)]
+            return [as_series(argument, array)]
+        columns = [as_series(f"{argument}{i + 1}", column) for i, column in enumerate(array.T)]
     names = [column.name for column in columns]
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})

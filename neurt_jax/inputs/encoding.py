@@ -8,6 +8,7 @@ import polars as pl
 
 from neurt_jax.errors import InputError, bad_rows, listing, quote
 from neurt_jax.inputs.cells import is_opaque, parse_numbers, require_numbers, tidy
+from neurt_jax.options import setting
 from neurt_jax.procedures.model import Model
 
 MAX_LEVELS = 500
@@ -127,7 +128,7 @@ def _check_size(encoding: Encoding, tests: int) -> None:
     x, aux = (sum(len(column.features) for column in part) for part in encoding)
     if aux > MAX_AUX_FEATURES:
         raise InputError(
-            f"aux makes {aux:,} features and the limit is {MAX_AUX_FEATURES}; "
+            f"{setting('aux')} makes {aux:,} features and the limit is {MAX_AUX_FEATURES}; "
             "pass most of them as covariates"
         )
     if x + aux > MAX_FEATURES or (x + aux) * tests > MAX_VALUES:

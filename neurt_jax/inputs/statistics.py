@@ -46,7 +46,8 @@ class Statistic(NamedTuple):
     def without(self, reason: str, rows: np.ndarray) -> "Statistic":
         """Leave ``rows`` untested."""
         z = np.where(rows, np.nan, self.z)
-        return self._replace(z=z, excluded=(*self.excluded, (reason, rows)))
+        floor = None if self.floor is None or rows[self.floor].all() else self.floor & ~rows
+        return self._replace(z=z, floor=floor, excluded=(*self.excluded, (reason, rows)))
 
     def notes(self) -> np.ndarray:
         """Why each row is untested; empty text for the others."""

@@ -7,6 +7,7 @@ import polars as pl
 
 from neurt_jax.checks.relation import relate
 from neurt_jax.errors import bad_rows, listing, quote
+from neurt_jax.inputs.standard_errors import found_errors, given_errors
 from neurt_jax.inputs.statistics import Statistic
 from neurt_jax.meaning import names, programs, rows
 from neurt_jax.meaning.decide import decide
@@ -16,6 +17,7 @@ from neurt_jax.meaning.layouts import MINOR_ALLELE_FREQUENCY, UNKNOWN, Layout
 from neurt_jax.meaning.source import find_source
 from neurt_jax.meaning.view import View
 from neurt_jax.meaning.wishes import Wishes
+from neurt_jax.options import option
 from neurt_jax.tables.table import Table
 
 _CLEAR_Z = 2.0
@@ -76,25 +78,27 @@ class Chooser:
         """The covariates that the layout knows to be valid."""
         return (*names.present(self.layout.covariate, self.finder.names), MINOR_ALLELE_FREQUENCY)
 
-    def standard_errors(self, statistic: Statistic, *, strict: bool) -> np.ndarray | None:
-        """The effect that each unit of z stands for; None without a column of standard errors.
-
-        Unless the user named it, which is ``strict``, a cell that cannot serve counts as missing.
-        """
+    def with_errors(
+        self, statistic: Statistic, *, named: bool, sized: bool
+    ) -> tuple[Statistic, np.ndarray | None]:
+        """The tests with bad standard errors noted, and if ``sized``, the effect per unit of z."""
         if self.se is None:
-            return None
-        se = self.finder.numbers(self.se) if strict else self.finder.glance(self.se)
-        se = se if strict else np.where((se > 0) & np.isfinite(se), se, np.nan)
-        if not strict and np.isnan(se).all():
-            return None
+            return statistic, None
+        if named:
+            statistic, se = given_errors(statistic, self.finder.numbers(self.se), self.se)
+        else:
+            statistic, se = found_errors(statistic, self.finder.glance(self.se))
+        if not sized or (not named and np.isnan(se).all()):
+            return statistic, None
         self.said.append(f"standard errors {quote(self.se)}")
         if self.effect is None or names.role(self.effect) != "effect":
-            return se
+            return statistic, se
         # A z made from p falls short of effect / se for a t with few degrees of freedom, or a p
         # that underflows. Large effects must not shrink for that.
         with np.errstate(divide="ignore", invalid="ignore"):
             implied = np.abs(self.finder.numbers(self.effect) / statistic.z)
-        return np.where((np.abs(statistic.z) > _CLEAR_Z) & (implied > se), implied, se)
+        short = (np.abs(statistic.z) > _CLEAR_Z) & (implied > se) & np.isfinite(implied)
+        return statistic, np.where(short, implied, se)
 
     def groups(self, name: str | None) -> pl.Series | None:
         """The column that was named, none for an empty name, or else the layout's own."""
@@ -115,7 +119,8 @@ class Chooser:
         columns = self._default_covariate() if x is None else self._pick(x)
         columns = [column for column in columns if column.name not in taken]
         chosen = listing(column.name for column in columns)
-        self.said.append(f"covariates {chosen}" if columns else "no covariates (see --covariates)")
+        none = f"no covariates (see {option('covariates')})"
+        self.said.append(f"covariates {chosen}" if columns else none)
         if auxiliary:
             self.said.append(f"auxiliary features {listing(c.name for c in auxiliary)}")
         return columns, auxiliary

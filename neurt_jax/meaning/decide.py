@@ -14,6 +14,7 @@ from neurt_jax.meaning import names, wording
 from neurt_jax.meaning.evidence import Evidence
 from neurt_jax.meaning.rows import LeftOut
 from neurt_jax.meaning.wishes import Wishes
+from neurt_jax.options import option
 from neurt_jax.steps.densities.null import Alternative
 
 _MAX_UNSIGNED = 0.01  # If more effects than this share are missing, signs are not used.
@@ -164,7 +165,8 @@ class _Judge:
         if found.values is None:
             why = "no column gives one"
         elif not (named or (tied and found.relation != "unrelated")):
-            why = f"nothing shows that p tests {quote(found.effect)}; --effect would say so"
+            why = f"nothing shows that p tests {quote(found.effect)}"
+            why += f"; {option('effect')} would say so"
         elif found.gaps > _MAX_UNSIGNED * self.tests:
             why = f"{quote(found.effect)} has no value for {found.gaps:,} tests"
         elif found.one_sign and not one_sided:
@@ -187,7 +189,9 @@ class _Judge:
             self.why_no_effects = wording.why_no_effects(name, found, self.layout, joint=joint)
             self.record.append(Decision("effects", "none", self.why_no_effects))
         if joint and self.side in ONE_SIDED:
-            raise InputError(f"{self.why_no_effects}, so it has no side; leave out --alternative")
+            raise InputError(
+                f"{self.why_no_effects}, so it has no side; leave out {option('alternative')}"
+            )
         skewed = wording.why_skewed(self.layout, seen=seen)
         needed = wishes.signed or wishes.effects or self.side in ONE_SIDED
         if self.side == "unsigned":

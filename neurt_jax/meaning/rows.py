@@ -1,17 +1,17 @@
-"""Which rows are tests, which belong together, and which are separate analyses."""
+"""Which rows are tests, which belong together, and what names them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from neurt_jax.errors import InputError, listing, quote
-from neurt_jax.inputs.cells import is_opaque, parse_numbers, tidy
+from neurt_jax.inputs.cells import parse_numbers, tidy
 from neurt_jax.meaning.finding import Finder
 from neurt_jax.meaning.layouts import Layout
 from neurt_jax.meaning.names import ID_NAMES
-from neurt_jax.meaning.view import MAX_PARTS
+from neurt_jax.options import option, options
 
 # Tests of the variant itself, best first. Other rows are covariates or further models.
 _MAIN_TESTS = ("ADD", "TREND", "DOM", "REC", "HOM", "HET", "GENO_2DF")
@@ -49,7 +49,9 @@ def other_tests(finder: Finder, layout: Layout, wanted: str | None) -> LeftOut |
     """The rows of other kinds of test than the one that is wanted, or is the main one."""
     if not (name := finder.first(layout.test if wanted is None else (*layout.test, "TEST"))):
         if wanted is not None:
-            raise InputError("--test picks rows by a column named TEST, and there is none")
+            raise InputError(
+                f"{option('test')} picks rows by a column named TEST, and there is none"
+            )
         return None
     present, others = _kinds(finder, name)
     main = (layout.main,) if layout.main else _MAIN_TESTS
@@ -60,13 +62,13 @@ def other_tests(finder: Finder, layout: Layout, wanted: str | None) -> LeftOut |
     if kept not in present or (not kept and len(present) > 1):
         raise InputError(
             f"column {quote(name)} has no {kept or main[0]} rows, but {listing(present)}; "
-            "pick one kind with --test"
+            f"pick one kind with {option('test')}"
         )
     rows = others(kept)
     remark = (
         f"tested the {kept} rows, and left out {rows.sum():,} whose {name} is "
-        f"{listing(kind for kind in present if kind != kept)}; --test picks another kind, and "
-        f"--by {name} analyses each"
+        f"{listing(kind for kind in present if kind != kept)}; {option('test')} picks another "
+        f"kind, and {options(by=name)} analyses each"
     )
     return LeftOut(f"{name} is not {kept}", rows, "they are other kinds of test", remark)
 
@@ -121,34 +123,6 @@ def id_columns(finder: Finder, layout: Layout) -> list[str]:
     return []
 
 
-def ids(finder: Finder, layout: Layout) -> pl.Series | None:
-    """Each test's name. An exon's number, or a variant, needs its gene's too."""
-    if not (columns := id_columns(finder, layout)):
-        return None
-    cells = finder.frame[columns]
-    if len(columns) == 1:
-        return cells.to_series()
-    return cells.select(pl.concat_str(pl.all(), separator=": ", ignore_nulls=True)).to_series()
-
-
 def position_columns(finder: Finder, layout: Layout) -> tuple[str | None, str | None]:
     """The columns of each test's chromosome and of its position on it."""
     return finder.first(layout.chromosome + _CHROMOSOME), finder.first(layout.position + _POSITION)
-
-
-def split_rows(columns: Sequence[pl.Series]) -> dict[str, np.ndarray]:
-    """The rows of each value of some columns, in order of appearance."""
-    for column in columns:
-        if is_opaque(column):
-            raise InputError(
-                f"column {quote(column.name)} has type {column.dtype}: it has no labels"
-            )
-    cells = pl.DataFrame([tidy(column).fill_null("(missing)") for column in columns])
-    labels = cells.select(label=pl.concat_str(pl.all(), separator=" | ")).with_row_index("row")
-    parts = labels.group_by("label", maintain_order=True).agg("row")
-    if parts.height > MAX_PARTS:
-        raise InputError(
-            f"--by {quote(','.join(cells.columns))} gives {parts.height:,} analyses, and the limit "
-            f"is {MAX_PARTS:,}; it should name the contrast, cluster or trait, not the test"
-        )
-    return {label: rows.to_numpy() for label, rows in zip(*parts, strict=True)}

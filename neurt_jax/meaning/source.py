@@ -13,6 +13,7 @@ from neurt_jax.inputs.statistics import ONE_SIDED
 from neurt_jax.meaning import adjusted, names, signs
 from neurt_jax.meaning.view import View
 from neurt_jax.meaning.wishes import Wishes
+from neurt_jax.options import option, options
 
 
 class Source(NamedTuple):
@@ -34,7 +35,7 @@ def find_source(view: View, wishes: Wishes) -> Source:
     """The column that the user named, or else the best guess."""
     finder, layout = view.finder, view.layout
     if wishes.z is not None and wishes.p is not None:
-        raise InputError("give only one of --z and --p")
+        raise InputError(f"give only one of {option('z')} and {option('p')}")
     if wishes.z is not None:
         return _z(view, finder.column(wishes.z).name, "you named it")
     if wishes.p is not None:
@@ -54,15 +55,19 @@ def find_source(view: View, wishes: Wishes) -> Source:
     raise _cannot_tell(finder.names, candidates)
 
 
+def _z_or_p_option() -> str:
+    return f"{option('z')} or {option('p')}"
+
+
 def _cannot_tell(columns: list[str], candidates: list[str]) -> InputError:
-    problem = "cannot tell which column holds the statistic; name it with --z or --p"
+    problem = f"cannot tell which column holds the statistic; name it with {_z_or_p_option()}"
     others = names.with_role("adjusted", columns) + names.with_role("posterior", columns)
     if candidates:
-        problem += f", such as --p {quote(candidates[0])}"
+        problem += f", such as {options(p=candidates[0])}"
     elif others:
         problem = (
             f"the table has no raw p-values, only {listing(others)}, which are already "
-            "adjusted; export the raw ones, or name the statistic with --z or --p"
+            f"adjusted; export the raw ones, or name the statistic with {_z_or_p_option()}"
         )
     return InputError(f"{problem}. The columns are {listing(columns)}")
 
@@ -76,7 +81,7 @@ def _z(view: View, name: str, why: str) -> Source:
     if relation in ("loose", "conservative") and signs.is_squared(view, candidates[0], name):
         raise InputError(
             f"column {quote(name)} is no z: it is never negative, and {quote(candidates[0])} shows "
-            f"it to be a chi-square or an F; use --p {quote(candidates[0])}"
+            f"it to be a chi-square or an F; use {options(p=candidates[0])}"
         )
     if relation in (None, "unrelated", "loose") or np.isnan(sample).all():
         return source
@@ -99,7 +104,7 @@ def _z_or_p(view: View, z_name: str, p_name: str, wishes: Wishes) -> Source:
     if relation == "unrelated":
         raise InputError(
             f"columns {quote(z_name)} and {quote(p_name)} do not describe the same tests; "
-            "name the one to use with --z or --p"
+            f"name the one to use with {_z_or_p_option()}"
         )
     finer = len(np.unique(np.abs(z))) > 1.2 * len(np.unique(p))
     normal = np.nanmax(np.abs(p - 2 * special.ndtr(-np.abs(z))), initial=0) < 0.006
@@ -124,7 +129,8 @@ def _p(view: View, name: str, why: str, wishes: Wishes) -> Source:
     if names.present(view.layout.minima, [name]) and wishes.total_tests is None:
         raise InputError(
             f"each p in {quote(name)} is the minimum of many tests, so it is small even under "
-            f"the null; leave out --p, to use {quote(view.layout.p[0])}, which allows for that"
+            f"the null; leave out {option('p')}, to use {quote(view.layout.p[0])}, which allows "
+            "for that"
         )
     scale = {None: "p", "10": "-log10 p"}.get(names.log_base(name), "-log p")
     return Source(name, f"{scale} in {quote(name)}", why, _read_p(view, name, wishes))

@@ -11,6 +11,7 @@ from neurt_jax.meaning.layouts import Layout
 from neurt_jax.meaning.rows import LeftOut
 from neurt_jax.meaning.selection import Overlaps
 from neurt_jax.meaning.source import Source
+from neurt_jax.options import Blank, option, options
 
 
 def confirmation(testimony: Testimony) -> Decision:
@@ -80,14 +81,15 @@ def why_skewed(layout: Layout, *, seen: bool) -> str:
 def steered_by_skew(skewed: str, *, refuse: bool) -> str:
     """The warning for a rule that is given such signs."""
     text = f"{skewed}, and this rule lets the sign choose discoveries, so its FDR may exceed alpha"
+    remedy = f"use {options(rule='weighted')}"
     if refuse:
-        raise InputError(f"effects need the sign, but {text}; use --rule weighted")
-    return f"{text}; use --rule weighted"
+        raise InputError(f"effects need the sign, but {text}; {remedy}")
+    return f"{text}; {remedy}"
 
 
 def stacked(columns: tuple[str, ...], why: str, by: tuple[str, ...]) -> str:
     """The warning for several analyses that were run as one."""
-    flag = f"{'use' if by else 'add'} --by {quote(','.join((*by, *columns)))}"
+    flag = f"{'use' if by else 'add'} {options(by=','.join((*by, *columns)))}"
     return (
         f"the table looks like stacked analyses, by {listing(columns)}: {why}. The FDR holds for "
         f"all together, not for each; {flag}"
@@ -127,24 +129,24 @@ def best_of_many(group: str, layout: Layout) -> InputError:
     return InputError(
         f"each {quote(group)} has one row, and nearly every p is small, so each is the minimum of "
         f"many tests; give every test that was run ({layout.export}), or the count of all pairs "
-        "with --total-tests N"
+        f"with {options(total_tests=Blank('N'))}"
     )
 
 
 def needs_direction(side: str, name: str) -> InputError:
     """The refusal of a side for p that have none."""
     return InputError(
-        f"--alternative {side} needs a direction, and nothing gives the p in {quote(name)} one. If "
-        "they are two-sided, name a signed column with --effect; if they are one-sided already, "
-        f"say so with --p {quote(name)}"
+        f"{options(alternative=side)} needs a direction, and nothing gives the p in {quote(name)} "
+        f"one. If they are two-sided, name a signed column with {option('effect')}; if they are "
+        f"one-sided already, say so with {options(p=name)}"
     )
 
 
 def other_side(label: str, side: str, wanted: str | None) -> InputError:
     """The refusal of a side that one-sided p do not test."""
     return InputError(
-        f"the {label} are one-sided ({side}), so they cannot serve --alternative {wanted}; leave "
-        "that flag out, or name a statistic with --z"
+        f"the {label} are one-sided ({side}), so they cannot serve "
+        f"{options(alternative=wanted)}; leave that out, or name a statistic with {option('z')}"
     )
 
 
@@ -152,5 +154,5 @@ def lacks_signs(effect: str | None, gaps: int, tests: int) -> InputError:
     """The refusal of a named effect with many gaps."""
     return InputError(
         f"column {quote(effect)} has no value for {gaps:,} of the {tests:,} tests, so it cannot "
-        "give their signs; leave out --effect"
+        f"give their signs; leave out {option('effect')}"
     )

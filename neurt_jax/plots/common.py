@@ -23,6 +23,11 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def legend_above(ax: Axes) -> None:
+    """A legend outside the axes, where points may lie anywhere within them."""
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), markerscale=3)
+
+
 def plain_label(name: str) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
     text = "".join(letter if letter.isprintable() else " " for letter in name)

@@ -11,7 +11,16 @@ from neurt_jax.analysis.records import Analysis, has_prior
 from neurt_jax.checks.ranks import ranks
 from neurt_jax.errors import InputError, unknown_column
 from neurt_jax.inputs.thinning import thinned
-from neurt_jax.plots.common import BLUE, GREEN, GREY, ORANGE, axes, heights, plain_label
+from neurt_jax.plots.common import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    axes,
+    heights,
+    legend_above,
+    plain_label,
+)
 
 _MAX_POINTS = 6000
 _BINS = 20
@@ -70,7 +79,7 @@ def boundary(result: Analysis, ax: Axes | None = None, *, covariate: str | None 
         ax.set_xscale("symlog", linthresh=float(np.quantile(values[values > 0], 0.02)))
         ax.set_xlim(0.8 * values.min(), 1.3 * values.max())
     ax.set(xlabel=name, ylabel=f"-log10 p, capped at {top:.0f}")
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), markerscale=3)
+    legend_above(ax)
     return ax
 
 

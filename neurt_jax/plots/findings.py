@@ -12,7 +12,16 @@ from neurt_jax.checks.corrections import SHORT_NAMES
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.cells import parse_numbers
 from neurt_jax.inputs.columns import ColumnLike, one_column
-from neurt_jax.plots.common import BLUE, GREY, ORANGE, axes, heights, plain_label, scatter
+from neurt_jax.plots.common import (
+    BLUE,
+    GREY,
+    ORANGE,
+    axes,
+    heights,
+    legend_above,
+    plain_label,
+    scatter,
+)
 
 _LABELLED_SHARE = 0.03  # Of the axis: narrower chromosomes get no label.
 
@@ -24,7 +33,12 @@ def discoveries(result: Analysis, ax: Axes | None = None) -> Axes:
     own = SHORT_NAMES[result.config.correction] if result.rule == "BH" else f"{result.rule} rule"
     curves = [("BH", result.bh_qvalue, GREY), (own, result.qvalue, BLUE)]
     for label, qvalue, colour in curves[:1] if own == "BH" else curves:
-        ax.plot(alphas, np.searchsorted(np.sort(qvalue), alphas, "right"), c=colour, label=label)
+        ax.plot(
+            alphas,
+            np.searchsorted(np.sort(qvalue, axis=None), alphas, "right"),
+            c=colour,
+            label=label,
+        )
     ax.plot(result.alpha, result.rejected.sum(), "o", c=ORANGE, label=f"alpha = {result.alpha:g}")
     ax.set(xlabel=f"alpha, the {result.error_rate}", ylabel="discoveries", ylim=(0, None))
     ax.legend(frameon=False)
@@ -59,7 +73,7 @@ def volcano(result: Analysis, ax: Axes | None = None) -> Axes:
     _fit_heights(ax, height)
     unit = ", in units of z" if result.se is None else ""
     ax.set(xlabel=f"shrunken effect{unit}", ylabel="-log10 p")
-    ax.legend(frameon=False, markerscale=3, loc="upper center")
+    legend_above(ax)
     return ax
 
 
@@ -76,13 +90,14 @@ def manhattan(
 ) -> Axes:
     """-log10 p along the genome, given a ``chromosome`` and a ``position`` for each input row."""
     labels, places = one_column("chromosome", chromosome), one_column("position", position)
-    if {len(labels), len(places)} != {len(result.z)}:
-        raise InputError(f"chromosome and position must each have {len(result.z):,} rows")
-    labels = labels.filter(result.tested).cast(pl.String).str.strip_suffix(".0").fill_null("?")
+    if {len(labels), len(places)} != {result.z.size}:
+        raise InputError(f"chromosome and position must each have {result.z.size:,} rows")
+    tested = result.tested.ravel()
+    labels = labels.filter(tested).cast(pl.String).str.strip_suffix(".0").fill_null("?")
     labels = labels.str.replace("(?i)^chr", "")
     names = sorted(labels.unique(), key=_natural)
     number = labels.cast(pl.Enum(names)).to_physical().to_numpy().astype(int)
-    place = parse_numbers(places).values[result.tested]
+    place = parse_numbers(places).values[tested]
     low, high = np.full(len(names), np.inf), np.full(len(names), -np.inf)
     np.fmin.at(low, number, place)
     np.fmax.at(high, number, place)
@@ -98,5 +113,5 @@ def manhattan(
     ax.set_xticks((start + width / 2)[wide], [plain_label(names[i]) for i in wide], size=7)
     _fit_heights(ax, height)
     ax.set(xlabel="chromosome", ylabel="-log10 p")
-    ax.legend(frameon=False, markerscale=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend_above(ax)
     return ax

@@ -15,6 +15,7 @@ from neurt_jax.steps.adjustment.parts import ADJUSTMENTS
 from neurt_jax.steps.common.sampling import Count
 from neurt_jax.steps.densities.mixture import MAX_SHIFT
 from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.steps.prior.from_nnx import Network, as_linen
 from neurt_jax.steps.selection.corrections import Correction
 from neurt_jax.steps.selection.masking import Regions
 
@@ -60,8 +61,9 @@ class Config:
         sweeps: Densities. Passes of predictive recursion.
         recursion_steps: Densities. Most sequential steps of the recursion; None for one a test.
         refits: Densities. Times that f0 and f1 are refitted given the out-of-fold priors.
-        network: Prior. A flax module from (batch, d) to (log a, log b), with parameters and no
-            other state. If its ``__call__`` takes ``train``, it gets a "dropout" random stream.
+        network: Prior. A flax linen or NNX module from (batch, d) to (log a, log b), with
+            parameters and no running state. If its ``__call__`` takes ``train``, it gets a
+            "dropout" random stream. An NNX module is copied, and every fold starts from its values.
         network_sees_aux: Prior. Whether the network is fed aux as well as x.
         scaling: Prior. Covariates become normal scores of their "ranks", or are made "standard".
         tilt: Prior. Whether covariates may set the direction and size of effects too.
@@ -101,7 +103,7 @@ class Config:
     sweeps: int = 5
     recursion_steps: int | None = 512
     refits: int = 8
-    network: nn.Module = steps.PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
+    network: Network = steps.PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
     network_sees_aux: bool = True
     scaling: Literal["ranks", "standard"] = "ranks"
     adjustment: Literal["additive", "paper", "none"] | steps.Adjustment = "additive"
@@ -136,7 +138,8 @@ class Config:
         self._require("min_shift", 0 <= self.min_shift < MAX_SHIFT, f"in [0, {MAX_SHIFT:g})")
         self._require("validation_fraction", 0 <= self.validation_fraction <= 0.5, "in [0, 0.5]")
         self._require("level", 0 < self.level < 1, "strictly between 0 and 1")
-        self._require("network", isinstance(self.network, nn.Module), "a flax linen module")
+        object.__setattr__(self, "network", as_linen(self.network))
+        self._require("network", isinstance(self.network, nn.Module), "a flax linen or NNX module")
         known = isinstance(self.adjustment, steps.Adjustment) or self.adjustment in [*ADJUSTMENTS]
         self._require("adjustment", known, f"one of {(*ADJUSTMENTS,)}, or an Adjustment")
         self._require("mask", isinstance(self.mask, steps.Mask | None), "a Mask or None")
@@ -180,6 +183,11 @@ class Config:
     def is_preset(self) -> bool:
         """Whether these settings come from a preset, changed or not, and so name a posterior."""
         return self.optimizer is PAPER_OPTIMIZER or not (self.learn_null or self.gate or self.tilt)
+
+    @property
+    def module(self) -> nn.Module:
+        """``network``, which is always kept as a linen module."""
+        return cast(nn.Module, self.network)
 
     @property
     def adjuster(self) -> steps.Adjustment:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from neurt_jax import steps
@@ -41,6 +41,15 @@ class Effects(NamedTuple):
     """The local false sign rate: the chance that the effect is zero or has the other sign."""
     svalue: Values
     """The mean lfsr of the tests whose sign is at least as sure."""
+
+
+class Doubt(NamedTuple):
+    """The two ways in which an effect may be no larger than a least one."""
+
+    odds: Values
+    """The log odds of any effect at all."""
+    small: Values
+    """The chance that it is that small, if there is one."""
 
 
 def _prepared(
@@ -154,24 +163,24 @@ def estimate_effects(
 @jax.jit
 def effects_and_doubt(
     model: Model, arguments: Arguments, se: Array | None, fold: Array | None, least: Array | float
-) -> tuple[Effects, Float[Array, " n"]]:
-    """The effects, and each one's chance of being no larger than ``least`` in size."""
+) -> tuple[Effects, Doubt]:
+    """The effects, and the doubt that each is larger than ``least`` in size."""
     model, z, beliefs = _prepared(model, arguments, se, fold)
     unit = model.null.sd * (jnp.ones_like(z) if se is None else se.astype(z.dtype))
     if se is not None and model.sizing is not None:
         beliefs = beliefs.changed(model.sizing(se.astype(z.dtype)))
-    mean, sd, lfsr, doubt = map_rows(
+    mean, sd, lfsr, *doubt = map_rows(
         lambda *rows: _posterior(model, *rows), z, beliefs, least / unit, rows=2048
     )
     fine = model.status == 0
-    lfsr, doubt = (jnp.where(fine, jnp.minimum(chance, 1), 1) for chance in (lfsr, doubt))
+    lfsr = jnp.where(fine, jnp.minimum(lfsr, 1), 1)
     mean, sd = (jnp.where(fine, unit * value, jnp.nan) for value in (mean, sd))
     svalue = steps.qvalues(lfsr if arguments.where is None else jnp.where(arguments.where, lfsr, 2))
-    return Effects(mean, sd, lfsr, svalue), jnp.where(jnp.isnan(doubt), 1, doubt)
+    return Effects(mean, sd, lfsr, svalue), Doubt(*doubt)
 
 
 def _posterior(model: Model, z: Array, beliefs: Beliefs, least: Array) -> tuple[Array, ...]:
-    """In null sds: the mean, the sd, the lfsr, and the chance of a size up to ``least``."""
+    """In null sds: the mean, the sd, the lfsr, and the parts of a ``Doubt``."""
     shifts, standard = model.mixture.shifts, model.null.standardise(z)
     assert beliefs.tilt is not None
     prior = band_factors(beliefs.tilt) @ (membership(shifts) * model.mixture.mass[None])
@@ -180,7 +189,8 @@ def _posterior(model: Model, z: Array, beliefs: Beliefs, least: Array) -> tuple[
     signal = jax.nn.sigmoid(
         prior_log_odds(beliefs.log_beta) + model.log_ratio(standard, beliefs.tilt)
     )
-    lfdr = jax.nn.sigmoid(-log_odds(model, z, beliefs)[1])
+    odds = log_odds(model, z, beliefs)[1]
+    lfdr = jax.nn.sigmoid(-odds)
     observed = (z - model.null.mean) / model.null.sd
     far = jnp.clip((jnp.abs(standard) - _NEAR) / (_FAR - _NEAR), 0, 1)
     first = signal * (mass @ shifts)
@@ -198,5 +208,6 @@ def _posterior(model: Model, z: Array, beliefs: Beliefs, least: Array) -> tuple[
         (1 - far) * first + jnp.where(far > 0, far * observed, 0),
         jnp.sqrt((1 - far) * variance + far),
         lfdr + (1 - lfdr) * wrong,
-        lfdr + (1 - lfdr) * small,
+        odds,
+        small,
     )

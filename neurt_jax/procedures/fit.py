@@ -114,11 +114,11 @@ def posterior_rule(
     # 1 to 4. The densities, and a trained and adjusted prior for each fold.
     model, sample, training = learn(key, z, design, status, config, progress=progress)
     # 5. Posteriors.
-    scores, beliefs = score(model, z, design, sample.fold)
+    scores, beliefs, odds = score(model, z, design, sample.fold)
     # 6. The q-values that select from them, behind the gate.
     scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
     fitted = Fit(*scores, model.replace(status=scores.status), sample.fold, training)
-    return fitted, diagnostics._replace(beliefs=beliefs, training=training)
+    return fitted, diagnostics._replace(beliefs=beliefs, training=training, odds=odds)
 
 
 def learn(

@@ -166,7 +166,7 @@ def train_networks(
         )
 
     objective = Objective(
-        config.network,
+        config.module,
         log_likelihood,
         config.penalties_for(sample.used, data.features.shape[1]),
         config.optimizer or default_optimizer(schedule),

@@ -31,7 +31,7 @@ _BISECTIONS = 24
 # Among so many tests, one network is enough for the first stages, which only clear plain nulls.
 _HUGE, _ROUGH_STAGES = 500_000, 2
 # A smaller p is a discovery even with too few others to count. That adds n * 1e-30 to the FDR.
-_CERTAIN = 1e-30
+CERTAIN = 1e-30
 
 
 class MaskedFit(NamedTuple):
@@ -128,11 +128,12 @@ def masked_rule(
     model = model.replace(status=inputs.flag(model.status, failed, Status.TRAINING_FAILED))
     stretch = jnp.asarray(mask.stretch, z.dtype)
     qvalue = steps.masked_qvalues(path.stage, path.score, view.masked, red, stretch)
-    qvalue = jnp.where(steps.tail_areas(hidden, config.alternative)[0] < _CERTAIN, 0, qvalue)
-    scores, diagnostics = gated(model, z, design, score(model, z, design, fold)[0], qvalue)
+    qvalue = jnp.where(steps.tail_areas(hidden, config.alternative)[0] < CERTAIN, 0, qvalue)
+    scores, _, odds = score(model, z, design, fold)
+    scores, diagnostics = gated(model, z, design, scores, qvalue)
     model, order = model.replace(status=scores.status), {"stage": path.stage, "score": path.score}
     fit = MaskedFit(**scores._asdict(), **order, model=model, fold=fold, training=training)
-    return fit, diagnostics._replace(randomised=randomised, training=training)
+    return fit, diagnostics._replace(randomised=randomised, training=training, odds=odds)
 
 
 def _unmask_in_stages(

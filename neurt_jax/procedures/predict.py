@@ -47,6 +47,10 @@ class Diagnostics(NamedTuple):
     null_share: Float[Array, ""] | None = None
     """The adaptive correction's estimate."""
     training: Training | None = None
+    odds: Float[Array, " n"] | None = None
+    """The posterior log odds, which tell tests apart where their lfdr underflows."""
+    standardised: Float[Array, " n"] | None = None
+    """The weighted rule's z, each under the null of its own fold."""
 
 
 def log_odds(model: Model, z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
@@ -77,12 +81,14 @@ def as_prediction(prior: Array, posterior: Array, status: Array, design: Design)
     return Prediction(*chances, jnp.ones_like(prior), jax.nn.sigmoid(prior), status)  # type: ignore[call-arg]
 
 
-def score(model: Model, z: Array, design: Design, fold: Fold = None) -> tuple[Prediction, Beliefs]:
-    """Step 5, and what the covariates said."""
+def score(
+    model: Model, z: Array, design: Design, fold: Fold = None
+) -> tuple[Prediction, Beliefs, Array]:
+    """Step 5, with what the covariates said and the posterior log odds."""
     beliefs = model.beliefs(design.x, design.aux, fold)
     prior, posterior = log_odds(model, z, beliefs)
     status = flag(model.status, jnp.isnan(posterior).any(), Status.TRAINING_FAILED)
-    return as_prediction(prior, posterior, status, design), beliefs
+    return as_prediction(prior, posterior, status, design), beliefs, posterior
 
 
 def posterior_qvalues(scores: Prediction, design: Design) -> Float[Array, " n"]:
@@ -155,17 +161,17 @@ def predict(
 def prediction_rule(model: Model, arguments: Arguments) -> tuple[Prediction, Diagnostics]:
     """``predict``, and what it saw on its way."""
     model, z, design = prepare_for(model, arguments)
-    scores, beliefs = score(model, z, design)
+    scores, beliefs, odds = score(model, z, design)
     if model.weighting is None:
         scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
-        return scores, diagnostics._replace(beliefs=beliefs)
+        return scores, diagnostics._replace(beliefs=beliefs, odds=odds)
     cut, power = model.weighting
     weight = as_weights(log_areas(model, beliefs, cut), power, design.real)
     p = steps.tail_areas(model.null.standardise(z), model.config.alternative)[0]
     qvalue, diagnostics = weighted_selection(
         p, weight, None, design.where, scores.status, model.config
     )
-    return scores._replace(qvalue=qvalue), diagnostics
+    return scores._replace(qvalue=qvalue), diagnostics._replace(odds=odds)
 
 
 _predict = jax.jit(lambda model, arguments: prediction_rule(model, arguments)[0])

@@ -52,7 +52,7 @@ class _Scores(NamedTuple):
     """What a fold's model says of tests."""
 
     weight: Float[Array, " n"]
-    p: Float[Array, " n"]
+    standardised: Float[Array, " n"]
     prior: Float[Array, " n"]
     posterior: Float[Array, " n"]
 
@@ -140,13 +140,16 @@ def weighted_rule(
     model, training = _by_fold(jax.tree.map(lambda leaf: leaf[-1], fits), config)
     failed = jnp.isnan(scores.weight + scores.posterior).any()
     model = model.replace(status=flag(fits.model.status.max(), failed, Status.TRAINING_FAILED))
+    p = steps.tail_areas(scores.standardised, config.alternative)[0]
     qvalue, diagnostics = weighted_selection(
-        scores.p, scores.weight, fold, design.where, model.status, config
+        p, scores.weight, fold, design.where, model.status, config
     )
     fields = as_prediction(scores.prior, scores.posterior, model.status, design)._asdict()
     fields |= {"qvalue": qvalue, "weight": diagnostics.weight}
     fitted = WeightedFit(**fields, model=model, fold=fold)
-    return fitted, diagnostics._replace(training=training)
+    return fitted, diagnostics._replace(
+        training=training, odds=scores.posterior, standardised=scores.standardised
+    )
 
 
 def _scaler(key: PRNGKeyArray, design: Design, config: Config) -> Scaler:
@@ -194,15 +197,11 @@ def _without(
     rows = drawn_rows(cut_key, seen, jnp.arange(_CUT_ROWS))
     cut = expected_cut(model, jax.tree.map(lambda column: column[rows], beliefs), tests)
     log_area = log_areas(model, beliefs, cut)
-
-    def p_of(z: Array) -> Array:
-        return steps.tail_areas(model.null.standardise(z), config.alternative)[0]
-
-    power = choose_power(
-        log_area[sample.rows], p_of(seen_z[sample.rows]), sample.weight, config.level
-    )
+    p = steps.tail_areas(model.null.standardise(seen_z[sample.rows]), config.alternative)[0]
+    power = choose_power(log_area[sample.rows], p, sample.weight, config.level)
     power = jnp.where(enough, power, 0)
-    scores = _Scores(as_weights(log_area, power, own), p_of(z), *log_odds(model, z, beliefs))
+    weight = as_weights(log_area, power, own)
+    scores = _Scores(weight, model.null.standardise(z), *log_odds(model, z, beliefs))
     return scores, _Learnt(model.replace(weighting=Weighting(cut, power)), training, sample.fold)
 
 

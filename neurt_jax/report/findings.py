@@ -7,7 +7,6 @@ import numpy as np
 from neurt_jax.analysis import explain
 from neurt_jax.analysis.records import Analysis, has_prior, strongest
 from neurt_jax.analysis.sizes import effects, has_effects
-from neurt_jax.tables.parts import Part
 
 _CELL_LENGTH = 60
 _LIFTS = 3
@@ -28,39 +27,45 @@ def short(text: object) -> str:
     return whole if len(whole) <= _CELL_LENGTH else whole[: _CELL_LENGTH - 3] + "..."
 
 
-def _ids(part: Part, result: Analysis, rows: np.ndarray) -> list[str]:
-    if part.ids is not None:
-        return [short(value) for value in part.ids.gather(rows)]
+def _ids(result: Analysis, rows: np.ndarray) -> list[str]:
+    """Each test's name. An exon's number, or a variant, needs its gene's too."""
+    if ids := result.origin.ids:
+        cells = zip(*(column.gather(rows) for column in ids), strict=True)
+        return [short(": ".join(str(c) for c in row if c is not None)) for row in cells]
     if result.index is not None:
         return [short(value) for value in result.index[rows]]
-    return [f"row {row + 1:,}" for row in (rows if part.rows is None else part.rows[rows])]
+    if result.z.ndim > 1:
+        return [
+            str(place) for place in np.transpose(np.unravel_index(rows, result.z.shape)).tolist()
+        ]
+    return [f"row {row + 1:,}" for row in (rows if result.rows is None else result.rows[rows])]
 
 
 def _listing(
-    part: Part, result: Analysis, chosen: np.ndarray, title: str, most: int
+    result: Analysis, chosen: np.ndarray, title: str, most: int
 ) -> tuple[Listing, np.ndarray]:
     rows, count = strongest(result, chosen)[:most], int(chosen.sum())
     numbers = {"p": result.claim_p, "q": result.qvalue, "BH q": result.bh_qvalue}
-    columns = {"test": _ids(part, result, rows)}
+    columns = {"test": _ids(result, rows)}
     if has_effects(result):
-        mean, sd, lfsr, _ = (values[rows] for values in effects(result))
+        mean, sd, lfsr, _ = (np.ravel(values)[rows] for values in effects(result))
         name = "effect ± sd, in z" if result.se is None else "effect ± sd"
         columns[name] = [f"{m:.3g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True)]
         columns["false sign rate"] = [f"{value:.2g}" for value in lfsr]
-    columns |= {name: [f"{v:.2g}" for v in values[rows]] for name, values in numbers.items()}
+    columns |= {
+        name: [f"{v:.2g}" for v in np.ravel(values)[rows]] for name, values in numbers.items()
+    }
     hint = f"The strongest {len(rows)} of {count:,}." if count > len(rows) else ""
     cells = [[*row] for row in zip(*columns.values(), strict=True)]
     return Listing(title, hint if count else "None.", [*columns], cells), rows
 
 
-def listings(part: Part, most: int, *, explained: bool) -> list[Listing]:
+def listings(result: Analysis, most: int, *, explained: bool) -> list[Listing]:
     """The top discoveries, those that BH misses, and those of BH that are not among them."""
-    result = part.result
-    assert result is not None
     by_bh, found = result.bh_qvalue <= result.alpha, result.rejected
-    top, _ = _listing(part, result, found, "Top discoveries", most)
-    gained, rows = _listing(part, result, found & ~by_bh, "Found here, and missed by BH", most)
-    lost, _ = _listing(part, result, by_bh & ~found, "Found by BH, and not here", most)
+    top, _ = _listing(result, found, "Top discoveries", most)
+    gained, rows = _listing(result, found & ~by_bh, "Found here, and missed by BH", most)
+    lost, _ = _listing(result, by_bh & ~found, "Found by BH, and not here", most)
     if explained and has_prior(result) and len(rows):
         gained.header.append("lifted by")
         lifts = explain.lifts(result, (np.cumsum(result.tested) - 1)[rows])

@@ -5,13 +5,14 @@ import functools
 import importlib.metadata
 import io
 import json
+import os
 import platform
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
-import jinja2
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,10 +23,11 @@ from neurt_jax.analysis.covariates import covariate_tests
 from neurt_jax.analysis.records import Analysis, has_fit, has_prior
 from neurt_jax.analysis.sizes import has_effects
 from neurt_jax.procedures.learning import Progress
-from neurt_jax.report.findings import listings, short
+from neurt_jax.report.findings import listings
 from neurt_jax.report.methods import paragraph
+from neurt_jax.report.templates import template
+from neurt_jax.storage.atomic import check_target, write_text
 from neurt_jax.storage.saving import describe_config
-from neurt_jax.tables.parts import Part
 from neurt_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "polars")
@@ -56,58 +58,52 @@ _CAPTIONS = {
 }
 
 
+def write(path: str | os.PathLike[str], results: Sequence[Analysis]) -> Path:
+    """Write the page, and never over the table that it is of."""
+    target = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for "~$a.html")
+    check_target(target, filter(None, [results[0].origin.path]))
+    write_text(target, render(results))
+    return target
+
+
 def render(
-    parts: Analysis | Sequence[Part],
-    title: str,
-    *,
-    command: str = "",
-    remarks: Sequence[str] = (),
-    progress: Progress | None = None,
+    results: Sequence[Analysis], *, command: str | None = None, progress: Progress | None = None
 ) -> str:
     """The page, with no script and no link to anything outside it."""
-    parts = [Part(None, None, parts)] if isinstance(parts, Analysis) else parts
-    analysed = [part for part in parts if part.result is not None]
+    analysed, first = [result for result in results if result.tested.any()], results[0]
     sections, room = [], _PICTURE_BYTES
-    for number, part in enumerate(analysed[:_LISTED_PARTS]):
+    for number, result in enumerate(analysed[:_LISTED_PARTS]):
         pictured = number < _PICTURED_PARTS and room > 0
-        sections.append(
-            _section(part, _ROWS if len(parts) == 1 else _ROWS_OF_A_PART, pictured, progress)
-        )
+        rows = _ROWS if len(results) == 1 else _ROWS_OF_A_PART
+        sections.append(_section(result, rows, pictured, progress))
         room -= sum(len(picture) for *_, picture in sections[-1]["figures"])
     versions = {"neurt_jax": __version__, "Python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in _PACKAGES}
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("neurt_jax.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters |= {"short": short, "headline": summary.headline, "facts": summary.facts}
-    first = sections[0]["result"]
-    return environment.get_template("page.html.jinja").render(
-        title=title,
-        parts=parts,
+    first = analysed[0] if analysed else first
+    return template("page").render(
+        title=first.origin.path.name if first.origin.path else "",
+        results=results,
         sections=sections,
         unlisted=len(analysed) - len(sections),
         first=first,
-        remarks=remarks[:_LISTED_PARTS],
-        command=command,
+        remarks=summary.origin_remarks(results)[:_LISTED_PARTS],
+        command=first.origin.call if command is None else command,
         device=jax.default_backend(),
         versions=versions,
         settings={k: json.dumps(v, default=str) for k, v in describe_config(first.config).items()},
     )
 
 
-def _section(part: Part, rows: int, pictured: bool, progress: Progress | None) -> dict[str, Any]:
-    result = part.result
-    assert result is not None
+def _section(
+    result: Analysis, rows: int, pictured: bool, progress: Progress | None
+) -> dict[str, Any]:
     testable = pictured and has_prior(result) and len(result.covariates.names) <= _TESTED_FEATURES
     tests = covariate_tests(result, progress) if testable else []
     text, references = paragraph(result, tested_covariates=testable)
     return {
-        "label": part.label,
         "result": result,
-        "listings": listings(part, rows, explained=pictured),
-        "figures": _figures(part, result, testable) if pictured else [],
+        "listings": listings(result, rows, explained=pictured),
+        "figures": _figures(result, testable) if pictured else [],
         "tests": sorted(tests, key=lambda test: test.pvalue)[:_COVARIATE_ROWS],
         "untested": has_prior(result) and not testable,
         "coefficients": explain.coefficients(result) if pictured and has_prior(result) else {},
@@ -117,11 +113,11 @@ def _section(part: Part, rows: int, pictured: bool, progress: Progress | None) -
     }
 
 
-def _figures(part: Part, result: Analysis, tested_covariates: bool) -> list[tuple[str, str, str]]:
+def _figures(result: Analysis, tested_covariates: bool) -> list[tuple[str, str, str]]:
     fitted, covariates = has_fit(result), bool(result.covariates.names)
     possible = {
         "volcano": has_effects(result),
-        "manhattan": part.chromosome is not None and part.position is not None,
+        "manhattan": result.origin.places is not None,
         "densities": fitted,
         "learnt_null": result.model is not None and fitted and result.model.null_shifts is not None,
         "strata": covariates,
@@ -132,8 +128,8 @@ def _figures(part: Part, result: Analysis, tested_covariates: bool) -> list[tupl
         "training": fitted and result.training is not None,
     }
     drawers = {name: getattr(plots, name) for name in _CAPTIONS if possible.get(name, True)}
-    if "manhattan" in drawers:
-        places = {"chromosome": part.chromosome, "position": part.position}
+    if result.origin.places is not None:
+        places = dict(zip(("chromosome", "position"), result.origin.places, strict=True))
         drawers["manhattan"] = functools.partial(drawers["manhattan"], **places)
     return [(*_CAPTIONS[name], _picture(draw, result)) for name, draw in drawers.items()]
 

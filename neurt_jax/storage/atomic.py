@@ -4,7 +4,7 @@ import contextlib
 import os
 import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from neurt_jax.errors import InputError
@@ -20,6 +20,19 @@ def check_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"cannot write {path}: no permission to write in {path.parent}")
+
+
+def check_target(path: Path, inputs: Iterable[Path]) -> None:
+    """The same, and if it would overwrite an input."""
+    check_writable(path)
+    if path.exists() and any(own.exists() and path.samefile(own) for own in inputs):
+        raise InputError(f"cannot write {path}: it is an input; give another name")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8, whole or not at all."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="replace")
 
 
 def _copy_access(target: Path, scratch: Path) -> None:

@@ -21,6 +21,7 @@ from neurt_jax.procedures.config import PAPER_OPTIMIZER, Config
 from neurt_jax.procedures.model import Model, Sizing
 from neurt_jax.procedures.predict import predict
 from neurt_jax.steps.adjustment.parts import ADJUSTMENTS
+from neurt_jax.steps.prior.from_nnx import FromNNX, Network, as_linen
 from neurt_jax.steps.prior.scaling import Scaler
 from neurt_jax.steps.selection.weighting import Weighting
 from neurt_jax.storage.atomic import replacing
@@ -122,13 +123,14 @@ def _check_limits(model: Model) -> None:
 
 def describe_config(config: Config) -> dict[str, Any]:
     """Settings as JSON values. Code, such as a network or optimiser of one's own, is only named."""
-    network = config.network
+    network = config.module
+    kind = network.source.name if isinstance(network, FromNNX) else type(network).__name__
     own = type(network) not in _NETWORKS.values()
     names = [] if own else [f.name for f in dataclasses.fields(network)]
     fields = {name: getattr(network, name) for name in names if name not in ("parent", "name")}
     optimizer = config.optimizer and ("paper" if config.optimizer is PAPER_OPTIMIZER else "custom")
     return {field.name: getattr(config, field.name) for field in dataclasses.fields(config)} | {
-        "network": {"class": type(network).__name__, "custom": own, "fields": fields},
+        "network": {"class": kind, "custom": own, "fields": fields},
         "adjustment": next(
             (name for name, part in ADJUSTMENTS.items() if part == config.adjuster),
             {"class": type(config.adjuster).__name__},
@@ -142,7 +144,7 @@ def describe_config(config: Config) -> dict[str, Any]:
 def load(
     path: str | os.PathLike[str],
     *,
-    network: nn.Module | None = None,
+    network: "Network | None" = None,
     adjustment: steps.Adjustment | None = None,
 ) -> Model:
     """Read a model that this or any earlier release saved.
@@ -165,6 +167,7 @@ def load(
         ...     print(str(error)[:24])
         cannot read absent.neurt
     """
+    network = None if network is None else as_linen(network)
     try:
         with zipfile.ZipFile(path) as archive:
             header = _read_header(archive, path)

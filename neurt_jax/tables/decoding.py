@@ -6,6 +6,7 @@ import re
 import charset_normalizer
 
 from neurt_jax.errors import InputError
+from neurt_jax.options import option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,7 +29,8 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         raise InputError("the file is not a table: it holds binary data of an unknown format")
     if encoding is None and not _is_utf8(data):
         encoding = _guess_code_page(data)
-        remarks = [f"the file is not UTF-8; read it as {encoding} (--encoding picks another)"]
+        other = f"{option('encoding')} picks another"
+        remarks = [f"the file is not UTF-8; read it as {encoding} ({other})"]
     if encoding is not None:
         try:
             data = data.decode(encoding).encode()

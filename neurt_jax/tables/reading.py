@@ -12,6 +12,7 @@ from pathlib import Path
 from types import ModuleType
 
 from neurt_jax.errors import InputError
+from neurt_jax.options import option
 from neurt_jax.tables import table
 from neurt_jax.tables.decoding import to_utf8
 from neurt_jax.tables.delimited import read_delimited
@@ -49,7 +50,7 @@ def read_table(
 
         return read_workbook(data, wanted, sheet)
     if sheet is not None:
-        raise InputError(f"--sheet applies to xlsx workbooks, and {path} is not one")
+        raise InputError(f"{option('sheet')} applies to xlsx workbooks, and {path} is not one")
     if data.startswith(b"PAR1"):
         return read_parquet(data)
     data, remarks = to_utf8(data, encoding)

@@ -3,12 +3,15 @@
 import collections
 import re
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import polars as pl
 
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.cells import MISSING
+
+if TYPE_CHECKING:
+    import pandas
 
 MAX_BYTES = 4 * 2**30
 MAX_ROWS = 30_000_000
@@ -29,6 +32,8 @@ class Table(NamedTuple):
     """What was assumed or passed over in reading."""
     formulas: frozenset[str] = frozenset()
     """A workbook's formulas that have no stored value. Their cells hold them as text."""
+    labels: "pandas.Index | None" = None
+    """The index of a pandas frame."""
 
     @classmethod
     def named(cls, frame: pl.DataFrame, header: Sequence[str], remarks: list[str]) -> "Table":

@@ -11,6 +11,7 @@ import openpyxl
 from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
 from neurt_jax.errors import InputError, listing, quote
+from neurt_jax.options import option
 from neurt_jax.tables import table
 from neurt_jax.tables.table import Table
 
@@ -44,7 +45,8 @@ def read_workbook(data: bytes, wanted: Collection[str], sheet: str | None) -> Ta
     if not any(map(table.filled, rows)):
         raise InputError(f"sheet {quote(chosen.title)} is empty: it has no header and no rows")
     several = len(book.worksheets) > 1
-    remarks = [f"read sheet {quote(chosen.title)} (--sheet picks another)"] if several else []
+    picked = f"read sheet {quote(chosen.title)} ({option('sheet')} picks another)"
+    remarks = [picked] if several else []
     first, named = table.find_header(rows[: table.HEAD_ROWS], wanted)
     if titles := sum(1 for row in rows[:first] if table.filled(row)):
         remarks.append(f"passed over rows above the table: {titles}")

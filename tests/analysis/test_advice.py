@@ -22,7 +22,7 @@ SPIKED = np.where((SIGNALS == 0) & (X[:, 1] > 0), -0.35 + 0.05 * NOISE, SIGNALS 
 def test_an_off_centre_null_is_measured_and_not_sent_to_the_masked_rule():
     result = nj.discover(SIGNALS + NOISE + 0.5, x=X, rule="posterior")
     (warning,) = result.warnings
-    assert "--null empirical" in warning
+    assert "null='empirical'" in warning
     assert "independent tests" in result.facts()["this rule assumes"]
     assert float(result.facts()["learnt null"].split()[0]) == pytest.approx(0.5, abs=0.12)
 
@@ -55,7 +55,7 @@ def test_a_skewed_null_is_sent_to_unsigned():
     lopsided = abs(NOISE) * np.where((abs(NOISE) > 1) | (X[:, 2] > 0.6), 1, -1)
     result = nj.discover(SIGNALS + lopsided, x=X, rule="posterior")
     assert np.mean(SIGNALS[result.rejected] == 0) > 0.2
-    assert "--unsigned" in result.warnings[0]
+    assert "unsigned=True" in result.warnings[0]
 
 
 @pytest.mark.slow
@@ -94,9 +94,9 @@ def test_a_noisy_leak_gets_one_warning():
 @pytest.mark.slow
 def test_correlated_neighbours_ask_for_groups_which_then_fill_whole_folds():
     (warning,) = nj.discover(SIGNALS + LINKED, x=X).warnings
-    assert "--groups" in warning
+    assert "groups=" in warning
     result = nj.discover(SIGNALS + LINKED, x=X, groups=[f"chr{b}" for b in BLOCKS])
-    assert not any("--groups" in warning for warning in result.warnings)
+    assert not any("groups=" in warning for warning in result.warnings)
     assert (np.ptp(result.fold.reshape(100, 30), axis=1) == 0).all()
     by_bh = stats.false_discovery_control(np.minimum(result.p / result.weight, 1))
     wanted, clear = np.maximum(result.null_share * by_bh, by_bh.min()), by_bh < 1
@@ -124,7 +124,7 @@ def test_the_summary_says_when_the_gate_held_discoveries_back(tailless, min_effe
 def test_top_hits_run_with_their_true_count():
     p = 2 * stats.norm.sf(abs(SIGNALS + NOISE))
     top = p < 0.01
-    with pytest.raises(nj.InputError, match="--total-tests N"):
+    with pytest.raises(nj.InputError, match="total_tests=N"):
         nj.discover(p=p[top])
     result = nj.discover(p=p[top], x=X[top], total_tests=3000)
     assert_allclose(result.qvalue, stats.false_discovery_control(np.where(top, p, 1))[top])
@@ -141,8 +141,8 @@ def test_top_hits_run_with_their_true_count():
         ({"total_tests": 10}, "the table itself has 3,000"),
         ({"total_tests": 4000.5}, "whole number"),
         ({"total_tests": 4000, "null": "empirical"}, "cannot be estimated"),
-        ({"correction": "holm", "rule": "posterior"}, "--rule weighted"),
-        ({"correction": "adaptive", "rule": "masked"}, "--rule weighted"),
+        ({"correction": "holm", "rule": "posterior"}, "rule='weighted'"),
+        ({"correction": "adaptive", "rule": "masked"}, "rule='weighted'"),
         ({"correction": "sidak", "rule": "weighted"}, "correction must"),
         ({"groups": BLOCKS[1:]}, "groups has 2,999 rows"),
         ({"groups": ["a", None] * 1500}, "must give every test a group"),

@@ -62,7 +62,7 @@ def test_nearly_all_signals_gives_one_warning(example):
     z = np.random.default_rng(1).normal(3, 1, 3000)
     (warning,) = nj.discover(z, x=example[COVARIATES]).warnings
     assert "nearly every test" in warning
-    assert "--null MEAN,SD" in warning
+    assert "null=(MEAN, SD)" in warning
 
 
 def test_a_leaking_covariate_is_named(example):
@@ -135,7 +135,7 @@ P = np.linspace(0.01, 1, 30)
         ({"z": [np.nan, None]}, "every statistic is missing"),
         ({"p": pd.Series([0.1, 1.5, -2], name="pv")}, r"'pv'.*row 2: '1.5', row 3: '-2.0'"),
         ({"z": ["1", "high"]}, "row 2: 'high'"),
-        ({"z": np.ones((4, 2))}, "one column"),
+        ({"z": pd.DataFrame(np.ones((4, 2)))}, "one column"),
         ({"p": np.linspace(1e-6, 0.05, 400)}, "filtered"),
         ({"p": P, "x": P[1:]}, "x has 29 rows, but p has 30"),
         ({"p": P, "x": "baseMean"}, "values themselves"),

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import false_discovery_control, norm
 
-from neurt_jax.app import job
+from neurt_jax.app import console
+from neurt_jax.front import job
 from neurt_jax.storage import programs
 
 ADDED = ["neurt_posterior", "neurt_lfdr", "neurt_qvalue", "neurt_rejected", "neurt_note"]
@@ -46,7 +47,7 @@ def test_the_main_job_then_predict(neurt, example_result):
 @pytest.mark.slow
 @pytest.mark.usefixtures("used_once")
 def test_a_real_deseq2_table_under_the_masked_rule(neurt, monkeypatch):
-    monkeypatch.setattr(job, "_CALLBACK_ROWS", 1)
+    monkeypatch.setattr(console, "_CALLBACK_ROWS", 1)
     run = neurt("run", Path(__file__).parents[1] / "data" / "deseq2.csv", "--rule", "masked")
     out = pd.read_csv(io.StringIO(run.out))
     # Every fourth simulated gene has an effect.

@@ -84,14 +84,14 @@ def test_a_misfit_matters_only_if_it_reaches_the_discoveries(peak, positive, dou
 
 
 def test_an_empirical_null_is_offered_only_if_it_is_not_narrow():
-    assert "--null empirical" in null_advice((0.6, 0.85))
+    assert "null='empirical'" in null_advice((0.6, 0.85))
     for advice in (null_advice((0.1, 0.5)), null_advice((np.nan, np.nan)), null_advice()):
         assert "empirical" not in advice
         assert "sva" in advice
 
 
 def test_the_mirror_warns_only_when_it_is_clearly_high():
-    assert "--rule weighted" in check_mirror(0.25, 500, 0.1)[0]
+    assert "rule='weighted'" in check_mirror(0.25, 500, 0.1)[0]
     assert check_mirror(0.12, 500, 0.1) == check_mirror(0.25, 8, 0.1) == []
 
 

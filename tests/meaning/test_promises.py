@@ -1,6 +1,7 @@
 """Advice is a promise: each flag that a message recommends is followed, as it is printed."""
 
 import ast
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -193,17 +194,28 @@ def test_another_sheet_or_encoding_can_be_picked(neurt):
 
 # These need a fit, and are followed in test_piles.py, analysis/test_advice.py and app/test_cli.py.
 WITH_A_FIT = "--null --unsigned --groups --correction --covariates"
-# Messages name these only as what was given, or is to be left out. PLINK's own is last.
-NEVER_ADVISED = "--alternative --effects --min-effect --save-model --aux --pfilter"
+# Messages name these only as what was given, or is to be left out.
+NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config"
 
 
-def test_no_message_names_a_flag_that_is_not_followed():
-    named = set()
-    for path in Path(nj.__file__).parent.rglob("*.py"):
-        nodes = [*ast.walk(ast.parse(path.read_text()))] if path.name != "cli.py" else []
-        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
-        texts = (n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)
-        named |= {flag for text in texts for flag in re.findall(r"--[a-z][-a-z]*", str(text))}
+def sources():
+    paths = (path for path in Path(nj.__file__).parent.rglob("*.py") if path.parent.name != "app")
+    return [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+
+
+def test_no_message_names_a_setting_that_is_not_followed():
+    calls = [n for n in sources() if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    named = {call.args[0].value for call in calls if call.func.id == "option"}
+    named |= {k.arg for call in calls if call.func.id == "options" for k in call.keywords if k.arg}
+    assert named <= {*inspect.signature(nj.discover_table).parameters}
     advice = " ".join(promise[2] for promise in PROMISES.values())
     followed = f"{advice} --sheet --encoding {WITH_A_FIT} {NEVER_ADVISED}"
-    assert named == {*re.findall(r"--[a-z][-a-z]*", followed)}
+    assert {name.replace("_", "-") for name in named} == {*re.findall(r"--([-a-z]+)", followed)}
+
+
+def test_no_flag_is_typed_where_python_could_see_it():
+    nodes = sources()
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    texts = (n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)
+    typed = {flag for text in texts for flag in re.findall(r"--[a-z][-a-z]*", str(text))}
+    assert typed == {"--pfilter"}  # PLINK's own.

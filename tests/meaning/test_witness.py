@@ -156,7 +156,7 @@ def test_top_hits_of_one_adjustment_over_several_contrasts_have_one_count(read):
     columns = {"feature": IDS, "metadata": metadata, "coef": Z, "pval": P, "qval": bh(P)}
     statistic = read({name: values[top] for name, values in columns.items()})
     assert (statistic.family.by, statistic.family.total) == ("", Count(N))
-    assert "add --by 'metadata'" in statistic.warnings[0]
+    assert "add by='metadata'" in statistic.warnings[0]
 
 
 def test_exons_are_no_stacked_analyses(read):

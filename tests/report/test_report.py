@@ -1,5 +1,7 @@
 import base64
+import dataclasses
 import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -8,10 +10,10 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import neurt_jax as nj
+from neurt_jax.analysis.records import Origin
 from neurt_jax.report.findings import listings
 from neurt_jax.report.methods import paragraph
 from neurt_jax.report.page import render
-from neurt_jax.tables.parts import Part
 
 NAME = "<b>$\\bad{$</b>"
 
@@ -19,7 +21,7 @@ NAME = "<b>$\\bad{$</b>"
 @pytest.mark.slow
 def test_names_stay_text_and_nothing_is_fetched(example):
     result = nj.discover(example["stat"], x={NAME: example["baseMean"], "k": example["pathway"]})
-    page = render(result, "<script>x</script>", command=NAME, remarks=[NAME])
+    page = render([dataclasses.replace(result, origin=Origin(Path("<script>x"), NAME, (NAME,)))])
     assert "<script" not in page
     assert NAME not in page
     assert "&lt;b&gt;$" in page
@@ -30,7 +32,7 @@ def test_names_stay_text_and_nothing_is_fetched(example):
 
 
 def test_a_report_without_a_model_shows_the_warning():
-    page = render(nj.discover(p=np.linspace(0, 1, 20), x=np.arange(20) % 2), "few")
+    page = render([nj.discover(p=np.linspace(0, 1, 20), x=np.arange(20) % 2)])
     assert "too few" in page
     assert page.count("<img") == 4
 
@@ -50,8 +52,8 @@ def test_the_curves_are_those_of_the_result(example_result):
 
 
 def test_the_report_lists_what_was_found_and_what_lifted_it(example, example_result):
-    result = example_result
-    top, gained, lost = listings(Part(None, None, result, ids=example["gene"]), 20, explained=True)
+    result = dataclasses.replace(example_result, origin=Origin(ids=(example["gene"],)))
+    top, gained, lost = listings(result, 20, explained=True)
     by_bh, q = result.bh_qvalue <= 0.1, dict(zip(example["gene"], result.qvalue, strict=True))
     assert_allclose([q[row[0]] for row in top.rows], np.sort(result.qvalue)[:20])
     assert {row[0] for row in gained.rows} <= {*example["gene"].filter(result.rejected & ~by_bh)}
@@ -80,3 +82,39 @@ def test_the_manhattan_plot_orders_chromosomes_as_people_do():
     assert [label.get_text() for label in ax.get_xticklabels()] == ["2", "10", "X"]
     points = np.vstack([drawn.get_offsets() for drawn in ax.collections])
     assert_allclose(10 ** -points[points[:, 0].argsort(), 1], [1e-3, 0.8, 0.1, 1e-4, 0.01, 0.9])
+
+
+def test_the_page_and_the_notebook_open_with_the_answer_and_its_warnings(tmp_path):
+    result = nj.discover(p=[0.001, 0.04, 0.9], correction="bonferroni")
+    page = result.report(tmp_path / "r.html").read_text()
+    for text in (page[: page.index("<h2>")], result._repr_html_()):
+        assert "1 discoveries among 3 tests at FWER 0.1" in text
+        assert re.search(r"method</th><td[^>]*>Bonferroni", text)
+        assert re.search(r"BH at FDR 0.1</th><td[^>]*>2 discoveries", text)
+        assert "<b>Warning:</b> only 3 tests" in text
+
+
+def test_several_analyses_share_a_page_and_their_labels_stay_text(tmp_path):
+    results = nj.discover_table({"k": [NAME, "b", "b"], "p": [0.01, 0.02, 0.9]}, by="k")
+    page = results.report(tmp_path / "r.html").read_text()
+    for text in (page[: page.index('class="part"')], results._repr_html_()):
+        assert "2 discoveries in 2 analyses, each at FDR 0.1" in text
+        assert "<b>Warning:</b> b: only 2 tests" in text
+    assert NAME not in page + results._repr_html_()
+    assert "nj.discover_table(frame, by=" in page
+
+
+def test_a_report_never_overwrites_its_table_nor_is_half_written(tmp_path):
+    (table := tmp_path / "t.csv").write_text("p\n0.5\n")
+    result = nj.discover_table(table)
+    for path, cause in ((table, "it is an input"), (tmp_path / "no" / "r.html", "does not exist")):
+        with pytest.raises(nj.InputError, match=cause):
+            result.report(path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"t.csv": "p\n0.5\n"}
+
+
+def test_the_volcanos_legend_lies_outside_its_axes(example_result):
+    figure = Figure(layout="constrained")
+    ax = nj.plots.volcano(example_result, figure.subplots())
+    figure.draw_without_rendering()
+    assert ax.bbox.y1 <= ax.get_legend().get_window_extent().y0 < figure.bbox.y1

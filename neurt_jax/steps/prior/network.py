@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from neurt_jax.steps.prior.from_nnx import Network, as_linen
+
 Params: TypeAlias = PyTree
 
 
@@ -93,7 +95,7 @@ def _mode(network: nn.Module, train: bool) -> dict[str, Any]:
     return {"train": train} if "train" in inspect.signature(network.__call__).parameters else {}
 
 
-def init_network(network: nn.Module, key: PRNGKeyArray, x: Float[Array, "n d"]) -> Params:
+def init_network(network: Network, key: PRNGKeyArray, x: Float[Array, "n d"]) -> Params:
     """Fresh parameters, in the precision of ``x``.
 
     Args:
@@ -109,6 +111,7 @@ def init_network(network: nn.Module, key: PRNGKeyArray, x: Float[Array, "n d"]) 
         (3,)
     """
     chex.assert_rank(x, 2, exception_type=ValueError)
+    network = as_linen(network)
     output, variables = network.init_with_output(key, x[:1], **_mode(network, False))
     if jnp.shape(output) != (1, 2):
         raise ValueError(
@@ -121,7 +124,7 @@ def init_network(network: nn.Module, key: PRNGKeyArray, x: Float[Array, "n d"]) 
 
 
 def apply_network(
-    network: nn.Module, params: Params, x: Float[Array, "n d"], key: PRNGKeyArray | None = None
+    network: Network, params: Params, x: Float[Array, "n d"], key: PRNGKeyArray | None = None
 ) -> Float[Array, "n 2"]:
     """(log a, log b) for each row. A ``key`` switches to training mode.
 
@@ -140,6 +143,7 @@ def apply_network(
         [[2.0, 2.0]]
     """
     chex.assert_rank(x, {1, 2})
+    network = as_linen(network)
     rngs = None if key is None else {"dropout": key}
     output = network.apply({"params": params}, x, rngs=rngs, **_mode(network, key is not None))
     return cast(Array, output).astype(x.dtype)

@@ -1,0 +1,67 @@
+"""Step 6 on the host, in float64. In float32 the strongest tests would all get q = 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neurt_jax.checks.corrections import adjusted
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.masked import CERTAIN
+from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END
+
+# Smaller floats lose digits, and spreadsheets read them as text.
+LEAST = float(np.finfo(float).tiny)
+
+
+class Selection(NamedTuple):
+    """What a rule makes of the tested rows."""
+
+    ungated: np.ndarray
+    """The q-values before the gate."""
+    gate: float | None = None
+    null_share: float | None = None
+
+    @property
+    def qvalue(self) -> np.ndarray:
+        """Never 0, which would claim certainty and has no log."""
+        return np.maximum(self.ungated, max(self.gate or 0, LEAST))
+
+
+def mean_of_stronger(chance: np.ndarray) -> np.ndarray:
+    """``steps.qvalues``: each test's mean chance of error, over those at least as strong."""
+    order = np.argsort(chance)
+    ordered, found = chance[order], np.empty(len(chance))
+    means = np.maximum.accumulate(np.cumsum(ordered) / np.arange(1, len(chance) + 1))
+    found[order] = means[np.searchsorted(ordered, ordered, "right") - 1]
+    return np.minimum(found, 1)
+
+
+def by_masking(ungated: np.ndarray, p: np.ndarray, gate: float | None) -> Selection:
+    """Counting cannot rank the tests that are certain, so they get Bonferroni's q-values."""
+    return Selection(np.where(ungated > 0, ungated, len(p) * np.minimum(p, CERTAIN)), gate)
+
+
+def by_weights(
+    p: np.ndarray, weight: np.ndarray, fold: np.ndarray | None, config: Config
+) -> Selection:
+    """The weighted rule's correction and gate, as in ``procedures.predict.weighted_selection``."""
+    weight = np.asarray(weight, float)
+    u = p / weight
+    if config.correction == "holm":
+        return Selection(_holm(u, weight, np.zeros(len(p), int) if fold is None else fold))
+    if config.correction != "adaptive":
+        return Selection(adjusted(u, config.correction))
+    # A p that was rounded to the threshold counts as null, whichever way its last bit fell.
+    beyond = weight.max() + weight[p > TAIL_END - 1e-12].sum()
+    share = float(np.clip(beyond / (len(p) * (1 - TAIL_END)), LEAST_NULL_SHARE, 1))
+    qvalue = adjusted(u * share)
+    return Selection(qvalue, min(float(qvalue.min()) / share, 1) if config.gate else None, share)
+
+
+def _holm(u: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    order, found = np.argsort(u), np.empty(len(u))
+    for number in np.unique(fold):
+        own = order[fold[order] == number]
+        left = np.cumsum(weight[own][::-1])[::-1]
+        found[own] = np.maximum.accumulate(len(u) * u[own] * left / left[0])
+    return np.minimum(found, 1)

@@ -1,0 +1,115 @@
+"""What can be asked of a table: the keywords of `discover_table`, which the flags fill in."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from neurt_jax.analysis.presets import preset_config
+from neurt_jax.analysis.request import Request, make_request, needs_signs
+from neurt_jax.errors import InputError
+from neurt_jax.meaning.wishes import Wishes
+from neurt_jax.options import option, options, setting
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.model import Model
+from neurt_jax.steps.densities.null import Alternative
+
+Names = str | Sequence[str]
+_TEXTS = ("z", "p", "effect", "se", "groups", "layout", "test", "encoding", "sheet", "preset")
+_LISTS = ("covariates", "aux", "by")
+
+
+class Settings(NamedTuple):
+    """See ``discover_table``."""
+
+    z: str | None = None
+    p: str | None = None
+    covariates: Names | None = None
+    aux: Names | None = None
+    alpha: float = 0.1
+    rule: str = "auto"
+    alternative: Alternative | None = None
+    null: str | Sequence[float] = "theoretical"
+    seed: int = 0
+    groups: str | None = None
+    correction: str | None = None
+    total_tests: int | None = None
+    by: Names | None = None
+    layout: str | None = None
+    test: str | None = None
+    effect: str | None = None
+    se: str | None = None
+    effects: bool = False
+    min_effect: float = 0.0
+    unsigned: bool = False
+    preset: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    config: Config | None = None
+    model: Model | None = None
+
+    def tidied(self) -> "Settings":
+        """With lists of names as tuples. Values in the place of a name are refused."""
+        changes = {}
+        for keyword in (*_TEXTS, *_LISTS):
+            if (value := getattr(self, keyword)) is None:
+                continue
+            several = keyword in _LISTS and isinstance(value, Iterable) and type(value) is not dict
+            names = (*value,) if several and not isinstance(value, str) else (value,)
+            if not all(isinstance(name, str) for name in names) or hasattr(value, "columns"):
+                raise InputError(
+                    f"{setting(keyword)} takes {'names' if keyword in _LISTS else 'a name'}, as "
+                    f"text; got a {type(value).__name__}. For the values themselves, call discover"
+                )
+            if keyword in _LISTS:
+                changes[keyword] = tuple(map(str, names))
+        if changes.get("by") == ():
+            raise InputError(f"{setting('by')} names no column")
+        return self._replace(**changes)  # type: ignore[arg-type]
+
+    def request(self) -> Request:
+        """The settings of the analysis, checked."""
+        if self.preset is not None and self.config is not None:
+            raise InputError(f"give only one of {option('preset')} and {option('config')}")
+        split = isinstance(self.null, str) and "," in self.null
+        request = make_request(
+            self.alpha,
+            self.rule,
+            "two-sided" if self.alternative is None else self.alternative,
+            tuple(str(self.null).split(",")) if split else self.null,
+            self.seed,
+            self.config if self.preset is None else preset_config(self.preset),
+            self.model,
+            self.correction,
+            self.total_tests,
+            self.min_effect,
+            unsigned=self.unsigned,
+        )
+        if self.effects and request.config.unsigned and not request.model:
+            raise InputError(
+                f"{options(effects=True)} needs the sign, which {options(unsigned=True)} leaves "
+                "out; give only one"
+            )
+        return request
+
+    def wishes(self, request: Request) -> Wishes:
+        """What bears on how the table is read. A config or a model may state the side."""
+        side = request.config.alternative
+        return Wishes(
+            *(self.z, self.p, self.effect, self.se),
+            alternative=self.alternative if side == "two-sided" else side,
+            seed=request.seed,
+            total_tests=request.total_tests,
+            effects=self.effects or bool(request.min_effect),
+            signed=needs_signs(request),
+            steered=request.rule != "weighted" and not request.total_tests,
+        )
+
+    def call(self, path: os.PathLike[str] | None) -> str:
+        """The Python that repeats the run."""
+        given = [repr(os.fspath(path)) if path else "frame"]
+        for keyword, value in self._asdict().items():
+            if isinstance(value, Config | Model):
+                given.append(f"{keyword}={keyword}")
+            elif repr(value) != repr(self._field_defaults[keyword]):
+                given.append(f"{keyword}={value!r}")
+        return f"nj.discover_table({', '.join(given)})"

@@ -1,0 +1,91 @@
+"""The strongest tests, standard errors of 0 or infinity, and p in the place of z."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import false_discovery_control as bh
+from scipy.stats import norm
+
+import neurt_jax as nj
+from neurt_jax.analysis import selection
+from neurt_jax.procedures.predict import weighted_selection
+
+STRONG = np.linspace(9, 37, 57)
+Z = np.random.default_rng(1).normal(size=60)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rule", "least"), [("auto", 0), ("auto", 1), ("posterior", 0), ("posterior", 1), ("masked", 0)]
+)
+def test_the_strongest_tests_stay_positive_and_in_order(example, rule, least):
+    z, x = example["stat"].to_numpy().copy(), example["baseMean", "pathway"]
+    z[:58] = [*STRONG, np.inf]
+    # Under the masked rule no covariates are used, as another test has compiled that.
+    x = None if rule == "masked" else x[np.r_[[0] * 58, 58:3000]]
+    result = nj.discover(z, x=x, rule=rule, min_effect=least)
+    assert (result.qvalue > 0).all()
+    assert (result.lfdr > 0).all()
+    assert (result.effects().svalue > 0).all()
+    # Each fold has a model of its own, and the masked rule ranks only what is certain.
+    for fold in range(5):
+        own = np.flatnonzero((result.fold[:57] == fold) & (STRONG > 12))
+        assert (np.diff(result.lfdr[own]) < 0).all()
+        assert (np.diff(result.qvalue[own]) < 0).all()
+    assert result.qvalue[56] < 1e-60
+    if rule == "auto":
+        u = (result.claim_p / result.weight)[:57]
+        rank = 2 + u.argsort().argsort()
+        assert_allclose(result.qvalue[:57][8:], (3000 * result.null_share * u / rank)[8:])
+
+
+@pytest.mark.parametrize("correction", ["bh", "by", "bonferroni", "holm", "adaptive"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_host_selects_as_the_core_does(x64, correction, seed):
+    rng, config = np.random.default_rng(seed), nj.Config(correction=correction)
+    p = np.ceil(rng.random(400) ** (1 + 2 * seed) * 9999) / 9999
+    weight, fold = rng.gamma(2, 0.5, 400), rng.integers(5, size=400)
+    wanted, seen = weighted_selection(*map(jnp.array, (p, weight, fold)), None, 0, config)
+    found = selection.by_weights(p, weight, fold, config)
+    assert_allclose(found.qvalue, wanted, rtol=1e-6)
+    assert found.gate == (seen.gate and pytest.approx(float(seen.gate)))
+    assert_allclose(selection.mean_of_stronger(p), [p[p <= own].mean() for own in p])
+
+
+@pytest.mark.parametrize("values", [norm.cdf(Z), np.r_[norm.cdf(Z), 0, 1, np.nan]])
+def test_p_values_in_the_place_of_z_are_refused(values):
+    with pytest.raises(nj.InputError, match=r"between 0 and 1.* use p=$"):
+        nj.discover(values)
+    assert "use p=" in nj.discover(values[:8]).warnings[0]
+    assert "use p=" in nj.discover(values, null=(0.5, 0.3)).warnings[0]
+    assert "use p=" not in nj.discover(abs(Z)).summary() + nj.discover(0 * Z).summary()
+
+
+def test_the_same_is_said_of_a_column(neurt, tmp_path):
+    np.savetxt(tmp_path / "t.csv", norm.cdf(Z), header="score", comments="")
+    assert neurt("run", "t.csv", "--z", "score").err.endswith("use --p\n")
+
+
+def test_a_row_with_a_bad_standard_error_is_noted_and_the_rest_analysed(example):
+    z, x = example["stat"].to_numpy().copy(), example["baseMean", "pathway"]
+    se = example["lfcSE"].to_numpy().copy()
+    z[:3], se[:3] = [np.inf, 0, 5], [0, np.inf, 0]
+    result, rest = nj.discover(z, x=x, se=se), nj.discover(z[3:], x=x[3:], se=se[3:])
+    assert [*result.note[:2]] == [f"not tested: the standard error is {n}" for n in (0, "infinite")]
+    assert not result.rejected[:3].any()
+    assert_array_equal(result.qvalue[3:], rest.qvalue)
+    assert_array_equal(result.effects().mean[3:], rest.effects().mean)
+    with pytest.raises(nj.InputError, match=r"positive standard errors \(row 2"):
+        nj.discover(z, se=-se)
+
+
+def test_in_a_table_such_a_row_keeps_its_test_unless_p_came_of_dividing_by_zero():
+    se, p = np.r_[0, np.inf, np.ones(58)], np.r_[0, 0.01, 2 * norm.sf(abs(Z[2:]))]
+    result = nj.discover_table({"beta": Z, "se": se, "p": p})
+    assert result.note[0] == "not tested: the standard error is 0"
+    assert "the standard error is infinite" in result.note[1]
+    assert_allclose(result.qvalue[1:], bh(p[1:]))
+    assert not nj.discover_table({"beta": Z, "se": se, "p": p}, se="se").tested[:2].any()
+    se[2] = 0  # Rounding gives that too.
+    assert_allclose(nj.discover_table({"beta": Z, "se": se, "p": p}).qvalue, bh(p), atol=1e-300)

@@ -1,0 +1,123 @@
+"""Each recipe runs as it is printed. Those for other tools skip where the tool is missing."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage, stats
+
+import neurt_jax as nj
+
+PAGE = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text()
+SECTIONS = dict(part.split("\n", 1) for part in PAGE.split("\n## ")[1:])
+others = pytest.mark.filterwarnings("ignore")  # Their warnings are not ours to mend.
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+
+def blocks(title, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", SECTIONS[title], re.DOTALL)
+
+
+def run(title, **names):
+    exec("".join(blocks(title)), names)
+    return names
+
+
+def test_every_recipe_is_run():
+    tests = Path(__file__).read_text()
+    assert [title for title in SECTIONS if f'("{title}"' not in tests] == []
+
+
+@pytest.mark.slow
+@pytest.mark.tools
+@others
+def test_pydeseq2():
+    pytest.importorskip("pydeseq2")
+    rng, signal = np.random.default_rng(0), np.arange(300) < 60
+    treated = np.arange(16) % 2 == 1
+    means = rng.lognormal(5, 1, 300) * np.where(treated[:, None] & signal, [3, 1 / 3] * 150, 1)
+    counts = pd.DataFrame(rng.negative_binomial(20, 20 / (20 + means))).add_prefix("gene")
+    samples = pd.DataFrame({"condition": np.where(treated, "treated", "control")})
+    counts.index = samples.index = [f"s{i}" for i in range(16)]
+    names = run("A PyDESeq2 frame", counts=counts, samples=samples)
+    found = names["genes"].loc[counts.columns, "neurt_rejected"].to_numpy()
+    assert found[signal].mean() > 0.95
+    assert found[~signal].mean() < 0.1
+    assert "confirmed (BH reproduces 'padj')" in names["result"].summary()
+    assert "<td>gene" in Path("report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.tools
+@others
+def test_scanpy():
+    scanpy = pytest.importorskip("scanpy")
+    cluster, gene = np.arange(300) % 3, np.arange(400)
+    rate = np.where(gene[None] // 20 == cluster[:, None], 6, 2)
+    adata = scanpy.AnnData(np.log1p(np.random.default_rng(0).poisson(rate)))
+    adata.obs["cluster"] = pd.Categorical(np.array(["T", "B", "NK"])[cluster])
+    names = run("A scanpy frame", adata=adata)
+    markers = names["markers"].astype({"names": int})
+    assert {*names["results"]} == {"T", "B", "NK"}
+    assert markers.query("group == 'B' and 20 <= names < 40")["neurt_rejected"].all()
+    assert markers.query("names >= 60")["neurt_rejected"].mean() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
+def test_a_volume():
+    rng, places = np.random.default_rng(0), np.indices((24, 24, 20))
+    distance = np.linalg.norm(places - np.array([12, 12, 10])[:, None, None, None], axis=0)
+    mask, signal = distance < 8.5, distance < 4
+    noise = ndimage.gaussian_filter(rng.normal(size=mask.shape), 0.5)
+    zmap, localiser = noise / noise.std() + 3 * signal, rng.normal(size=mask.shape) + 3 * signal
+    names = run("A volume", zmap=zmap, mask=mask, localiser=localiser)
+    result, found = names["result"], names["active"] != 0
+    assert (result.tested == mask).all()
+    assert found[signal].sum() > (result.bh_qvalue <= 0.1)[signal].sum() > 100
+    assert found[~signal].sum() < 0.2 * found.sum()
+
+
+def test_checking_a_rule():
+    samples = np.random.default_rng(0).normal(8, 0.3, (1000, 24))
+    cell = run("Checking a rule on your own samples", samples=samples)["cell"]
+    assert cell.fdr == pytest.approx(0.09, abs=0.01)
+    assert cell.power > 0.2
+
+
+def test_in_place_of_scipy(example, example_result):
+    ps, x = example["pvalue"].to_numpy(), example["baseMean", "pathway"]
+    names = run("In place of SciPy", ps=ps, mean_count=x)
+    assert (names["same"] == stats.false_discovery_control(ps)).all()
+    assert (names["qvalues"] <= 0.1).sum() > (names["same"] <= 0.1).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.tools
+@pytest.mark.parametrize(("way", "column"), [(0, "out$neurt_qvalue"), (1, "res$qvalue")])
+def test_from_r(way, column):
+    if not (r := shutil.which("Rscript")):
+        pytest.skip("needs Rscript on the PATH")
+    if way and subprocess.run([r, "-e", "library(reticulate)"], capture_output=True).returncode:
+        pytest.skip("needs R's reticulate")
+    table = Path(__file__).with_name("data") / "deseq2.csv"
+    program = f'res <- read.csv("{table.as_posix()}", row.names = 1)\n{blocks("From R", "r")[way]}'
+    Path("recipe.R").write_text(f'{program}write.csv(data.frame(q = {column}), "q.csv")')
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    own = {"RETICULATE_PYTHON": sys.executable, "PATH": path}
+    done = subprocess.run([r, "recipe.R"], capture_output=True, text=True, env=os.environ | own)
+    assert done.returncode == 0, done.stderr
+    wanted = nj.discover_table(table)
+    assert wanted.headline() in done.stdout + done.stderr
+    assert_allclose(pd.read_csv("q.csv")["q"], wanted.qvalue, rtol=0.02)
