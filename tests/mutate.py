@@ -31,7 +31,7 @@ class Mutation(NamedTuple):
 MASKING, MASKED = "steps/selection/masking.py", "procedures/masked.py"
 CORRECTIONS, WEIGHTED = "steps/selection/corrections.py", "procedures/weighted.py"
 PREDICT, SAVING = "procedures/predict.py", "storage/saving.py"
-DECIDE = "meaning/decide.py"
+DECIDE, EXTREMES = "meaning/decide.py", "analysis/test_extremes.py"
 
 # fmt: off
 MUTATIONS = {
@@ -97,7 +97,7 @@ MUTATIONS = {
         MASKED, "gated(model, z,", "gated(model.replace(config=config.replace(gate=False)), z,",
         "procedures/test_padding.py"),
     "gate: of a least effect": Mutation(
-        "analysis/analyse.py", "np.maximum(ungated, result.gate or 0)", "np.asarray(ungated)",
+        "analysis/found.py", "(doubt), result.gate)", "(doubt))",
         "analysis/test_advice.py"),
     "padding: in BH's ranks": Mutation(
         CORRECTIONS, "2 * len(p))", "2)", "steps/test_weighting.py"),
@@ -137,10 +137,10 @@ MUTATIONS = {
     "reading: a floor is spread out": Mutation(
         "analysis/floors.py", "replace(asked, z=z)", "replace(asked)", "meaning/test_piles.py"),
     "reading: a floor claims no more than its p": Mutation(
-        "analysis/analyse.py", "floors.rescored(outcome, asked, p)", "outcome",
+        "analysis/found.py", "floors.rescored(scores, asked, p)", "scores",
         "meaning/test_piles.py"),
     "reading: a layout vouches for its covariate": Mutation(
-        "app/job.py", "vouched=chooser.vouched()", "vouched=()", "meaning/test_meaning.py"),
+        "front/job.py", "vouched=chooser.vouched()", "vouched=()", "meaning/test_meaning.py"),
     "reading: weak signals at high counts are no leak": Mutation(
         "checks/leaks.py", "_VOUCHED_GAP, _GAP)", "_GAP, _GAP)", "checks/test_checks.py"),
     "tilt: no mass on the untested side": Mutation(
@@ -162,8 +162,8 @@ MUTATIONS = {
         "tables/writing.py", "replacing(path) as scratch, scratch.open", "path.open",
         "storage/test_saving.py"),
     "atomic: a report": Mutation(
-        "app/output.py", "replacing(targets.report) as scratch:\n            scratch.",
-        "open(targets.report, 'a'):\n            targets.report.",
+        "storage/atomic.py", "replacing(path) as scratch:\n        scratch.",
+        "open(path, 'a'):\n        path.",
         "storage/test_saving.py"),
     "atomic: a study's store": Mutation(
         "storage/store.py", "replacing(self._path(label)) as scratch:\n            scratch.",
@@ -194,6 +194,25 @@ MUTATIONS = {
     "cache: the default device": Mutation(
         "storage/cache.py", "device.client, [device]", "device.client, jax.devices()[:1]",
         "storage/test_programs.py"),
+    "door: q in float64": Mutation(
+        "analysis/selection.py", "u = p / weight", "u = np.float32(p / weight)", EXTREMES),
+    "door: lfdr in float64": Mutation(
+        "analysis/found.py", "scores.odds.astype(float)", "scores.odds", EXTREMES),
+    "door: the gate of the adaptive correction": Mutation(
+        "analysis/selection.py", " if config.gate else", " if False else", EXTREMES),
+    "door: p in the place of z": Mutation(
+        "checks/mistaken.py", "z.min() < 0 or", "True or", EXTREMES),
+    "door: a standard error of 0": Mutation(
+        "inputs/standard_errors.py", "if divided.any() and", "if False and", EXTREMES),
+    "door: a volume's order": Mutation(
+        "inputs/shapes.py", "return array.ravel(), ", "return array.ravel('K'), ",
+        "front/test_arrays.py"),
+    "door: an index is evidence": Mutation(
+        "tables/frames.py", 'level.dtype.kind not in "iu"', "False", "front/test_table.py"),
+    "door: a report spares its table": Mutation(
+        "report/page.py", "[results[0].origin.path]", "[]", "report/test_report.py"),
+    "door: NeuralFDR's padding": Mutation(
+        "baselines/neural.py", "jnp.argsort(~real[order], stable=True)", ":", "test_baselines.py"),
     "cache: an upgrade": Mutation(
         "storage/cache.py", "source_digest() != IMPORTED_DIGEST", "False",
         "storage/test_programs.py"),

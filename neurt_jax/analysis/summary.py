@@ -6,7 +6,7 @@ import numpy as np
 
 from neurt_jax.analysis.presets import preset_title
 from neurt_jax.analysis.records import Analysis
-from neurt_jax.checks.corrections import NAMES
+from neurt_jax.checks.corrections import NAMES, SHORT_NAMES
 from neurt_jax.checks.limits import use_weighted
 from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import listing, quote
@@ -106,13 +106,17 @@ def found_by_bh(result: Analysis) -> int:
     return int(np.sum(result.bh_qvalue <= result.alpha))
 
 
+def rule(result: Analysis) -> str:
+    """The method in a word or two."""
+    return SHORT_NAMES[result.config.correction] if result.rule == "BH" else f"{result.rule} rule"
+
+
 def method(result: Analysis) -> str:
     """The rule, and its correction or its preset."""
     correction = NAMES[result.config.correction]
     if result.rule != "BH":
-        text = f"weighted rule, with {correction}" if result.rule == "weighted" else None
-        preset = preset_title(result.config)
-        return (text or f"{result.rule} rule") + (f", by the {preset} preset" if preset else "")
+        text = f"weighted rule, with {correction}" if result.rule == "weighted" else rule(result)
+        return f"{text}, by the {title} preset" if (title := preset_title(result.config)) else text
     if result.total_tests is None:
         return f"{correction}, as the tests are too few for a model"
     if result.total_tests == result.tested.sum():

@@ -56,7 +56,7 @@ def discover(
         z: Test statistics. Give either these or ``p``.
         p: Unsigned two-sided p-values; one-sided ones if ``alternative`` says so.
         x: Covariates: numeric or categorical, with missing values or not. A SciPy sparse matrix
-            may have up to 20,000 columns and 500 million cells, zeros included.
+            may have up to 20,000 columns and 200 million cells, zeros included.
         aux: A few auxiliary features, which also get a coefficient each.
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: "auto" is the "weighted" rule with the adaptive correction, which holds where tests

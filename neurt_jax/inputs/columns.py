@@ -9,7 +9,7 @@ import polars as pl
 from narwhals.typing import IntoDataFrame, IntoSeries
 from numpy.typing import ArrayLike
 
-from neurt_jax.errors import InputError, listing
+from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.inputs.sparse import is_sparse, sparse_columns
 
 if TYPE_CHECKING:
@@ -25,6 +25,8 @@ def as_series(name: str, values: Any, *, typed: bool = False) -> pl.Series:  # n
         return values.alias(name)
     if nw.dependencies.is_pandas_like_series(values):
         return _of_pandas(name, values, typed)
+    if is_sparse(values):
+        return one_column(name, values).alias(name)
     if np.ma.isMaskedArray(values):
         numeric = values.dtype.kind in "fiub"
         values = np.ma.filled(values.astype(float), np.nan) if numeric else values.tolist()
@@ -37,7 +39,10 @@ def as_series(name: str, values: Any, *, typed: bool = False) -> pl.Series:  # n
         return pl.Series(name, array.astype(np.float64))
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real; got complex numbers")
-    return pl.Series(name, [None if cell is None else str(cell) for cell in array], pl.String)
+    try:
+        return pl.Series(name, [None if cell is None else str(cell) for cell in array], pl.String)
+    except UnicodeError as error:
+        raise InputError(f"column {quote(name)} has text that was wrongly decoded") from error
 
 
 def _of_pandas(name: str, values: "pandas.Series", typed: bool) -> pl.Series:

@@ -9,7 +9,7 @@ import polars as pl
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.encoding import MAX_FEATURES
 
-MAX_CELLS = 500_000_000
+MAX_CELLS = 200_000_000  # A fit holds several dense copies, which at this size take some gigabytes.
 
 
 def is_sparse(values: object) -> bool:

@@ -6,9 +6,8 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from neurt_jax.analysis import sizes
+from neurt_jax.analysis import sizes, summary
 from neurt_jax.analysis.records import Analysis
-from neurt_jax.checks.corrections import SHORT_NAMES
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.cells import parse_numbers
 from neurt_jax.inputs.columns import ColumnLike, one_column
@@ -30,7 +29,7 @@ def discoveries(result: Analysis, ax: Axes | None = None) -> Axes:
     """Discoveries against alpha, beside Benjamini-Hochberg's."""
     ax = axes(ax)
     alphas = np.linspace(0, max(0.25, min(1.5 * result.alpha, 0.99)), 200)
-    own = SHORT_NAMES[result.config.correction] if result.rule == "BH" else f"{result.rule} rule"
+    own = summary.rule(result)
     curves = [("BH", result.bh_qvalue, GREY), (own, result.qvalue, BLUE)]
     for label, qvalue, colour in curves[:1] if own == "BH" else curves:
         ax.plot(

@@ -45,16 +45,16 @@ def _listing(
     result: Analysis, chosen: np.ndarray, title: str, most: int
 ) -> tuple[Listing, np.ndarray]:
     rows, count = strongest(result, chosen)[:most], int(chosen.sum())
-    numbers = {"p": result.claim_p, "q": result.qvalue, "BH q": result.bh_qvalue}
+    numbers = {"q": result.qvalue, "BH q": result.bh_qvalue, "p": result.claim_p}
     columns = {"test": _ids(result, rows)}
+    columns |= {
+        name: [f"{v:.2g}" for v in np.ravel(values)[rows]] for name, values in numbers.items()
+    }
     if has_effects(result):
         mean, sd, lfsr, _ = (np.ravel(values)[rows] for values in effects(result))
         name = "effect ± sd, in z" if result.se is None else "effect ± sd"
         columns[name] = [f"{m:.3g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True)]
         columns["false sign rate"] = [f"{value:.2g}" for value in lfsr]
-    columns |= {
-        name: [f"{v:.2g}" for v in np.ravel(values)[rows]] for name, values in numbers.items()
-    }
     hint = f"The strongest {len(rows)} of {count:,}." if count > len(rows) else ""
     cells = [[*row] for row in zip(*columns.values(), strict=True)]
     return Listing(title, hint if count else "None.", [*columns], cells), rows

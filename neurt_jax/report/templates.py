@@ -21,5 +21,5 @@ def template(name: str) -> "jinja2.Template":
     words = summary.headline, summary.facts, summary.answer, summary.found_by_bh
     environment.filters |= {function.__name__: function for function in words}
     environment.filters |= {"joint_headline": summary.joint_headline, "details": summary.details}
-    environment.filters |= {"short": short, "commas": "{:,}".format}
+    environment.filters |= {"short": short, "commas": "{:,}".format, "rule": summary.rule}
     return environment.get_template(f"{name}.html.jinja")

@@ -45,8 +45,9 @@ def test_a_volume_gives_what_its_voxels_give_in_a_row(tmp_path):
         lambda x: dict(zip("abc", np.moveaxis(x, -1, 0), strict=True)),
         lambda x: pd.DataFrame(x.reshape(-1, 3)),
         lambda x: sparse.csr_array(x.reshape(-1, 3)),
+        lambda x: {i: sparse.coo_array(x[..., i].ravel()) for i in range(3)},
     ],
-    ids=["last axis", "list", "dict", "frame", "sparse"],
+    ids=["last axis", "list", "dict", "frame", "sparse", "sparse columns"],
 )
 def test_each_form_of_a_cubes_covariates_is_read_the_same_way_round(form):
     x, masked = X[:3, :3, :3], np.ma.masked_array(P, ~MASK)[:3, :3, :3]
@@ -78,7 +79,7 @@ def test_repeated_entries_of_a_sparse_matrix_add_up_and_it_is_left_alone():
     assert x.nnz == 3
 
 
-@pytest.mark.parametrize("shape", [(100_000, 5001), (10, 10**9)])
+@pytest.mark.parametrize("shape", [(100_000, 2001), (10, 10**9)])
 def test_a_vast_sparse_matrix_is_refused_before_it_is_made_dense(shape):
     with pytest.raises(nj.InputError, match=f"sparse matrix .* {MAX_CELLS:,} cells"):
         nj.discover(np.resize(Z, shape[0]), x=sparse.coo_array(shape))

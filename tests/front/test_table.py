@@ -148,6 +148,7 @@ def test_what_was_passed_over_in_a_file_is_in_the_summary(tmp_path):
         (STACKED[:0], {}, "no rows"),
         ({}, {}, "no columns"),
         ({"p": [0.1, 0.2], "x": [1]}, {}, "differ in length"),
+        ({"p": [0.1], "gene": ["\udc80"]}, {}, "'gene' has text that was wrongly decoded"),
         ("absent.csv", {}, "cannot read absent.csv"),
         (STACKED, {"p": P}, "p takes a name"),
         (STACKED, {"covariates": STACKED[["se"]]}, "covariates takes names"),
