@@ -92,7 +92,7 @@ def test_notebooks_run_and_show_their_pictures(path, request, monkeypatch, tmp_p
     assert has_picture()
     # Programs that other tests have compiled are loaded, and the rest are run once.
     setup = "from neurt_jax.storage import cache, programs\n"
-    setup += "cache.use_cache(); programs._CPU_OPTIONS = ()"
+    setup += "import gc; gc.set_threshold(1_000_000); cache.use_cache(); programs._CPU_OPTIONS = ()"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(setup))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert has_picture()

@@ -75,14 +75,14 @@ def test_scanpy():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("used_once")
 def test_a_volume():
     rng, places = np.random.default_rng(0), np.indices((24, 24, 20))
     distance = np.linalg.norm(places - np.array([12, 12, 10])[:, None, None, None], axis=0)
     mask, signal = distance < 8.5, distance < 4
     noise = ndimage.gaussian_filter(rng.normal(size=mask.shape), 0.5)
     zmap, localiser = noise / noise.std() + 3 * signal, rng.normal(size=mask.shape) + 3 * signal
-    names = run("A volume", zmap=zmap, mask=mask, localiser=localiser)
+    tissue = np.where(distance < 6, "grey", "white")
+    names = run("A volume", zmap=zmap, mask=mask, localiser=localiser, tissue=tissue)
     result, found = names["result"], names["active"] != 0
     assert (result.tested == mask).all()
     assert found[signal].sum() > (result.bh_qvalue <= 0.1)[signal].sum() > 100

@@ -22,8 +22,8 @@ Z = np.random.default_rng(1).normal(size=60)
 def test_the_strongest_tests_stay_positive_and_in_order(example, rule, least):
     z, x = example["stat"].to_numpy().copy(), example["baseMean", "pathway"]
     z[:58] = [*STRONG, np.inf]
-    # Under the masked rule no covariates are used, as another test has compiled that.
-    x = None if rule == "masked" else x[np.r_[[0] * 58, 58:3000]]
+    # Each rule gets a shape that other tests compile too.
+    z, x = (z[:1000], None) if rule == "masked" else (z, x[np.r_[[0] * 58, 58:3000]])
     result = nj.discover(z, x=x, rule=rule, min_effect=least)
     assert (result.qvalue > 0).all()
     assert (result.lfdr > 0).all()

@@ -127,7 +127,7 @@ def test_a_skewed_sign_that_is_needed_is_kept_from_the_rules_that_it_would_steer
     assert read(SKEWED, effects=True).alternative == "two-sided"
     assert read(SKEWED, effects=True).warnings == ()
     assert "rule='weighted'" in read(SKEWED, signed=True, steered=True).warnings[0]
-    with pytest.raises(nj.InputError, match="--rule weighted"):
+    with pytest.raises(nj.InputError, match="rule='weighted'"):
         read(SKEWED, effects=True, steered=True)
 
 

@@ -3,6 +3,7 @@
 Arguments: the job, a file for the results, then for many processes: port, count and number.
 """
 
+import gc
 import json
 import os
 import signal
@@ -63,6 +64,7 @@ JOBS = {
 }
 
 if __name__ == "__main__":
+    gc.set_threshold(1_000_000)  # As in conftest.py.
     if sys.argv[3:]:
         port, count, number = map(int, sys.argv[3:])
         address = f"127.0.0.1:{port}"
