@@ -109,7 +109,8 @@ MUTATIONS = {
     "padding: in the gate": Mutation(
         PREDICT, "(log_p, odds, design.where)", "(log_p, odds)", "procedures/test_padding.py"),
     "padding: in the s-values": Mutation(
-        "procedures/effects.py", "arguments.where, lfsr, 2)", "arguments.where, lfsr, 0)",
+        "analysis/sizes.py", "mean_of_stronger(lfsr))",
+        "mean_of_stronger(np.append(lfsr, [0] * 72))[:-72])",
         "analysis/test_effects.py"),
     "padding: of discover": Mutation(
         "analysis/running.py", " if padding.is_padded(request) else None", " if False else None",

@@ -96,7 +96,9 @@ def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
     return floors.unshrunken(result, *_in_float64(result, *unpadded(found, result.tested.sum())))
 
 
-def _in_float64(result: Analysis, found: Effects, doubt: Doubt) -> tuple[Effects, np.ndarray]:
+def _in_float64(
+    result: Analysis, found: tuple[np.ndarray, ...], doubt: Doubt
+) -> tuple[Effects, np.ndarray]:
     """Where float32 underflows, the lfsr is the lfdr, and the effect is as it was observed."""
     assert result.model is not None
     (mean, sd), tested = map(float, result.model.null), result.tested
@@ -104,6 +106,6 @@ def _in_float64(result: Analysis, found: Effects, doubt: Doubt) -> tuple[Effects
     least = result.min_effect / (1 if result.se is None else result.se[tested])
     far = special.ndtr((least - np.abs(result.z[tested] - mean)) / sd)
     small = np.maximum(doubt.small, np.minimum(far, _UNDERFLOW))
-    lfsr = np.maximum(found.lfsr, np.minimum(lfdr, _UNDERFLOW))
+    lfsr = np.maximum(found[2], np.minimum(lfdr, _UNDERFLOW))
     within = np.nan_to_num(np.minimum(lfdr + (1 - lfdr) * small, 1), nan=1)
-    return found._replace(lfsr=lfsr, svalue=mean_of_stronger(lfsr)), within
+    return Effects(found[0], found[1], lfsr, mean_of_stronger(lfsr)), within

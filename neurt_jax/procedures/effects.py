@@ -157,14 +157,19 @@ def estimate_effects(
         >>> nj.estimate_effects(model, jnp.array([0.1, 50.0])).mean.round().tolist()[1]
         50.0
     """
-    return effects_and_doubt(model, as_arrays(z, x, aux), *_optional(se=se, fold=fold), 0.0)[0]
+    return _effects(model, as_arrays(z, x, aux), *_optional(se=se, fold=fold))
 
 
 @jax.jit
+def _effects(model: Model, arguments: Arguments, se: Array | None, fold: Array | None) -> Effects:
+    (mean, sd, lfsr), _ = effects_and_doubt(model, arguments, se, fold, 0.0)
+    return Effects(mean, sd, lfsr, steps.qvalues(lfsr))
+
+
 def effects_and_doubt(
     model: Model, arguments: Arguments, se: Array | None, fold: Array | None, least: Array | float
-) -> tuple[Effects, Doubt]:
-    """The effects, and the doubt that each is larger than ``least`` in size."""
+) -> tuple[tuple[Array, Array, Array], Doubt]:
+    """Each effect's mean, sd and lfsr, and the doubt that it is larger than ``least`` in size."""
     model, z, beliefs = _prepared(model, arguments, se, fold)
     unit = model.null.sd * (jnp.ones_like(z) if se is None else se.astype(z.dtype))
     if se is not None and model.sizing is not None:
@@ -175,8 +180,7 @@ def effects_and_doubt(
     fine = model.status == 0
     lfsr = jnp.where(fine, jnp.minimum(lfsr, 1), 1)
     mean, sd = (jnp.where(fine, unit * value, jnp.nan) for value in (mean, sd))
-    svalue = steps.qvalues(lfsr if arguments.where is None else jnp.where(arguments.where, lfsr, 2))
-    return Effects(mean, sd, lfsr, svalue), Doubt(*doubt)
+    return (mean, sd, lfsr), Doubt(*doubt)
 
 
 def _posterior(model: Model, z: Array, beliefs: Beliefs, least: Array) -> tuple[Array, ...]:
