@@ -27,7 +27,7 @@ if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For subprocesses.
-gc.set_threshold(1_000_000)  # Tracing makes millions of objects, and few are garbage.
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and few are garbage.
 
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)

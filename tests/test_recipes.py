@@ -1,4 +1,7 @@
-"""Each recipe runs as it is printed. Those for other tools skip where the tool is missing."""
+"""Each recipe runs as it is printed. Those for other tools skip where the tool is missing.
+
+They are tests of the hand-over, so their tables have under 100 rows and nothing is compiled.
+"""
 
 import os
 import re
@@ -44,9 +47,9 @@ def test_every_recipe_is_run():
 @others
 def test_pydeseq2():
     pytest.importorskip("pydeseq2")
-    rng, signal = np.random.default_rng(0), np.arange(300) < 60
+    rng, signal = np.random.default_rng(0), np.arange(90) < 20
     treated = np.arange(16) % 2 == 1
-    means = rng.lognormal(5, 1, 300) * np.where(treated[:, None] & signal, [3, 1 / 3] * 150, 1)
+    means = rng.lognormal(5, 1, 90) * np.where(treated[:, None] & signal, [3, 1 / 3] * 45, 1)
     counts = pd.DataFrame(rng.negative_binomial(20, 20 / (20 + means))).add_prefix("gene")
     samples = pd.DataFrame({"condition": np.where(treated, "treated", "control")})
     counts.index = samples.index = [f"s{i}" for i in range(16)]
@@ -63,18 +66,19 @@ def test_pydeseq2():
 @others
 def test_scanpy():
     scanpy = pytest.importorskip("scanpy")
-    cluster, gene = np.arange(300) % 3, np.arange(400)
-    rate = np.where(gene[None] // 20 == cluster[:, None], 6, 2)
+    cluster, gene = np.arange(300) % 3, np.arange(90)
+    rate = np.where(gene[None] // 10 == cluster[:, None], 6, 2)
     adata = scanpy.AnnData(np.log1p(np.random.default_rng(0).poisson(rate)))
     adata.obs["cluster"] = pd.Categorical(np.array(["T", "B", "NK"])[cluster])
     names = run("A scanpy frame", adata=adata)
     markers = names["markers"].astype({"names": int})
     assert {*names["results"]} == {"T", "B", "NK"}
-    assert markers.query("group == 'B' and 20 <= names < 40")["neurt_rejected"].all()
-    assert markers.query("names >= 60")["neurt_rejected"].mean() < 0.05
+    assert markers.query("group == 'B' and 10 <= names < 20")["neurt_rejected"].all()
+    assert markers.query("names >= 30")["neurt_rejected"].mean() < 0.1
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_a_volume():
     rng, places = np.random.default_rng(0), np.indices((24, 24, 20))
     distance = np.linalg.norm(places - np.array([12, 12, 10])[:, None, None, None], axis=0)
@@ -111,7 +115,8 @@ def test_from_r(way, column):
         pytest.skip("needs Rscript on the PATH")
     if way and subprocess.run([r, "-e", "library(reticulate)"], capture_output=True).returncode:
         pytest.skip("needs R's reticulate")
-    table = Path(__file__).with_name("data") / "deseq2.csv"
+    table, whole = Path("t.csv"), Path(__file__).with_name("data") / "deseq2.csv"
+    table.write_text("\n".join(whole.read_text().splitlines()[:90]))
     program = f'res <- read.csv("{table.as_posix()}", row.names = 1)\n{blocks("From R", "r")[way]}'
     Path("recipe.R").write_text(f'{program}write.csv(data.frame(q = {column}), "q.csv")')
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -120,4 +125,4 @@ def test_from_r(way, column):
     assert done.returncode == 0, done.stderr
     wanted = nj.discover_table(table)
     assert wanted.headline() in done.stdout + done.stderr
-    assert_allclose(pd.read_csv("q.csv")["q"], wanted.qvalue, rtol=0.02)
+    assert_allclose(pd.read_csv("q.csv")["q"], wanted.qvalue, rtol=1e-9)

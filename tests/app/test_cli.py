@@ -75,6 +75,7 @@ def test_effects_are_appended_in_the_tables_own_units(neurt):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
 def test_a_gwas_is_grouped_and_drawn_along_the_genome(neurt, monkeypatch):
     monkeypatch.setattr(job, "_AHEAD_ROWS", 1000)
     monkeypatch.setattr(job, "_AHEAD_SAMPLE", 500)
