@@ -28,7 +28,7 @@ def test_padding_changes_nothing_for_bh_and_storey():
     where = rng.random((3, 200)) < np.array([[0.3], [1], [0]])
     p = np.where(where, rng.random((3, 200)) ** 3, np.resize([np.nan, 0, 7], 200))
     for method in (nj.baselines.bh, nj.baselines.storey_bh):
-        found = jax.vmap(lambda p, where, method=method: method(p, where=where))(p, where)
+        found = jax.jit(jax.vmap(lambda p, where, own=method: own(p, where=where)))(p, where)
         assert (found[~where] == 1).all()
         for own, qvalue, real in zip(p[:2], found, where, strict=False):
             share = (
@@ -42,7 +42,7 @@ def test_padding_changes_nothing_for_bh_and_storey():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["two_groups", "neural_fdr"])
 def test_padding_teaches_the_learners_nothing(name):
-    def qvalues(z):
+    def qvalues(z, where):
         if name == "two_groups":
             return nj.baselines.two_groups(KEY, z, where=where).qvalue
         return nj.baselines.neural_fdr(
@@ -52,7 +52,9 @@ def test_padding_teaches_the_learners_nothing(name):
     rng, where = np.random.default_rng(0), np.arange(6000) % 4 == 0
     x = rng.random(6000)
     z = rng.normal(size=6000) + 4 * (x > 0.8)
-    found, *others = (qvalues(np.where(where, z, filler)) for filler in (np.nan, 9, 0))
+    padded = np.stack([np.where(where, z, filler) for filler in (np.nan, 9, 0)])
+    found, *others = jax.jit(jax.vmap(qvalues))(padded, np.tile(where, (3, 1)))
+    assert found.dtype == np.float32
     assert all((found == other).all() for other in others)
     assert (found[~where] == 1).all()
     fdp, power = fdp_and_power(found[where] <= 0.1, x[where] > 0.8)

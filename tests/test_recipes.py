@@ -74,7 +74,7 @@ def test_scanpy():
     markers = names["markers"].astype({"names": int})
     assert {*names["results"]} == {"T", "B", "NK"}
     assert markers.query("group == 'B' and 10 <= names < 20")["neurt_rejected"].all()
-    assert markers.query("names >= 30")["neurt_rejected"].mean() < 0.1
+    assert markers.query("names >= 30")["neurt_rejected"].mean() < 0.05
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import numpy as np
 
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.analysis.running import central_null
+from neurt_jax.analysis.summary import found_by_bh
 from neurt_jax.checks import null
 from neurt_jax.checks.dependence import check_dependence
 from neurt_jax.checks.leaks import leak_warnings
@@ -58,8 +59,7 @@ def beside_bh(result: Analysis) -> Analysis:
     """``result``, with a warning if it has far fewer discoveries than BH for the same claim."""
     if result.rule == "weighted" and result.config.correction not in ("bh", "adaptive"):
         return result
-    by_bh = int(np.sum(result.bh_qvalue <= result.alpha))
-    if warnings := check_shortfall(result.rule, int(result.rejected.sum()), by_bh):
+    if warnings := check_shortfall(result.rule, int(result.rejected.sum()), found_by_bh(result)):
         return dataclasses.replace(result, warnings=[*result.warnings, *warnings])
     return result
 

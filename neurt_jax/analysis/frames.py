@@ -26,16 +26,24 @@ def columns(analysis: Analysis, *, effects: bool) -> pl.DataFrame:
     return pl.DataFrame(named, nan_to_null=True)
 
 
+def owed_effects(parts: Sequence[Analysis]) -> list[Analysis]:
+    """The parts that must give effects. A small one, with no model, must not cost the others."""
+    return [part for part in parts if part.model is not None] or [*parts]
+
+
+def table_order(parts: Sequence[Analysis]) -> np.ndarray:
+    """What puts the parts' rows, laid end to end, back in the table's order."""
+    return np.argsort(np.concatenate([np.asarray(part.rows) for part in parts]))
+
+
 def joined(parts: Sequence[Analysis], *, effects: bool) -> pl.DataFrame:
     """The columns of every part of a table, in the order of its rows."""
-    # One small part, with no model, must not cost the others their effects.
-    none = all(part.model is None for part in parts)
-    added = [columns(part, effects=effects and (none or part.model is not None)) for part in parts]
+    owed = owed_effects(parts) if effects else []
+    added = [columns(part, effects=part in owed) for part in parts]
     if len(parts) == 1:
         return added[0]
-    order = np.argsort(np.concatenate([np.asarray(part.rows) for part in parts]))
     names = max(added, key=lambda frame: frame.width).columns
-    return pl.concat(added, how="diagonal").select(names)[order]
+    return pl.concat(added, how="diagonal").select(names)[table_order(parts)]
 
 
 def indexed(frame: pl.DataFrame, index: "pandas.Index") -> "pandas.DataFrame":

@@ -48,15 +48,15 @@ def details(result: Analysis) -> dict[str, str]:
     return {label: fact for label, fact in known if not label.startswith(_WITH_THE_HEADLINE)}
 
 
-def in_full(result: Analysis) -> str:
+def in_full(result: Analysis, notes: Sequence[str] = ()) -> str:
     """The headline, the facts, the record of the reading, the remarks and the warnings."""
     lines = [headline(result), *(f"  {label}: {fact}" for label, fact in facts(result).items())]
     lines += (f"read: {decision}" for decision in result.reading)
-    lines += (f"note: {remark}" for remark in result.remarks)
+    lines += (f"note: {remark}" for remark in (*result.remarks, *notes))
     return "\n".join([*lines, *(f"warning: {warning}" for warning in result.warnings)])
 
 
-def of_several(parts: Sequence[Analysis]) -> str:
+def of_several(parts: Sequence[Analysis], notes: Sequence[str] = ()) -> str:
     """A line for each analysis of a table, then what they have in common."""
     by, results = quote(",".join(parts[0].origin.by)), [p for p in parts if p.tested.any()]
     lines = [f"{len(parts):,} analyses by {by}; the error rate holds within each:"]
@@ -69,6 +69,7 @@ def of_several(parts: Sequence[Analysis]) -> str:
         lines += dict.fromkeys(f"  {kind}: {own[kind]}" for own in known if kind in own)
     lines += _readings(results)
     lines += dict.fromkeys(f"note: {text}" for result in results for text in result.remarks)
+    lines += (f"note: {text}" for text in notes)
     lines += (f"warning: {_label(own)}: {text}" for own in results for text in own.warnings)
     return "\n".join(lines)
 
@@ -92,13 +93,6 @@ def _readings(results: Sequence[Analysis]) -> list[str]:
 def origin_remarks(results: Sequence[Analysis]) -> list[str]:
     """What was passed over and what was used in reading their table, each said once."""
     return [*dict.fromkeys(text for result in results for text in result.origin.remarks)]
-
-
-def with_origin(text: str, results: Sequence[Analysis]) -> str:
-    """A summary with those remarks, which the command line prints as it goes."""
-    first, mark, warnings = text.partition("\nwarning: ")
-    notes = "".join(f"\nnote: {remark}" for remark in origin_remarks(results))
-    return first + notes + mark + warnings
 
 
 def found_by_bh(result: Analysis) -> int:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from neurt_jax import steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, Fit, fit
+from neurt_jax.procedures.inputs import checked_labels
 
 
 def as_p_values(p: ArrayLike) -> Array:
@@ -20,10 +21,7 @@ def as_p_values(p: ArrayLike) -> Array:
 def real_rows(p: Array, where: ArrayLike | None) -> Array:
     """Which rows are tests, or an error."""
     real = jnp.ones(len(p), bool) if where is None else jnp.asarray(where)
-    if real.shape != p.shape or real.dtype != bool:
-        raise ValueError(
-            f"where must hold booleans of shape {p.shape}; got {real.dtype} of {real.shape}"
-        )
+    checked_labels("where", real, p, jnp.bool_, "booleans")
     return real
 
 

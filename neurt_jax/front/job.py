@@ -14,7 +14,7 @@ from neurt_jax.analysis import frames
 from neurt_jax.analysis.analyse import Columns, analyse, nothing_tested
 from neurt_jax.analysis.records import Origin, fields_of
 from neurt_jax.analysis.running import compile_ahead
-from neurt_jax.analysis.sizes import require_sizes
+from neurt_jax.analysis.sizes import effects, require_sizes
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.front.result import Result
 from neurt_jax.front.results import Results
@@ -90,7 +90,9 @@ class Job:
         """Fit the table that was read, or score it if there is a model."""
         found = self._whole(table) if self.settings.by is None else self._by_part(table)
         if self.settings.effects:  # What cannot be had is refused now.
-            frames.joined([*found.values()] if isinstance(found, dict) else [found], effects=True)
+            results = [*found.values()] if isinstance(found, dict) else [found]
+            for result in frames.owed_effects(results):
+                effects(result)
         return found
 
     def _whole(self, table: Table) -> Result:

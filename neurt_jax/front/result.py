@@ -39,7 +39,7 @@ class Result(Analysis):
 
     def summary(self) -> str:
         """A few lines of text: the discoveries, how they were found, and any warnings."""
-        return summary.with_origin(summary.in_full(self), [self])
+        return summary.in_full(self, summary.origin_remarks([self]))
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page: the answer, the checks, plots and a methods text.

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import polars as pl
 
 from neurt_jax.analysis import frames, summary
@@ -35,7 +34,8 @@ class Results(dict[Hashable, Result]):
 
     def summary(self) -> str:
         """A line for each analysis, with what they have in common and any warnings."""
-        return summary.with_origin(summary.of_several([*self.values()]), [*self.values()])
+        results = [*self.values()]
+        return summary.of_several(results, summary.origin_remarks(results))
 
     def to_frame(self, *, effects: bool | None = None) -> "pl.DataFrame | pandas.DataFrame":
         """As `Result.to_frame`, for all the rows in the table's order."""
@@ -45,8 +45,7 @@ class Results(dict[Hashable, Result]):
         if first.index is None:
             return frame
         index = first.index.append([result.index for result in others])
-        order = np.argsort(np.concatenate([np.asarray(own.rows) for own in self.values()]))
-        return frames.indexed(frame, index[order])
+        return frames.indexed(frame, index[frames.table_order([first, *others])])
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """As `Result.report`, with all the analyses on one page."""

@@ -4,18 +4,27 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from neurt_jax.analysis.presets import preset_config
+from neurt_jax.analysis.presets import PRESETS
 from neurt_jax.analysis.request import Request, make_request, needs_signs
-from neurt_jax.errors import InputError
+from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.meaning.wishes import Wishes
 from neurt_jax.options import option, options, setting
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
 from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.tables.table import plain_name
 
 Names = str | Sequence[str]
 _TEXTS = ("z", "p", "effect", "se", "groups", "layout", "test", "encoding", "sheet", "preset")
 _LISTS = ("covariates", "aux", "by")
+
+
+def _preset(name: str) -> Config:
+    """By its method's name or the paper's, in any case and punctuation."""
+    for method, title in PRESETS.items():
+        if plain_name(name) in (plain_name(method), plain_name(title)):
+            return getattr(Config, method)()
+    raise InputError(f"{setting('preset')} must be one of {listing(PRESETS)}; got {quote(name)}")
 
 
 class Settings(NamedTuple):
@@ -77,7 +86,7 @@ class Settings(NamedTuple):
             "two-sided" if self.alternative is None else self.alternative,
             tuple(str(self.null).split(",")) if split else self.null,
             self.seed,
-            self.config if self.preset is None else preset_config(self.preset),
+            self.config if self.preset is None else _preset(self.preset),
             self.model,
             self.correction,
             self.total_tests,

@@ -115,7 +115,10 @@ def _columns(name: str, values: Array | None, z: Array) -> Array:
     return (values[:, None] if values.ndim == 1 else values).astype(z.dtype)
 
 
-def _labels(name: str, values: Array | None, z: Array, kind: type, wanted: str) -> Array | None:
+def checked_labels(
+    name: str, values: Array | None, z: Array, kind: type, wanted: str
+) -> Array | None:
+    """Refuse groups or padding of the wrong shape or type."""
     if values is not None and (values.shape != z.shape or not jnp.issubdtype(values.dtype, kind)):
         raise ValueError(
             f"{name} must hold {wanted} of shape {z.shape}; got {values.dtype} of {values.shape}"
@@ -132,8 +135,8 @@ def prepare(arguments: Arguments) -> tuple[Float[Array, " n"], Design, Int[Array
     design = Design(
         _columns("x", arguments.x, z),
         _columns("aux", arguments.aux, z),
-        _labels("groups", arguments.groups, z, jnp.integer, "integers"),
-        _labels("where", arguments.where, z, jnp.bool_, "booleans"),
+        checked_labels("groups", arguments.groups, z, jnp.integer, "integers"),
+        checked_labels("where", arguments.where, z, jnp.bool_, "booleans"),
     )
     z, x, aux = (design.fill(values, 0) for values in (z, design.x, design.aux))
     status = flag(jnp.zeros((), jnp.int32), jnp.isnan(z).any(), Status.NAN_STATISTIC)

@@ -16,7 +16,6 @@ from neurt_jax.steps.common.chunks import map_rows
 from neurt_jax.steps.densities.mixture import interpolate, knots
 from neurt_jax.steps.densities.null import log_tail_area
 from neurt_jax.steps.prior.network import prior_log_odds
-from neurt_jax.steps.selection.corrections import null_share
 from neurt_jax.steps.selection.weighting import as_weights
 from neurt_jax.steps.training.loop import Training
 
@@ -44,8 +43,6 @@ class Diagnostics(NamedTuple):
     """Whether ties were spread before masking."""
     beliefs: Beliefs | None = None
     weight: Float[Array, " n"] | None = None
-    null_share: Float[Array, ""] | None = None
-    """The adaptive correction's estimate."""
     training: Training | None = None
     odds: Float[Array, " n"] | None = None
     """The posterior log odds, which tell tests apart where their lfdr underflows."""
@@ -119,10 +116,7 @@ def weighted_selection(
     p = jnp.where(status == 0, p, 1)
     qvalue = steps.weighted_qvalues(p, weight, config.correction, fold=fold, where=where)
     diagnostics = Diagnostics(weight=weight)
-    if config.correction != "adaptive":
-        return qvalue, diagnostics
-    diagnostics = diagnostics._replace(null_share=null_share(p, weight, real.sum()))
-    if not config.gate:
+    if config.correction != "adaptive" or not config.gate:
         return qvalue, diagnostics
     # Noise that widens the histogram lowers the share too, so that alone must not start a list.
     gate = steps.weighted_qvalues(p, weight, "bh", where=where).min()

@@ -18,8 +18,7 @@ def template(name: str) -> "jinja2.Template":
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    words = summary.headline, summary.facts, summary.answer, summary.found_by_bh
-    environment.filters |= {function.__name__: function for function in words}
-    environment.filters |= {"joint_headline": summary.joint_headline, "details": summary.details}
-    environment.filters |= {"short": short, "commas": "{:,}".format, "rule": summary.rule}
+    words = "headline", "joint_headline", "facts", "answer", "details", "found_by_bh", "rule"
+    environment.filters |= {name: getattr(summary, name) for name in words}
+    environment.filters |= {"short": short, "commas": "{:,}".format}
     return environment.get_template(f"{name}.html.jinja")

@@ -198,13 +198,18 @@ WITH_A_FIT = "--null --unsigned --groups --correction --covariates"
 NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config"
 
 
-def sources():
-    paths = (path for path in Path(nj.__file__).parent.rglob("*.py") if path.parent.name != "app")
+def sources(app=False):
+    paths = (path for path in Path(nj.__file__).parent.rglob("*.py") if path.name != "cli.py")
+    paths = (path for path in paths if (path.parent.name == "app") == app)
     return [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
 
 
 def test_no_message_names_a_setting_that_is_not_followed():
-    calls = [n for n in sources() if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    calls = [
+        n
+        for n in sources() + sources(app=True)
+        if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
+    ]
     named = {call.args[0].value for call in calls if call.func.id == "option"}
     named |= {k.arg for call in calls if call.func.id == "options" for k in call.keywords if k.arg}
     assert named <= {*inspect.signature(nj.discover_table).parameters}
@@ -213,9 +218,11 @@ def test_no_message_names_a_setting_that_is_not_followed():
     assert {name.replace("_", "-") for name in named} == {*re.findall(r"--([-a-z]+)", followed)}
 
 
-def test_no_flag_is_typed_where_python_could_see_it():
-    nodes = sources()
+# The first is PLINK's own.
+@pytest.mark.parametrize(("app", "flags"), [(False, "--pfilter"), (True, "--by --save-model")])
+def test_flags_are_typed_only_where_python_cannot_see_them(app, flags):
+    nodes = sources(app)
     docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
     texts = (n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)
     typed = {flag for text in texts for flag in re.findall(r"--[a-z][-a-z]*", str(text))}
-    assert typed == {"--pfilter"}  # PLINK's own.
+    assert typed == {*flags.split()}
