@@ -15,11 +15,13 @@ from neurt_jax.checks.limits import MIN_TESTS
 from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror
 from neurt_jax.checks.relation import is_conservative
 from neurt_jax.checks.shortfall import check_shortfall
-from neurt_jax.inputs.thinning import thinned
+from neurt_jax.inputs.blocks import only
+from neurt_jax.inputs.thinning import sample_of, thinned
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.mirror import Mirror
 
 _MAX_THRESHOLDS = 100_000
+_MAX_CHECKED, _STRONGEST = 1_000_000, 20_000  # More tests would tell the checks no more.
 _ONE_GROUP = (
     "all the tests are in one group, so there is no other to learn from, and the covariates add "
     "nothing; give smaller groups, such as blocks of neighbours"
@@ -33,22 +35,28 @@ def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()
     if result.status != Status.OK:
         failure = f"{result.status.message}. No test was rejected"
         return dataclasses.replace(result, warnings=[*result.warnings, failure])
-    p, rejected, covariates = result.p[tested], result.rejected[tested], result.covariates
-    z = (result.z[tested] - float(model.null.mean)) / float(model.null.sd)
-    conservative = result.conservative or is_conservative(p)
-    # Each of these causes can pass for those after it, so only the first that is found is named.
-    warnings = result.warnings or _about_noise(result, z, conservative)
-    warnings = warnings + leak_warnings(
-        covariates.matrix, covariates.owners, z, p, conservative, vouched
+    (p, rejected), covariates = (
+        (only(tested, a) for a in (result.p, result.rejected)),
+        result.covariates,
     )
-    estimate, mask = None, model.config.mask_for(len(z))
+    rows = sample_of(len(p), _MAX_CHECKED)
+    conservative = result.conservative or is_conservative(p[rows])
+    # Each of these causes can pass for those after it, so only the first that is found is named.
+    warnings = result.warnings or _about_noise(result, rows, conservative)
+    if len(p) > _MAX_CHECKED:  # A leak may show in the strongest tests alone.
+        rows = np.union1d(rows, np.argpartition(p, _STRONGEST)[:_STRONGEST])
+    z = _standardised(result, rows)
+    warnings = warnings + leak_warnings(
+        covariates.matrix[rows], covariates.owners, z, p[rows], conservative, vouched
+    )
+    estimate, mask = None, model.config.mask_for(len(p))
     # Conservative p pile up just where the mirror counts.
     if result.weight is not None and not conservative:
         # It rests on the middle of the histogram, which this rule does not, so it raises no alarm.
-        weight = result.weight[tested]
+        weight = only(tested, result.weight)
         estimate = mirror_fdp(weighted_mirror(p, weight, mask), p / weight, rejected, mask.stretch)
     elif mirror is not None and not conservative:
-        estimate = mirror_fdp(mirror, result.lfdr[tested], rejected, mask.stretch)
+        estimate = mirror_fdp(mirror, only(tested, result.lfdr), rejected, mask.stretch)
         warnings = warnings or check_mirror(estimate, int(rejected.sum()), result.alpha)
     if result.groups is not None and result.groups.size == 1 and covariates.names:
         warnings = [*warnings, _ONE_GROUP]
@@ -64,14 +72,22 @@ def beside_bh(result: Analysis) -> Analysis:
     return result
 
 
-def _about_noise(result: Analysis, z: np.ndarray, conservative: bool) -> list[str]:
+def _standardised(result: Analysis, rows: slice | np.ndarray) -> np.ndarray:
+    """The z of some of the tested rows."""
     assert result.model is not None
-    if len(z) < MIN_TESTS:
+    mean, sd = map(float, result.model.null)
+    return (only(result.tested, result.z)[rows] - mean) / sd
+
+
+def _about_noise(result: Analysis, rows: slice | np.ndarray, conservative: bool) -> list[str]:
+    assert result.model is not None
+    if len(z := _standardised(result, rows)) < MIN_TESTS:
         return []
     # A saved model is not fitted here, so groups would change nothing.
-    ungrouped = result.groups is None and result.fold is not None
-    if ungrouped and (warnings := check_dependence(z, result.rule == "weighted")):
-        return warnings
+    if result.groups is None and result.fold is not None:
+        neighbours = _standardised(result, slice(_MAX_CHECKED))
+        if warnings := check_dependence(neighbours, result.rule == "weighted"):
+            return warnings
     if result.config.null == "empirical":
         return null.check_estimated_null(*map(float, result.model.null))
     if conservative or (finding := null.misfit(z, result.config.alternative)) is None:
@@ -80,7 +96,7 @@ def _about_noise(result: Analysis, z: np.ndarray, conservative: bool) -> list[st
     if result.weight is None:
         advice = null.null_advice(central_null(z, unsigned), finding, unsigned=unsigned)
         return [f"{finding}. {advice}"]
-    if finding == null.CROWDED or _in_doubt(result, z, result.weight[result.tested]):
+    if finding == null.CROWDED or _in_doubt(result, z, result.weight):
         advice = null.null_advice(None, finding, unsigned=unsigned)
         return [f"{finding}. Many of the discoveries may be false. {advice}"]
     return []
@@ -88,10 +104,12 @@ def _about_noise(result: Analysis, z: np.ndarray, conservative: bool) -> list[st
 
 def _in_doubt(result: Analysis, z: np.ndarray, weight: np.ndarray) -> bool:
     """Whether a misfit in the centre of z reaches the tail, on which alone the weights decide."""
-    rejected, config = result.rejected[result.tested], result.config
+    rejected, config = result.rejected, result.config
     if not rejected.any():
         return False
-    level = (result.p[result.tested] / weight)[rejected].max()
-    thresholds = level * thinned(weight, _MAX_THRESHOLDS)
-    peak = central_null(z, config.unsigned)
-    return null.reaches_tail(peak, thresholds, z[rejected], config.alternative)
+    level = (result.p[rejected] / weight[rejected]).max()
+    thresholds = level * thinned(only(result.tested, weight), _MAX_THRESHOLDS)
+    found = _standardised(result, only(result.tested, rejected))
+    return null.reaches_tail(
+        central_null(z, config.unsigned), thresholds, found, config.alternative
+    )

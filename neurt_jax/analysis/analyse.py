@@ -12,7 +12,8 @@ from neurt_jax.analysis.advice import advised, beside_bh
 from neurt_jax.analysis.found import beyond_least_effect, selected
 from neurt_jax.analysis.records import Analysis, Asked, Fitting, Found, fields_of, p_under, spread
 from neurt_jax.analysis.request import Request
-from neurt_jax.analysis.running import Outcome, central_null, run_rule
+from neurt_jax.analysis.rules import Outcome
+from neurt_jax.analysis.running import central_null, run_rule
 from neurt_jax.analysis.selection import Selection
 from neurt_jax.checks.adjusted import check_unadjusted
 from neurt_jax.checks.corrections import NAMES, SHORT_NAMES, adjusted
@@ -22,12 +23,14 @@ from neurt_jax.checks.mirror import clear_of_wrong_side
 from neurt_jax.checks.mistaken import check_not_p
 from neurt_jax.checks.null import refuse_narrow_null
 from neurt_jax.errors import InputError
+from neurt_jax.inputs.blocks import only
 from neurt_jax.inputs.encoding import encode_for_model, learn_covariates
 from neurt_jax.inputs.groups import number_groups
 from neurt_jax.inputs.statistics import ONE_SIDED, Statistic, p_values
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.learning import Progress
+from neurt_jax.procedures.mirror import Mirror
 
 if TYPE_CHECKING:
     import pandas
@@ -77,22 +80,28 @@ def _analyse(
     statistic: Statistic, columns: Columns, request: Request, progress: Progress | None
 ) -> Analysis:
     asked, warnings = _checked(statistic, columns, request)
-    z, config, is_new = asked.z[asked.tested], asked.config, request.model is None
+    config, is_new = asked.config, request.model is None
     if asked.total_tests is not None:
         return _by_p_alone(asked, warnings)
-    if is_new and len(z) < max(MIN_TESTS, 2 * config.folds):
+    if is_new and asked.tested.sum() < max(MIN_TESTS, 2 * config.folds):
         return _for_few_tests(asked, warnings)
     if is_new and config.null == "empirical":
-        refuse_narrow_null(central_null(z, config.unsigned)[1])
-    outcome = run_rule(floors.spread_out(asked), request._replace(config=config), progress)
-    found = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
-    result = Analysis(**fields_of(asked, _fitting(outcome, warnings), found))
-    result = advised(result, outcome.scores.mirror, columns.vouched)
+        refuse_narrow_null(central_null(only(asked.tested, asked.z), config.unsigned)[1])
+    result, mirror = _fitted(asked, request._replace(config=config), warnings, progress)
+    result = advised(result, mirror, columns.vouched)
     if result.status != Status.OK:
         return result
     if is_new and result.se is not None and not config.unsigned:
         result = dataclasses.replace(result, model=sizes.sized(result))
     return beside_bh(beyond_least_effect(result) if result.min_effect else result)
+
+
+def _fitted(
+    asked: Asked, request: Request, warnings: list[str], progress: Progress | None
+) -> tuple[Analysis, Mirror | None]:
+    outcome = run_rule(floors.spread_out(asked), request, progress)
+    found = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
+    return Analysis(**fields_of(asked, _fitting(outcome, warnings), found)), outcome.scores.mirror
 
 
 def _settings(statistic: Statistic, request: Request) -> Config:
@@ -120,17 +129,17 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         raise InputError(f"there is nothing to test: {cause}")
     config, total = _settings(statistic, request), request.total_tests
     sizes.check_least_effect(statistic, request.min_effect)
-    mean, sd = config.stated_null
-    mistaken = check_not_p(statistic.z[tested], sd) if statistic.p_name is None else []
+    z, null = only(tested, statistic.z), config.stated_null
+    mistaken = check_not_p(z, null[1]) if statistic.p_name is None else []
     warnings: list[str] = []
-    p = p_values((statistic.z - mean) / sd, config.alternative)
+    p = p_values(z, config.alternative, null)
     if total is not None:
         warnings = check_total(total, int(tested.sum()), statistic.family)
     # Under an empirical null, small p against N(0, 1) say nothing about filtering.
     elif config.null != "empirical" or statistic.p_name is not None or statistic.family.finding:
-        total, warnings = revealed_total(p[tested], statistic.family, request.alpha)
+        total, warnings = revealed_total(p, statistic.family, request.alpha)
     if statistic.p_name is not None:
-        warnings += check_unadjusted(statistic.p_name, p[tested], raw=statistic.raw)
+        warnings += check_unadjusted(statistic.p_name, p, raw=statistic.raw)
     x, aux = ((), ()) if total else (columns.x, columns.aux)
     if request.model is None or total:
         covariates = learn_covariates(x, aux, tested, columns.decimal)
@@ -138,7 +147,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         covariates, unseen = encode_for_model(request.model, x, aux, tested, columns.decimal)
         warnings += unseen
     if request.model is None:
-        config = clear_of_wrong_side(config, p[tested])
+        config = clear_of_wrong_side(config, p)
     asked = Asked(
         z=statistic.z,
         note=statistic.notes(),
@@ -167,7 +176,7 @@ def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:
     if config.correction == "adaptive":
         # Neither a few tests nor the top hits can tell the share of nulls.
         config = config.replace(correction="bh")
-    p, none = p_under(asked, None), spread(asked, np.nan)
+    p, none = p_under(asked, None), np.full(asked.z.shape, np.nan)
     claim = p_under(asked, None, asked.min_effect) if asked.min_effect else p
     qvalue = Selection(adjusted(claim[asked.tested], config.correction, asked.total_tests)).qvalue
     found = Found(qvalue=spread(asked, qvalue), posterior=none, lfdr=none, prior_mean=none, p=p)
@@ -192,7 +201,7 @@ def _fitting(outcome: Outcome, warnings: list[str]) -> Fitting:
     return Fitting(
         warnings=warnings,
         model=outcome.model,
-        status=Status(int(outcome.scores.status)),
+        status=outcome.scores.status or Status.OK,
         training=outcome.training,
         fold=outcome.fold,
         randomised=bool(outcome.scores.randomised),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.analysis.records import Asked
-from neurt_jax.analysis.running import Scores
+from neurt_jax.analysis.scoring import Scores
 from neurt_jax.checks.corrections import adjusted
 from neurt_jax.procedures.effects import Effects
 

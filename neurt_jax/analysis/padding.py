@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from neurt_jax import steps
 from neurt_jax.analysis.request import Request
+from neurt_jax.procedures.inputs import Arguments
 from neurt_jax.procedures.model import Model
 
 _Tree = TypeVar("_Tree")
@@ -24,7 +25,7 @@ def _next_step(size: int) -> int:
     return max(int(2 ** (count / _STEPS_PER_DOUBLING)), size)
 
 
-def _padded_rows(rows: int) -> int:
+def padded_rows(rows: int) -> int:
     """The bucket that holds this many rows."""
     if rows <= _SMALL_ROWS[-1]:
         return _SMALL_ROWS[bisect.bisect_left(_SMALL_ROWS, rows)]
@@ -45,17 +46,36 @@ def padded_shape(rows: int, x: int, aux: int, request: Request) -> tuple[int, in
     if not (
         fitting and x and config.network_sees_aux and type(config.network) is steps.PriorNetwork
     ):
-        return _padded_rows(rows), x
+        return padded_rows(rows), x
     if rows <= _SMALL_ROWS[-1] and x + aux <= _SMALL_COLUMNS[-1]:
-        return _padded_rows(rows), _SMALL_COLUMNS[bisect.bisect_left(_SMALL_COLUMNS, x + aux)] - aux
-    return _padded_rows(rows), _next_step(x + aux) - aux
+        return padded_rows(rows), _SMALL_COLUMNS[bisect.bisect_left(_SMALL_COLUMNS, x + aux)] - aux
+    return padded_rows(rows), _next_step(x + aux) - aux
+
+
+class Tests(NamedTuple):
+    """The tested rows, on the host."""
+
+    z: np.ndarray
+    x: np.ndarray
+    aux: np.ndarray
+    groups: np.ndarray | None
+    columns: int
+    """Of x, once it is padded."""
+    unsigned: bool
+
+    def take(self, rows: slice | np.ndarray, height: int | None) -> Arguments:
+        """Some rows, padded to ``height`` if that is given."""
+        z, x, aux, groups = jax.tree.map(lambda column: column[rows], tuple(self[:4]))
+        own = np.abs(z) if self.unsigned else z, aux, groups, height and np.ones(len(z), bool)
+        z, aux, *labels = jax.tree.map(lambda column: padded(column, height or len(z)), own)
+        return Arguments._make((z, padded(x, len(z), self.columns), aux, *labels))
 
 
 def padded(values: np.ndarray, rows: int, columns: int | None = None) -> np.ndarray:
     """Zeros after the last row, and before the first column."""
     dtype = jax.dtypes.canonicalize_dtype(float if values.dtype.kind == "f" else values.dtype)
     if values.ndim == 1:
-        return np.pad(values.astype(dtype), (0, rows - len(values)))
+        return np.concatenate([values, np.zeros(rows - len(values), dtype)], dtype=dtype)
     whole = np.zeros((rows, columns or values.shape[1]), dtype)
     whole[: len(values), whole.shape[1] - values.shape[1] :] = values
     return whole
@@ -64,7 +84,7 @@ def padded(values: np.ndarray, rows: int, columns: int | None = None) -> np.ndar
 def pad(*arrays: np.ndarray | None) -> PyTree:
     """The arrays with the rows of their bucket, and then which of those rows are tests."""
     count = len(jax.tree.leaves(arrays)[0])
-    return jax.tree.map(lambda a: padded(a, _padded_rows(count)), (*arrays, np.ones(count, bool)))
+    return jax.tree.map(lambda a: padded(a, padded_rows(count)), (*arrays, np.ones(count, bool)))
 
 
 def unpadded(tree: _Tree, rows: int) -> _Tree:

@@ -11,6 +11,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from neurt_jax.checks.corrections import adjusted
+from neurt_jax.inputs.blocks import only
 from neurt_jax.inputs.decisions import Decision
 from neurt_jax.inputs.encoding import Covariates
 from neurt_jax.inputs.groups import Groups
@@ -149,7 +150,7 @@ class Analysis(Asked, Fitting, Found):
     @functools.cached_property
     def bh_qvalue(self) -> np.ndarray:
         """Benjamini-Hochberg q-values of the same tests and the same claim, for comparison."""
-        return spread(self, adjusted(self.claim_p[self.tested], "bh", self.total_tests))
+        return spread(self, adjusted(only(self.tested, self.claim_p), "bh", self.total_tests))
 
 
 def fields_of(*records: Asked | Fitting | Found) -> dict[str, Any]:
@@ -166,7 +167,9 @@ def reshaped(analysis: Analysis, shape: tuple[int, ...] | None) -> dict[str, Any
 
 
 def spread(asked: Asked, values: ArrayLike) -> np.ndarray:
-    """The tested rows' values, with NaN in the other rows."""
+    """The tested rows' values, with NaN in the other rows. If there are none, it is no copy."""
+    if np.size(values) == asked.z.size:
+        return np.require(values, float, "W").reshape(asked.z.shape)
     rows = np.full(asked.z.shape, np.nan)
     rows[asked.tested] = values
     return rows
@@ -175,10 +178,10 @@ def spread(asked: Asked, values: ArrayLike) -> np.ndarray:
 def p_under(asked: Asked, model: Model | None, least: float = 0.0) -> np.ndarray:
     """The p of an effect no larger than ``least``, under the model's null or the stated one."""
     mean, sd = map(float, model.null if model else asked.config.stated_null)
-    z, side = (asked.z - mean) / sd, asked.config.alternative
+    side = asked.config.alternative
     if not least:
-        return p_values(z, side)
-    p = interval_p(z, least / sd / (1 if asked.se is None else asked.se), side)
+        return p_values(asked.z, side, (mean, sd))
+    p = interval_p((asked.z - mean) / sd, least / sd / (1 if asked.se is None else asked.se), side)
     return np.where(asked.tested, p, np.nan)
 
 

@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from neurt_jax.checks.corrections import adjusted
+from neurt_jax.inputs.blocks import by_blocks, spans
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.masked import CERTAIN
+from neurt_jax.procedures.predict import SUREST
 from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END
+from neurt_jax.steps.selection.gate import EVEN_SHARE as GATE_EVEN_SHARE
+from neurt_jax.steps.selection.weighting import EVEN_SHARE
 
 # Smaller floats lose digits, and spreadsheets read them as text.
 LEAST = float(np.finfo(float).tiny)
@@ -36,6 +40,27 @@ def mean_of_stronger(chance: np.ndarray) -> np.ndarray:
     return np.minimum(found, 1)
 
 
+def gate_by_priors(p: np.ndarray, prior_mean: np.ndarray) -> float:
+    """Simes' test with the prior odds for weights, as in ``procedures.predict.gated``."""
+    odds = by_blocks(lambda own: own / (1 + SUREST - own), prior_mean)
+    scale = (1 - GATE_EVEN_SHARE) / max(odds.mean(dtype=float), 1e-30)
+    u = by_blocks(lambda p, odds: p / (GATE_EVEN_SHARE + scale * odds), p, odds)
+    return float(adjusted(u).min())
+
+
+def as_weights(area: np.ndarray, fold: np.ndarray | None) -> np.ndarray:
+    """``steps.selection.weighting.as_weights`` in each fold, of areas raised to their power."""
+    fold = np.zeros(len(area), np.int8) if fold is None else fold
+    parts, folds = [(fold[rows], area[rows]) for rows in spans(len(area))], int(fold.max()) + 1
+    counts = sum(np.bincount(own, None, folds) for own, _ in parts)
+    mean = sum(np.bincount(*part, folds) for part in parts) / np.maximum(counts, 1)
+
+    def some(area: np.ndarray, fold: np.ndarray) -> np.ndarray:
+        return EVEN_SHARE + (1 - EVEN_SHARE) * (area / np.maximum(mean, 1e-30)[fold])
+
+    return by_blocks(some, area, fold)
+
+
 def by_masking(ungated: np.ndarray, p: np.ndarray, gate: float | None) -> Selection:
     """Counting cannot rank the tests that are certain, so they get Bonferroni's q-values."""
     return Selection(np.where(ungated > 0, ungated, len(p) * np.minimum(p, CERTAIN)), gate)
@@ -52,9 +77,10 @@ def by_weights(
     if config.correction != "adaptive":
         return Selection(adjusted(u, config.correction))
     # A p that was rounded to the threshold counts as null, whichever way its last bit fell.
-    beyond = weight.max() + weight[p > TAIL_END - 1e-12].sum()
+    beyond = weight.max() + weight.sum(where=p > TAIL_END - 1e-12)
     share = float(np.clip(beyond / (len(p) * (1 - TAIL_END)), LEAST_NULL_SHARE, 1))
-    qvalue = adjusted(u * share)
+    u *= share
+    qvalue = adjusted(u)
     return Selection(qvalue, min(float(qvalue.min()) / share, 1) if config.gate else None, share)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurt_jax.analysis.presets import preset_title
-from neurt_jax.analysis.records import Analysis
-from neurt_jax.checks.corrections import NAMES, SHORT_NAMES
+from neurt_jax.analysis.records import Analysis, remembered
+from neurt_jax.checks.corrections import NAMES, SHORT_NAMES, adjusted
 from neurt_jax.checks.limits import use_weighted
 from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import listing, quote
@@ -95,9 +95,13 @@ def origin_remarks(results: Sequence[Analysis]) -> list[str]:
     return [*dict.fromkeys(text for result in results for text in result.origin.remarks)]
 
 
+@remembered
 def found_by_bh(result: Analysis) -> int:
     """BH's count of discoveries at an FDR of the same alpha."""
-    return int(np.sum(result.bh_qvalue <= result.alpha))
+    # A larger p cannot be among them, so it need not be sorted.
+    small = result.claim_p[result.claim_p <= result.alpha]
+    qvalue = adjusted(small, "bh", result.total_tests or int(result.tested.sum()))
+    return int(np.sum(qvalue <= result.alpha))
 
 
 def rule(result: Analysis) -> str:

@@ -207,6 +207,8 @@ def script() -> None:
     """``main``, in a process of its own."""
     # Importing and tracing make millions of lasting objects, and rescanning them takes seconds.
     gc.set_threshold(1_000_000)
+    # OpenBLAS's idle threads would spin for a while, on the cores that are importing and compiling.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     try:
         main()
     finally:

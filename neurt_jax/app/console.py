@@ -7,8 +7,6 @@ from neurt_jax.front.job import Watcher
 from neurt_jax.procedures.learning import Progress
 
 _LONG_ROWS = 100_000  # Smaller jobs end before a log would want to hear of them.
-# A program with a callback cannot be cached, so only fits that dwarf compiling get one.
-_CALLBACK_ROWS = 2_000_000
 
 
 class Console(Watcher):
@@ -52,8 +50,8 @@ class Console(Watcher):
             self.say(f"progress: {description}")
 
     def progress(self, rows: int) -> Progress | None:
-        """A callback for a long fit."""
-        return self.advance if rows >= _CALLBACK_ROWS else None
+        """A log hears only of a long fit."""
+        return self.advance if rows >= _LONG_ROWS else self.move
 
     def move(self, share: float) -> None:
         """Show on a terminal how much of the stage is done."""

@@ -7,6 +7,7 @@ from scipy import special
 
 from neurt_jax import steps
 from neurt_jax.checks.limits import CHANCE, use_weighted
+from neurt_jax.inputs.blocks import by_blocks
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.mirror import Mirror
 
@@ -30,9 +31,12 @@ def mirror_fdp(mirror: Mirror, lfdr: np.ndarray, rejected: np.ndarray, stretch: 
 
 def weighted_mirror(p: np.ndarray, weight: np.ndarray, mask: steps.Mask) -> Mirror:
     """The weighted rule's mirror images, which are ranked by p / weight in place of the lfdr."""
-    blue = (p > mask.blue_start) & (p <= mask.blue_end)
-    twin = np.where(blue, (mask.blue_end - p) / mask.stretch / weight, np.inf)
-    return Mirror(twin, p <= mask.red_end)  # type: ignore[arg-type]
+
+    def twin(p: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        blue = (p > mask.blue_start) & (p <= mask.blue_end)
+        return np.where(blue, (mask.blue_end - p) / mask.stretch / weight, np.inf)
+
+    return Mirror(by_blocks(twin, p, weight), p <= mask.red_end)  # type: ignore[arg-type]
 
 
 def clear_of_wrong_side(config: Config, p: np.ndarray) -> Config:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import threading
 from collections.abc import Hashable
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from neurt_jax.front.results import Results
 from neurt_jax.front.settings import Settings
 from neurt_jax.inputs.encoding import learn_covariates
 from neurt_jax.inputs.statistics import Statistic
+from neurt_jax.inputs.thinning import sample_of
 from neurt_jax.meaning import parts, rows
 from neurt_jax.meaning.choosing import Chooser
 from neurt_jax.meaning.finding import Finder
@@ -88,20 +88,12 @@ class Job:
 
     def run(self, table: Table) -> Result | Results:
         """Fit the table that was read, or score it if there is a model."""
-        found = self._whole(table) if self.settings.by is None else self._by_part(table)
+        found = self._analyse(table) if self.settings.by is None else self._by_part(table)
         if self.settings.effects:  # What cannot be had is refused now.
             results = [*found.values()] if isinstance(found, dict) else [found]
             for result in frames.owed_effects(results):
                 effects(result)
         return found
-
-    def _whole(self, table: Table) -> Result:
-        ahead = threading.Thread(target=self._compile_ahead, args=(table,))
-        ahead.start()
-        try:
-            return self._analyse(table)
-        finally:
-            ahead.join()
 
     def _by_part(self, table: Table) -> Results:
         finder, by = Finder(table), self.settings.by or ()
@@ -149,24 +141,22 @@ class Job:
 
     def _compile_ahead(self, table: Table) -> None:
         height, request = table.frame.height, self.request
-        if height < _AHEAD_ROWS or self.watcher.progress(height):
-            return
-        if request.model or request.total_tests:
+        if height < _AHEAD_ROWS or request.model or request.total_tests:
             return
         # A wrong guess costs time only, and bad input is reported by the analysis itself.
         with contextlib.suppress(ValueError):
-            picked = np.sort(np.random.default_rng(0).choice(height, _AHEAD_SAMPLE, replace=False))
-            _, statistic, columns = self._choose(table._replace(frame=table.frame[picked]))
+            picked = table.frame[sample_of(height, _AHEAD_SAMPLE)]
+            _, statistic, columns = self._choose(table._replace(frame=picked))
             tested = ~np.isnan(statistic.z)
             guess = learn_covariates(columns.x, columns.aux, tested, columns.decimal)
-            if tested.all():
+            if (height := round(height * tested.mean())) >= _AHEAD_ROWS:
                 config = request.config.replace(alternative=statistic.alternative)
-                widths = guess.x.shape[1], guess.aux.shape[1]
-                compile_ahead(
-                    height, *widths, columns.groups is not None, request._replace(config=config)
-                )
+                grouped = columns.groups is not None
+                compile_ahead(height, guess, grouped, request._replace(config=config))
 
     def _analyse(self, table: Table, part: parts.Part | None = None) -> Result:
+        if part is None:
+            self._compile_ahead(table)
         chooser, statistic, columns = self._choose(table)
         if (using := "using " + "; ".join(chooser.said)) not in self._said:
             self._said.add(using)

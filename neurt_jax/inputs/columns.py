@@ -36,7 +36,7 @@ def as_series(name: str, values: Any, *, typed: bool = False) -> pl.Series:  # n
     if typed and array.dtype.kind in "iub":
         return pl.Series(name, array.astype(array.dtype.newbyteorder("=")))
     if array.dtype.kind in "fiub":
-        return pl.Series(name, array.astype(np.float64))
+        return pl.Series(name, array.astype(np.float64, copy=False))
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real; got complex numbers")
     try:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from neurt_jax.inputs.blocks import by_blocks
 from neurt_jax.inputs.decisions import Decision, Family
 from neurt_jax.steps.densities.null import MAX_Z, Alternative
 
@@ -93,18 +94,29 @@ def from_log_p(
     if alternative in ONE_SIDED and effect is None:
         z = np.clip(special.ndtri_exp(np.minimum(log_p, _LARGEST_LOG_P)), -MAX_Z, MAX_Z)
         return Statistic(z if alternative == "less" else -z, alternative, name)
-    size = np.minimum(np.abs(special.ndtri_exp(log_p - math.log(2))), MAX_Z)
+    size = by_blocks(_size_of, log_p)
     if effect is None:
         return Statistic(size, "unsigned", name)
     side = alternative if alternative in ONE_SIDED else "two-sided"
     return Statistic(_signed(size, effect, side, seed), side, name)
 
 
-def p_values(z: np.ndarray, alternative: Alternative) -> np.ndarray:
-    """p-values of standardised z, in float64."""
-    if alternative in ("less", "greater"):
-        return special.ndtr(z if alternative == "less" else -z)
-    return 2 * special.ndtr(-np.abs(z))
+def _size_of(log_p: np.ndarray) -> np.ndarray:
+    return np.minimum(np.abs(special.ndtri_exp(log_p - math.log(2))), MAX_Z)
+
+
+def p_values(
+    z: np.ndarray, alternative: Alternative, null: tuple[float, float] = (0.0, 1.0)
+) -> np.ndarray:
+    """p-values in float64, under a null of this mean and sd."""
+
+    def some(z: np.ndarray) -> np.ndarray:
+        z = (np.asarray(z, float) - null[0]) / null[1]
+        if alternative in ONE_SIDED:
+            return special.ndtr(z if alternative == "less" else -z)
+        return 2 * special.ndtr(-np.abs(z))
+
+    return by_blocks(some, z)
 
 
 def interval_p(z: np.ndarray, least: np.ndarray | float, alternative: Alternative) -> np.ndarray:

@@ -3,8 +3,13 @@
 import numpy as np
 
 
+def sample_of(count: int, most: int) -> slice | np.ndarray:
+    """At most ``most`` of so many places, in order. Even spacing would fall in with a pattern."""
+    if count <= most:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
 def thinned(rows: np.ndarray, most: int) -> np.ndarray:
-    """At most ``most`` of ``rows``, in order. Even spacing would fall in step with a pattern."""
-    if len(rows) <= most:
-        return rows
-    return rows[np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False))]
+    """Such a sample of ``rows``."""
+    return rows[sample_of(len(rows), most)]

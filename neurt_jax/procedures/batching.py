@@ -10,12 +10,12 @@ from jaxtyping import PyTree
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def run(rule: Callable[..., PyTree], static: tuple[Hashable, ...], *arrays: PyTree) -> PyTree:
-    """The first result of ``rule(*arrays, *static)``, from one compiled program.
+    """``rule(*arrays, *static)``, from one compiled program.
 
     Training is a long loop with discrete choices, so to ``grad`` the result is a constant.
     """
     arrays = jax.lax.stop_gradient(arrays)
-    return _serial_on_cpu(lambda *arrays: rule(*arrays, *static)[0])(*arrays)
+    return _serial_on_cpu(lambda *arrays: rule(*arrays, *static))(*arrays)
 
 
 def _serial_on_cpu(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

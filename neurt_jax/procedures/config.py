@@ -76,6 +76,7 @@ class Config:
         folds: Training. Cross-fitting folds.
         epochs: Training. Passes over the training part.
         batch_size: Training. Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
+            The default is halved for a network with one input.
         max_steps: Training. Most steps; None for no limit.
         max_tests: Training. Most tests to learn from; all are scored. None for no limit.
         validation_fraction: Training. Share of each training part that picks the best epoch. With

@@ -14,18 +14,21 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Arguments, Design, as_arrays, choose_null, prepare
 from neurt_jax.procedures.learning import Learner, Progress
 from neurt_jax.procedures.model import Model
-from neurt_jax.procedures.predict import Diagnostics, gated, posterior_qvalues, score
+from neurt_jax.procedures.parts import Call, inline, light
+from neurt_jax.procedures.pool import Pool, pooled
+from neurt_jax.procedures.predict import gated, posterior_qvalues, score
 from neurt_jax.procedures.refitting import adjust_and_refit
-from neurt_jax.steps.common.sampling import Count, Sample
+from neurt_jax.steps.common.sampling import Count
+from neurt_jax.steps.densities.null import Null
 from neurt_jax.steps.densities.observed import Observed
-from neurt_jax.steps.prior.scaling import Scaler
+from neurt_jax.steps.prior.network import Params
 from neurt_jax.steps.training.loop import Training
 
 DEFAULT = Config()
 _Trained = tuple[Learner, Training | None]
 
 
-class _Pass(NamedTuple):
+class Pass(NamedTuple):
     """A round of training and adjustment."""
 
     key: PRNGKeyArray
@@ -34,6 +37,16 @@ class _Pass(NamedTuple):
     refits: Count
     reported: Count
     """The progress that has been told before it starts."""
+
+
+class Opening(NamedTuple):
+    """The keys of a fit's steps, and its untrained networks."""
+
+    density_key: PRNGKeyArray
+    sample_key: PRNGKeyArray
+    params: Params
+    first: Pass
+    second: Pass
 
 
 class Fit(NamedTuple):
@@ -108,69 +121,88 @@ def checked(config: Config) -> Config:
 
 def posterior_rule(
     key: PRNGKeyArray, arguments: Arguments, config: Config, progress: Progress | None
-) -> tuple[Fit, Diagnostics]:
+) -> Fit:
     """The six steps of the method."""
     z, design, status = prepare(arguments)
-    # 1 to 4. The densities, and a trained and adjusted prior for each fold.
-    model, sample, training = learn(key, z, design, status, config, progress=progress)
+    # 1 and 2. The densities, and a network for each fold. A large table is learnt from a sample.
+    pool, null, fold = Pool(key, z, design, status), None, None
+    if len(z) > (config.max_tests or len(z)):
+        null, status = choose_null(z, design, status, config)
+        pool, fold = pooled(key, z, design, status, config, config.max_tests)
+    drawn = opening(pool.key, pool.design, config)
+    learner, seen = begin(pool, drawn, null, config)
+
+    # 4. Train it. 3. Adjust its out-of-fold priors, which only a trained network has.
+    def take(learner: Learner, own: Pass) -> _Trained:
+        return train_and_adjust(inline, learner, seen, own, progress=progress)
+
+    if learner.model.tilt is None:
+        learner, training = take(learner, drawn.first)
+    else:
+        learner, training = _again_if_sizes_vary(take, learner, drawn.first, drawn.second)
+    model, fold = learner.model, learner.sample.fold if fold is None else fold
     # 5. Posteriors.
-    scores, beliefs, odds = score(model, z, design, sample.fold)
+    scores, _ = score(model, z, design, fold)
     # 6. The q-values that select from them, behind the gate.
-    scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
-    fitted = Fit(*scores, model.replace(status=scores.status), sample.fold, training)
-    return fitted, diagnostics._replace(beliefs=beliefs, training=training, odds=odds)
+    scores, _ = gated(model, z, design, scores, posterior_qvalues(scores, design))
+    return Fit(*scores, model.replace(status=scores.status), fold, training)
 
 
-def learn(
-    key: PRNGKeyArray,
-    z: Float[Array, " n"],
-    design: Design,
-    status: Array,
-    config: Config,
-    *,
-    scaler: Scaler | None = None,
-    inner: bool = False,
-    progress: Progress | None = None,
-) -> tuple[Model, Sample, Training | None]:
-    """Steps 1 to 4: the model, its sample with each test's fold, and the first pass's record.
-
-    An ``inner`` fit is one of the weighted rule's. It takes one pass, and its folds are averaged.
-    """
+@light
+def opening(key: PRNGKeyArray, design: Design, config: Config) -> Opening:
+    """All that a fit draws from its key, given only the widths of the covariates."""
     density_key, start_key, first_key, second_key = jax.random.split(key, 4)
-    # 1. The densities f0 and f1.
-    null, status = choose_null(z, design, status, config)
-    seen = Observed(null.standardise(z))
-    densities = learning.estimate_densities(density_key, seen, design, null, status, config)
-    # 2. A network for each fold.
-    learner = learning.start_learner(start_key, seen, design, densities, config, scaler)
-
-    def train_and_adjust(learner: Learner, own: _Pass) -> _Trained:
-        def on_epoch(done: Array) -> None:
-            learning.report(progress, jnp.maximum(done, own.reported))
-
-        # 4. Train it. 3. Adjust its out-of-fold priors, which only a trained network has.
-        learner, training = learning.train_networks(
-            own.key, learner, seen, pace=own.pace, on_epoch=on_epoch
-        )
-        return adjust_and_refit(learner, seen, own.refits, averaged=inner), training
-
-    first = _Pass(first_key, pace=1, refits=config.refits, reported=0)
+    sample_key, network_key = jax.random.split(start_key)
+    first = Pass(first_key, pace=1, refits=config.refits, reported=0)
     # Small effects pass for no effect, so if sizes vary, the prior is trained again knowing that.
     # It starts warm and so needs fewer steps, but f1 takes a little longer to follow it.
-    second = _Pass(second_key, pace=3, refits=config.refits + config.refits // 4, reported=1)
-    if not inner and learner.model.tilt is not None:
-        learner, training = _again_if_sizes_vary(train_and_adjust, learner, first, second)
-    else:
-        learner, training = train_and_adjust(learner, first)
-    return learner.model, learner.sample, training
+    second = Pass(second_key, pace=3, refits=config.refits + config.refits // 4, reported=1)
+    params = learning.new_networks(network_key, design, config)
+    return Opening(density_key, sample_key, params, first, second)
+
+
+def begin(pool: Pool, own: Opening, null: Null | None, config: Config) -> tuple[Learner, Observed]:
+    """Steps 1 and 2. Without a ``null``, it is found from the pool."""
+    design, status = pool.design, pool.status
+    if null is None:
+        null, status = choose_null(pool.z, design, status, config)
+    seen = Observed(null.standardise(pool.z))
+    densities = learning.estimate_densities(own.density_key, seen, design, null, status, config)
+    given = seen, design, densities, config, pool.scaler
+    return learning.start_learner(own.sample_key, own.params, *given), seen
+
+
+def train_and_adjust(
+    call: Call,
+    learner: Learner,
+    seen: Observed,
+    own: Pass,
+    *,
+    inner: bool = False,
+    progress: Progress | None = None,
+) -> _Trained:
+    """Steps 4 and 3. An ``inner`` fit is one of the weighted rule's, whose folds are averaged."""
+    learner, training = call(_train, (progress,), learner, seen, own)
+    return call(_adjust, (inner,), learner, seen, own), training
+
+
+def _train(learner: Learner, seen: Observed, own: Pass, progress: Progress | None) -> _Trained:
+    def on_epoch(done: Array) -> None:
+        learning.report(progress, jnp.maximum(done, own.reported))
+
+    return learning.train_networks(own.key, learner, seen, pace=own.pace, on_epoch=on_epoch)
+
+
+def _adjust(learner: Learner, seen: Observed, own: Pass, averaged: bool) -> Learner:
+    return adjust_and_refit(learner, seen, own.refits, averaged=averaged)
 
 
 def _again_if_sizes_vary(
-    take: Callable[[Learner, _Pass], _Trained], learner: Learner, first: _Pass, second: _Pass
+    take: Callable[[Learner, Pass], _Trained], learner: Learner, first: Pass, second: Pass
 ) -> _Trained:
     """Both passes as turns of one loop, so that training is compiled once."""
 
-    def turn(learner: Learner, given: tuple[_Pass, Array]) -> _Trained:
+    def turn(learner: Learner, given: tuple[Pass, Array]) -> _Trained:
         own, always = given
         wanted = always | learner.model.sizes_vary
         return jax.lax.cond(

@@ -45,6 +45,12 @@ class Design(NamedTuple):
     groups: Int[Array, " n"] | None = None
     where: Bool[Array, " n"] | None = None
     """False rows are padding; None if there is none."""
+    fold: Int[Array, " n"] | None = None
+    """If the folds are settled already."""
+    counts: Float[Array, " n"] | None = None
+    """If the rows were drawn from a table, how many tests each stands for."""
+    plain: Bool[Array, " n"] | None = None
+    """Those of the drawn rows that are a uniform sample."""
 
     @property
     def tests(self) -> Count:

@@ -13,10 +13,10 @@ from neurt_jax.procedures.inputs import Design, Status, flag
 from neurt_jax.procedures.model import Model, pooled_log_odds
 from neurt_jax.procedures.schedule import default_optimizer, plan_training
 from neurt_jax.steps.common.sampling import Count, Sample, draw_sample
-from neurt_jax.steps.densities.bands import Bands
+from neurt_jax.steps.densities.bands import Bands, over_bands
 from neurt_jax.steps.densities.observed import Observed, bounded
 from neurt_jax.steps.densities.recursion import padded_order
-from neurt_jax.steps.prior.network import Params
+from neurt_jax.steps.prior.network import Params, for_training
 from neurt_jax.steps.prior.scaling import Scaler, fit_scaler
 from neurt_jax.steps.training.loop import Objective, Plan, Training, train
 
@@ -44,6 +44,8 @@ class Learner(NamedTuple):
     """A network for each fold and penalty."""
     tilt: Float[Array, "slots 3"] | None
     """Each test's out-of-fold tilt so far."""
+    odds: Float[Array, " slots"]
+    """And its out-of-fold prior log odds."""
 
     def batch(self, log_ratio: Float[Array, " slots"]) -> steps.Batch:
         """The sample, as training and the adjustment see it."""
@@ -60,6 +62,8 @@ def estimate_densities(
 ) -> Densities:
     """Step 1: f1, the pooled share of signals, and the small shifts that belong to f0."""
     dtype = seen.z.dtype
+    if design.plain is not None:
+        design = design._replace(where=design.real & design.plain)
     start = steps.flat_mixture(
         config.alternative, shifts=config.shifts, min_shift=config.min_shift, dtype=dtype
     )
@@ -79,34 +83,45 @@ def estimate_densities(
     return Densities(null, mixture, null_shifts, status)
 
 
+def new_networks(key: PRNGKeyArray, design: Design, config: Config) -> Params:
+    """An untrained network for each fold; None if it would have no input."""
+    width = design.x.shape[1] + config.network_sees_aux * design.aux.shape[1]
+    blank, keys = jnp.zeros((1, width), design.x.dtype), jax.random.split(key, config.folds)
+    if not width:
+        return None
+    return jax.vmap(lambda key: steps.init_network(config.network, key, blank))(keys)
+
+
 def start_learner(
     key: PRNGKeyArray,
+    params: Params,
     seen: Observed,
     design: Design,
     densities: Densities,
     config: Config,
     scaler: Scaler | None = None,
 ) -> Learner:
-    """Step 2: folds, scaled covariates and untrained networks."""
+    """Step 2: folds and scaled covariates, for these untrained networks."""
     x, aux = design.x, design.aux
     if x.shape[1] + aux.shape[1] and len(x) < 2 * config.folds:
         raise ValueError(f"z has {len(x)} tests, too few for folds={config.folds}")
-    sample_key, network_key = jax.random.split(key)
     pooled = pooled_log_odds(densities.mixture)
     sample = draw_sample(
-        sample_key,
+        key,
         jax.nn.sigmoid(pooled + seen.log_ratio(densities.mixture)),
         folds=config.folds,
         max_tests=config.max_tests,
         groups=design.groups,
         where=design.where,
+        fold=design.fold,
+        counts=design.counts,
     )
     columns = jnp.hstack([x[sample.rows], aux[sample.rows]])
     scaler = scaler or fit_scaler(columns, ranks=config.scaling == "ranks", count=sample.used)
     model = Model(
         **densities._asdict(),
         scaler=scaler,
-        params=None,
+        params=params,
         coefficients=None,
         regression=None,
         overlap=jnp.zeros((), x.dtype),
@@ -120,14 +135,11 @@ def start_learner(
     model = model.with_adjustments(start)
     if config.tilt and features.shape[1] + aux.shape[1]:
         model = model.replace(tilt=jnp.zeros((config.folds, 2 + scaled.shape[1], 4), x.dtype))
-    if features.shape[1]:
-        keys = jax.random.split(network_key, config.folds)
-        params = jax.vmap(lambda key: steps.init_network(config.network, key, features))(keys)
+    if params is not None:
         count = len(config.penalties_for(*features.shape))
         candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], count, axis=1), params)
-        model = model.replace(params=params)
     tilt = None if model.tilt is None else jnp.zeros((len(scaled), 3), x.dtype)
-    return Learner(model, sample, scaled, candidates, tilt)
+    return Learner(model, sample, scaled, candidates, tilt, jnp.zeros(len(scaled), x.dtype))
 
 
 def train_networks(
@@ -152,10 +164,11 @@ def train_networks(
     else:
         bands = Bands.of(model.mixture)
         ratios = bands.weights(learner.tilt) * seen.band_ratios(bands, model.null_shifts)
-        data = learner.batch(jnp.log(ratios.sum(1)))
+        data = learner.batch(jnp.log(over_bands(ratios)))
     if sample.by_fold is not None:
         data = jax.tree.map(lambda column: column[sample.by_fold], data)
-    schedule, room = (plan_training(config, n, effort) for n in (sample.used, len(sample.rows)))
+    sizes, width = (sample.used, len(sample.rows)), data.features.shape[1]
+    schedule, room = (plan_training(config, size, width, effort) for size in sizes)
     schedule = schedule._replace(steps_per_epoch=-(-schedule.steps_per_epoch // pace))
     grid_points = config.grid_points if config.integration == "grid" else None
 
@@ -166,11 +179,12 @@ def train_networks(
         )
 
     objective = Objective(
-        config.module,
+        for_training(config.module),
         log_likelihood,
         config.penalties_for(sample.used, data.features.shape[1]),
         config.optimizer or default_optimizer(schedule),
         (data.features != data.features[:1]).any(0).sum().astype(data.weight.dtype),
+        flat=config.optimizer is None,
     )
     candidates, training = train(
         key, learner.candidates, data, objective, Plan(sample.bounds, schedule, room), on_epoch
@@ -189,7 +203,7 @@ def blank_training(learner: Learner) -> Training | None:
     if learner.candidates is None:
         return None
     shape, dtype = jax.tree.leaves(learner.candidates)[0].shape[:2], learner.scaled.dtype
-    epochs = plan_training(learner.model.config, len(learner.scaled)).epochs
+    epochs = plan_training(learner.model.config, *learner.scaled.shape).epochs
     losses = jnp.zeros((epochs + 1, *shape), dtype)
     return Training(losses, jnp.zeros(shape, int), jnp.zeros(shape[:1], int), jnp.zeros((), dtype))
 

@@ -1,6 +1,5 @@
 """The masked rule: the same learner, with a finite-sample guarantee."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from neurt_jax.procedures.fit import DEFAULT, checked
 from neurt_jax.procedures.inputs import Arguments, Design, Status
 from neurt_jax.procedures.learning import Learner, Progress
 from neurt_jax.procedures.model import Beliefs, Model
-from neurt_jax.procedures.predict import Diagnostics, gated, score
+from neurt_jax.procedures.predict import Diagnostics, Prediction, gated, score
 from neurt_jax.procedures.refitting import adjust_and_refit
 from neurt_jax.steps.common.chunks import map_chosen_rows
 from neurt_jax.steps.densities.observed import Observed
@@ -53,11 +52,24 @@ class MaskedFit(NamedTuple):
     """The log odds of red at that stage. Within a stage, low scores are unmasked first."""
 
 
-class _Path(NamedTuple):
+class Path(NamedTuple):
+    """How far the unmasking has come. It holds no z that is still masked."""
+
     learner: Learner
     view: steps.View
     stage: Int[Array, " n"]
     score: Float[Array, " n"]
+
+
+class Secret(NamedTuple):
+    """What the learner must not be given."""
+
+    z: Float[Array, " n"]
+    hidden: Float[Array, " n"]
+    """Standardised, and with ties spread."""
+    masked: Bool[Array, " n"]
+    red: Bool[Array, " n"]
+    randomised: Bool[Array, ""]
 
 
 def fit_masked(
@@ -105,9 +117,32 @@ def fit_masked(
 
 def masked_rule(
     key: PRNGKeyArray, arguments: Arguments, config: Config, progress: Progress | None
-) -> tuple[MaskedFit, Diagnostics]:
+) -> MaskedFit:
     """Mask, unmask in stages, and count the colours."""
-    *learning_keys, ties_key = jax.random.split(key, 4)
+    key, path, secret, design = start(key, arguments, config)
+
+    def one_stage(path: Path, index: Array) -> tuple[Path, Training | None]:
+        path, training = stage(key, path, secret, design, index)
+        learning.report(progress, (index + 1) / config.stages)
+        return path, training
+
+    path, trainings = jax.lax.scan(one_stage, path, jnp.arange(config.stages))
+    scores, _ = finish(path, secret, design)
+    return MaskedFit(
+        **scores._asdict(),
+        model=path.learner.model.replace(status=scores.status),
+        fold=path.learner.sample.fold,
+        training=jax.tree.map(lambda leaf: leaf[-1], trainings),
+        stage=path.stage,
+        score=path.score,
+    )
+
+
+def start(
+    key: PRNGKeyArray, arguments: Arguments, config: Config
+) -> tuple[PRNGKeyArray, Path, Secret, Design]:
+    """Mask the tests, and take steps 1 and 2 on what is left to see."""
+    density_key, start_key, training_key, ties_key = jax.random.split(key, 4)
     z, design, status = inputs.prepare(arguments)
     null, status = inputs.choose_null(z, design, status, config)
     mask = config.mask_for(design.tests)
@@ -116,64 +151,58 @@ def masked_rule(
     )
     view, red = steps.mask_tests(hidden, mask, config.alternative)
     view = steps.View(view.candidates.astype(z.dtype), design.fill(view.masked, False))
+    seen = _seen(view, design, config)
+    densities = learning.estimate_densities(density_key, seen, design, null, status, config)
+    sample_key, network_key = jax.random.split(start_key)
+    params = learning.new_networks(network_key, design, config)
+    learner = learning.start_learner(sample_key, params, seen, design, densities, config)
+    path = Path(learner, view, jnp.full(len(z), -1), jnp.zeros_like(z))
+    return training_key, path, Secret(z, hidden, view.masked, red, randomised), design
 
-    def unmask(view: steps.View, chosen: Array) -> steps.View:
-        return steps.reveal(view, hidden, chosen)
 
-    path, training = _unmask_in_stages(
-        learning_keys, view, unmask, design, null, status, config, progress
-    )
-    model, fold = path.learner.model, path.learner.sample.fold
+def stage(
+    key: PRNGKeyArray, path: Path, secret: Secret, design: Design, index: Array
+) -> tuple[Path, Training | None]:
+    """Refit, and unmask the tests that are likeliest to be blue."""
+    learner, training, score, leaving = _choose(key, path.learner, path.view, design, index)
+    order = jnp.where(leaving, index, path.stage), jnp.where(leaving, score, path.score)
+    return Path(learner, steps.reveal(path.view, secret.hidden, leaving), *order), training
+
+
+def finish(path: Path, secret: Secret, design: Design) -> tuple[Prediction, Diagnostics]:
+    """Count the colours along the path, and score the tests by the last model."""
+    model, config = path.learner.model, path.learner.model.config
+    (z, hidden, masked, red, randomised), mask = secret, config.mask_for(design.tests)
     failed = jnp.isnan(path.score).any()
     model = model.replace(status=inputs.flag(model.status, failed, Status.TRAINING_FAILED))
     stretch = jnp.asarray(mask.stretch, z.dtype)
-    qvalue = steps.masked_qvalues(path.stage, path.score, view.masked, red, stretch)
+    qvalue = steps.masked_qvalues(path.stage, path.score, masked, red, stretch)
     qvalue = jnp.where(steps.tail_areas(hidden, config.alternative)[0] < CERTAIN, 0, qvalue)
-    scores, _, odds = score(model, z, design, fold)
+    scores, odds = score(model, z, design, path.learner.sample.fold)
     scores, diagnostics = gated(model, z, design, scores, qvalue)
-    model, order = model.replace(status=scores.status), {"stage": path.stage, "score": path.score}
-    fit = MaskedFit(**scores._asdict(), **order, model=model, fold=fold, training=training)
-    return fit, diagnostics._replace(randomised=randomised, training=training, odds=odds)
+    return scores, diagnostics._replace(randomised=randomised, odds=odds)
 
 
-def _unmask_in_stages(
-    keys: list[PRNGKeyArray],
-    view: steps.View,
-    unmask: Callable[[steps.View, Bool[Array, " n"]], steps.View],
-    design: Design,
-    null: steps.Null,
-    status: Array,
-    config: Config,
-    progress: Progress | None,
-) -> tuple[_Path, Training | None]:
-    """The learner. It has no z and no colours: it learns a test's z only by giving it up."""
+def _seen(view: steps.View, design: Design, config: Config) -> Observed:
     shares = jnp.asarray(config.mask_for(design.tests).shares, design.x.dtype)
-    (density_key, start_key, training_key), seen = keys, Observed(view.candidates, shares)
-    densities = learning.estimate_densities(density_key, seen, design, null, status, config)
-    learner = learning.start_learner(start_key, seen, design, densities, config)
+    return Observed(view.candidates, shares)
 
-    def one_stage(path: _Path, index: Array) -> tuple[_Path, Training | None]:
-        seen, masked = Observed(path.view.candidates, shares), path.view.masked
-        learner, training = learning.train_networks(
-            jax.random.fold_in(training_key, index), path.learner, seen, effort=_STAGE_EFFORT
-        )
-        refits = jnp.where(index == 0, config.refits, -(-config.refits // 2))
-        learner = adjust_and_refit(learner, seen, refits, averaged=True)
-        rough = (index < min(_ROUGH_STAGES, config.stages - 1)) & (design.tests > _HUGE)
-        score = _red_log_odds(learner.model, design, seen, masked, rough)
-        leaving = masked & ((score <= _cut(score, masked)) | (index == config.stages - 1))
-        learning.report(progress, (index + 1) / config.stages)
-        return _Path(
-            learner,
-            unmask(path.view, leaving),
-            jnp.where(leaving, index, path.stage),
-            jnp.where(leaving, score, path.score),
-        ), training
 
-    n = len(design.x)
-    start = _Path(learner, view, jnp.full(n, -1), jnp.zeros(n, design.x.dtype))
-    path, trainings = jax.lax.scan(one_stage, start, jnp.arange(config.stages))
-    return path, jax.tree.map(lambda leaf: leaf[-1], trainings)
+def _choose(
+    key: PRNGKeyArray, learner: Learner, view: steps.View, design: Design, index: Array
+) -> tuple[Learner, Training | None, Array, Bool[Array, " n"]]:
+    """The learner. It has no z and no colours: it learns a test's z only by giving it up."""
+    config = learner.model.config
+    seen, masked = _seen(view, design, config), view.masked
+    learner, training = learning.train_networks(
+        jax.random.fold_in(key, index), learner, seen, effort=_STAGE_EFFORT
+    )
+    refits = jnp.where(index == 0, config.refits, -(-config.refits // 2))
+    learner = adjust_and_refit(learner, seen, refits, averaged=True)
+    rough = (index < min(_ROUGH_STAGES, config.stages - 1)) & (design.tests > _HUGE)
+    score = _red_log_odds(learner.model, design, seen, masked, rough)
+    leaving = masked & ((score <= _cut(score, masked)) | (index == config.stages - 1))
+    return learner, training, score, leaving
 
 
 def _red_log_odds(

@@ -127,16 +127,16 @@ class Model(flax.struct.PyTreeNode):
         """Step 2, by each test's own fold. Without a network, the pooled share of signals."""
 
         def score(features: Array, fold: Fold) -> Array:
-            return own_fold(
-                self._over_folds(lambda p: self._output(p, features), self.params), fold
-            )
+            by_fold = self._over_folds(lambda p: self._output(p, features), self.params)
+            return by_fold.mean(0) if fold is None else own_fold(by_fold, fold)
 
         return map_rows(score, features, fold)
 
     def adjust(self, log_beta: Array, aux: Array, fold: Fold) -> Float[Array, "n 2"]:
         """Step 3, by each test's own fold."""
         apply = self.config.adjuster.apply
-        return own_fold(self._over_folds(lambda s: apply(s, log_beta, aux), self.adjustments), fold)
+        by_fold = self._over_folds(lambda s: apply(s, log_beta, aux), self.adjustments)
+        return _own_or_mean(by_fold, fold)
 
     def beliefs(
         self, x: Float[Array, "n d"], aux: Float[Array, "n k"], fold: Fold = None
@@ -151,7 +151,7 @@ class Model(flax.struct.PyTreeNode):
     def beliefs_of_scaled(self, scaled: Float[Array, "n d+k"], fold: Fold) -> Beliefs:
         """``beliefs`` for [x, aux] that has been through the scaler."""
         by_fold = self._over_folds(lambda parts: self.fold_beliefs(parts, scaled), self.fold_parts)
-        return jax.tree.map(lambda values: own_fold(values, fold), by_fold)
+        return jax.tree.map(lambda values: _own_or_mean(values, fold), by_fold)
 
     @property
     def fold_parts(self) -> FoldParts:
@@ -197,12 +197,17 @@ class Model(flax.struct.PyTreeNode):
         return jnp.minimum(self.overlap * factor, MAX_OVERLAP)
 
 
-def own_fold(by_fold: Float[Array, "folds n c"], fold: Fold) -> Float[Array, "n c"]:
-    """Each test's values from its own fold; without folds, or for ``NO_FOLD``, their mean."""
+def own_fold(by_fold: Float[Array, "folds n c"], fold: Int[Array, " n"]) -> Float[Array, "n c"]:
+    """Each test's values from its own fold."""
+    return jnp.take_along_axis(by_fold, fold[None, :, None], axis=0, mode="clip")[0]
+
+
+def _own_or_mean(by_fold: Float[Array, "folds n c"], fold: Fold) -> Float[Array, "n c"]:
+    # Adding the rows is far faster on a CPU than reducing over so short an axis.
+    mean = sum(by_fold[1:], by_fold[0]) / len(by_fold) if len(by_fold) <= 8 else by_fold.mean(0)
     if fold is None:
-        return by_fold.mean(0)
-    own = jnp.take_along_axis(by_fold, fold[None, :, None], axis=0, mode="clip")[0]
-    return jnp.where(fold[:, None] == NO_FOLD, by_fold.mean(0), own)
+        return mean
+    return jnp.where(fold[:, None] == NO_FOLD, mean, own_fold(by_fold, fold))
 
 
 def pooled_log_odds(mixture: steps.Mixture) -> Float[Array, ""]:

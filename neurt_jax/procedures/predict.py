@@ -17,9 +17,8 @@ from neurt_jax.steps.densities.mixture import interpolate, knots
 from neurt_jax.steps.densities.null import log_tail_area
 from neurt_jax.steps.prior.network import prior_log_odds
 from neurt_jax.steps.selection.weighting import as_weights
-from neurt_jax.steps.training.loop import Training
 
-_SUREST = 0.01  # Caps the odds that weight the gate at 100.
+SUREST = 0.01  # Caps the odds that weight the gate at 100.
 
 
 class Prediction(NamedTuple):
@@ -41,13 +40,19 @@ class Diagnostics(NamedTuple):
     """The q-values before the gate."""
     randomised: bool | Array = False
     """Whether ties were spread before masking."""
-    beliefs: Beliefs | None = None
-    weight: Float[Array, " n"] | None = None
-    training: Training | None = None
     odds: Float[Array, " n"] | None = None
     """The posterior log odds, which tell tests apart where their lfdr underflows."""
-    standardised: Float[Array, " n"] | None = None
-    """The weighted rule's z, each under the null of its own fold."""
+
+
+class RowScores(NamedTuple):
+    """What is known of a test before any other test is looked at."""
+
+    prior: Float[Array, " n"]
+    posterior: Float[Array, " n"]
+    """Both are log odds."""
+    standardised: Float[Array, " n"]
+    log_area: Float[Array, " n"] | None
+    """If the model gives weights."""
 
 
 def log_odds(model: Model, z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
@@ -69,6 +74,12 @@ def log_odds(model: Model, z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
     return map_rows(some, z, beliefs)
 
 
+def score_rows(model: Model, z: Array, beliefs: Beliefs) -> RowScores:
+    """All that a model says of tests, each by itself."""
+    log_area = None if model.weighting is None else log_areas(model, beliefs, model.weighting.cut)
+    return RowScores(*log_odds(model, z, beliefs), model.null.standardise(z), log_area)  # type: ignore[call-arg]
+
+
 def as_prediction(prior: Array, posterior: Array, status: Array, design: Design) -> Prediction:
     """Log odds as chances, with q-values still to come. After a failure, nothing is a signal."""
     prior, posterior = (
@@ -78,14 +89,11 @@ def as_prediction(prior: Array, posterior: Array, status: Array, design: Design)
     return Prediction(*chances, jnp.ones_like(prior), jax.nn.sigmoid(prior), status)  # type: ignore[call-arg]
 
 
-def score(
-    model: Model, z: Array, design: Design, fold: Fold = None
-) -> tuple[Prediction, Beliefs, Array]:
-    """Step 5, with what the covariates said and the posterior log odds."""
-    beliefs = model.beliefs(design.x, design.aux, fold)
-    prior, posterior = log_odds(model, z, beliefs)
+def score(model: Model, z: Array, design: Design, fold: Fold = None) -> tuple[Prediction, Array]:
+    """Step 5, with the posterior log odds."""
+    prior, posterior = log_odds(model, z, model.beliefs(design.x, design.aux, fold))
     status = flag(model.status, jnp.isnan(posterior).any(), Status.TRAINING_FAILED)
-    return as_prediction(prior, posterior, status, design), beliefs, posterior
+    return as_prediction(prior, posterior, status, design), posterior
 
 
 def posterior_qvalues(scores: Prediction, design: Design) -> Float[Array, " n"]:
@@ -102,25 +110,24 @@ def gated(
         return scores._replace(qvalue=qvalue), Diagnostics()
     table = log_tail_area(knots(z.dtype), model.config.alternative)
     log_p = jnp.minimum(interpolate(table, model.null.standardise(z)), 0)
-    odds = scores.prior_mean / (scores.lfdr.dtype.type(1 + _SUREST) - scores.prior_mean)
+    odds = scores.prior_mean / (scores.lfdr.dtype.type(1 + SUREST) - scores.prior_mean)
     gate = steps.global_null_pvalue(log_p, odds, design.where)
     return scores._replace(qvalue=jnp.maximum(qvalue, gate)), Diagnostics(gate, qvalue)
 
 
 def weighted_selection(
     p: Array, weight: Array, fold: Fold, where: Array | None, status: Array, config: Config
-) -> tuple[Float[Array, " n"], Diagnostics]:
-    """Step 6 by weights: the q-values of the configured correction."""
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Step 6 by weights: the q-values of the configured correction, and the weights used."""
     real = jnp.ones(len(p), bool) if where is None else where
     weight = jnp.where(real, jnp.where(status == 0, weight, 1), 0)
     p = jnp.where(status == 0, p, 1)
     qvalue = steps.weighted_qvalues(p, weight, config.correction, fold=fold, where=where)
-    diagnostics = Diagnostics(weight=weight)
     if config.correction != "adaptive" or not config.gate:
-        return qvalue, diagnostics
+        return qvalue, weight
     # Noise that widens the histogram lowers the share too, so that alone must not start a list.
     gate = steps.weighted_qvalues(p, weight, "bh", where=where).min()
-    return jnp.maximum(qvalue, gate), diagnostics._replace(gate=gate, ungated=qvalue)
+    return jnp.maximum(qvalue, gate), weight
 
 
 def predict(
@@ -152,23 +159,18 @@ def predict(
     return _predict(model, as_arrays(z, x, aux))
 
 
-def prediction_rule(model: Model, arguments: Arguments) -> tuple[Prediction, Diagnostics]:
-    """``predict``, and what it saw on its way."""
+@jax.jit
+def _predict(model: Model, arguments: Arguments) -> Prediction:
     model, z, design = prepare_for(model, arguments)
-    scores, beliefs, odds = score(model, z, design)
-    if model.weighting is None:
-        scores, diagnostics = gated(model, z, design, scores, posterior_qvalues(scores, design))
-        return scores, diagnostics._replace(beliefs=beliefs, odds=odds)
-    cut, power = model.weighting
-    weight = as_weights(log_areas(model, beliefs, cut), power, design.real)
-    p = steps.tail_areas(model.null.standardise(z), model.config.alternative)[0]
-    qvalue, diagnostics = weighted_selection(
-        p, weight, None, design.where, scores.status, model.config
-    )
-    return scores._replace(qvalue=qvalue), diagnostics._replace(odds=odds)
-
-
-_predict = jax.jit(lambda model, arguments: prediction_rule(model, arguments)[0])
+    rows = score_rows(model, z, model.beliefs(design.x, design.aux))
+    status = flag(model.status, jnp.isnan(rows.posterior).any(), Status.TRAINING_FAILED)
+    scores = as_prediction(rows.prior, rows.posterior, status, design)
+    if model.weighting is None or rows.log_area is None:
+        return gated(model, z, design, scores, posterior_qvalues(scores, design))[0]
+    weight = as_weights(rows.log_area, model.weighting.power, design.real)
+    p = steps.tail_areas(rows.standardised, model.config.alternative)[0]
+    qvalue, _ = weighted_selection(p, weight, None, design.where, status, model.config)
+    return scores._replace(qvalue=qvalue)
 
 
 def prepare_for(model: Model, arguments: Arguments) -> tuple[Model, Array, Design]:

@@ -16,13 +16,15 @@ _MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps t
 _BUDGETED_EPOCHS = 10  # Under a step budget, how often the held-out loss is checked.
 
 
-def plan_training(config: Config, slots: Count, effort: float = 1.0) -> Schedule:
+def plan_training(config: Config, slots: Count, features: int, effort: float = 1.0) -> Schedule:
     """Epochs, steps and batches for a sample of this size; static if ``slots`` is."""
     xp: ModuleType = jnp if isinstance(slots, jax.Array) else np
     part = slots - slots // config.folds
     validation = xp.round(config.validation_fraction * part).astype(int)
     validation = xp.maximum(validation, int(config.validation_fraction > 0))
     batch_size = config.batch_size or xp.where(slots <= 1000, 10, 60)
+    if features == 1 and config.batch_size == Config.batch_size:
+        batch_size //= 2  # A curve takes fewer tests to pin down. Tuned on bumps, steps and waves.
     batch_size = xp.maximum(xp.minimum(batch_size, part - validation), 1)
     epochs, per_epoch = config.epochs, xp.maximum(-(-(part - validation) // batch_size), 1)
     if config.max_steps is not None:

@@ -20,11 +20,12 @@ def _odds_and_ratios(model: Model, bands: Bands, beliefs: Beliefs) -> tuple[Arra
     return odds, threshold_ratios(bands, tilt, model.config.alternative)
 
 
-def expected_cut(model: Model, sample: Beliefs, tests: Array) -> Float[Array, ""]:
+def expected_cut(model: Model, sample: Beliefs, counts: Array, tests: Array) -> Float[Array, ""]:
     """Where the model expects to stop rejecting, among so many ``tests`` like the ``sample``."""
     config = model.config
     return choose_cut(
         *_odds_and_ratios(model, Bands.of(model.mixture), sample),
+        counts,
         tests=tests,
         level=config.level * _AIM,
         correction=config.correction,

@@ -1,22 +1,27 @@
 """Compiled programs, kept in memory and, on request, on disk. A hit skips tracing too."""
 
 import contextlib
+import contextvars
+import functools
 import json
 import threading
 import uuid
 import weakref
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from neurt_jax.inputs.blocks import cores
 from neurt_jax.procedures.config import Config
 from neurt_jax.storage import cache
 from neurt_jax.storage.saving import describe_config, is_built_in
 
-_MAX_IN_MEMORY = 32
+_MAX_IN_MEMORY = 160
 # These save a third of the compile time on a CPU, and cost nothing at run time. They are XLA's
 # internals, so each set is used only if the installed one takes it.
 _CPU_OPTIONS: tuple[dict, ...] = (
@@ -24,9 +29,20 @@ _CPU_OPTIONS: tuple[dict, ...] = (
     {"xla_backend_optimization_level": 1},
 )
 
-_in_memory: dict[Hashable, jax.stages.Compiled] = {}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_Value = TypeVar("_Value")
+
+
+class _Entry(NamedTuple):
+    outputs: PyTree
+    """Their shapes, which are known before the program is ready."""
+    compiled: Future[jax.stages.Compiled]
+
+
+_in_memory: dict[Hashable, _Entry] = {}
 _from_disk = weakref.WeakKeyDictionary[jax.stages.Compiled, Path]()
 _lock = threading.Lock()
+_inherited = contextvars.ContextVar("settings", default="")
 
 
 def call(function: Callable[..., PyTree], static: tuple[Hashable, ...], *arrays: PyTree) -> PyTree:
@@ -41,6 +57,13 @@ def call(function: Callable[..., PyTree], static: tuple[Hashable, ...], *arrays:
     return program(function, static, *arrays, afresh=True)(*leaves)
 
 
+def prepare(
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], *arrays: PyTree
+) -> PyTree:
+    """The shapes that ``call`` would give. Its program compiles meanwhile, beside any others."""
+    return _entry(function, static, arrays, afresh=False).outputs
+
+
 def program(
     function: Callable[..., PyTree],
     static: tuple[Hashable, ...],
@@ -48,17 +71,50 @@ def program(
     afresh: bool = False,
 ) -> jax.stages.Compiled:
     """For arrays of these shapes on the default device, a function of their leaves."""
+    return _entry(function, static, arrays, afresh=afresh).compiled.result()
+
+
+def for_threads(work: Callable[..., _Value]) -> Callable[..., _Value]:
+    """``work``, which in another thread calls this one's programs. JAX's settings are by thread."""
+    settings, x64, device = _settings(), jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    @functools.wraps(work)
+    def there(*arguments: object) -> _Value:
+        token = _inherited.set(settings)
+        try:
+            with jax.enable_x64(x64), jax.default_device(device):
+                return work(*arguments)
+        finally:
+            _inherited.reset(token)
+
+    return there
+
+
+def _settings() -> str:
+    own = ((name, str(value)) for name, value in jax.config.values.items() if "cache" not in name)
+    return _inherited.get() or repr(sorted(own))
+
+
+def _shape(leaf: Array) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(leaf.shape, dtype)
+
+
+def _entry(
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], arrays: PyTree, *, afresh: bool
+) -> _Entry:
     leaves, tree = jax.tree.flatten(arrays)
-    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype).name) for leaf in leaves)
-    settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
-    identity = static, tree, shapes, repr(settings)
+    shapes = [*map(_shape, leaves)]
+    identity = static, tree, tuple((own.shape, own.dtype.name) for own in shapes), _settings()
     with _lock:
-        if not afresh and (function, identity) in _in_memory:
-            return _in_memory[function, identity]
-        device = jax.device_put(np.int32(0)).device
+        known = None if afresh else _in_memory.get((function, identity))
+        if known and not (known.compiled.done() and known.compiled.exception()):
+            return known
+        device, compiled = jax.device_put(np.int32(0)).device, Future[jax.stages.Compiled]()
         path = _path(f"{function.__module__}.{function.__qualname__}", identity, device)
-        if path and not afresh and (compiled := cache.load(path, device)):
-            _from_disk[compiled] = path.parent
+        if path and not afresh and (loaded := cache.load(path, device)):
+            _from_disk[loaded], outputs = path.parent, loaded.out_info
+            compiled.set_result(loaded)
         else:
 
             def traced(*flat: Array) -> PyTree:
@@ -66,14 +122,27 @@ def program(
 
             # A new name misses JAX's own cache, whose programs lose their code if saved again.
             traced.__name__ = f"neurt_{uuid.uuid4().hex}" if path else "neurt"
-            lowered = jax.jit(traced).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-            compiled = _compile(lowered, device)
-            if path:
-                cache.store(path, compiled)
+            lowered = jax.jit(traced).lower(*shapes)
+            outputs, work = lowered.out_info, for_threads(_compile_and_store)
+            given = lowered, device, hasattr(function, "light"), path, compiled
+            threading.Thread(target=work, args=given).start()
         if len(_in_memory) >= _MAX_IN_MEMORY:
             del _in_memory[next(iter(_in_memory))]
-        _in_memory[function, identity] = compiled
-        return compiled
+        entry = _in_memory[function, identity] = _Entry(outputs, compiled)
+        return entry
+
+
+def _compile_and_store(
+    lowered: jax.stages.Lowered, device: jax.Device, light: bool, path: Path | None, done: Future
+) -> None:
+    try:
+        compiled = _compile(lowered, device, light)
+        if path:
+            cache.store(path, compiled)
+    except BaseException as error:  # It is raised in whichever thread waits for the program.
+        done.set_exception(error)
+    else:
+        done.set_result(compiled)
 
 
 def _path(name: str, identity: Hashable, device: jax.Device) -> Path | None:
@@ -97,8 +166,11 @@ def _as_plain_values(value: object) -> object:
     raise TypeError(f"it depends on code in a {type(value).__name__}")
 
 
-def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> jax.stages.Compiled:
+def _compile(lowered: jax.stages.Lowered, device: jax.Device, light: bool) -> jax.stages.Compiled:
+    # Several programs compile at once, so cutting each into pieces pays only with cores to spare.
+    own = {"xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1)}
+    own |= _UNOPTIMISED if light else {}
     for options in _CPU_OPTIONS if device.platform == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(options)
+            return lowered.compile(options | own)
     return lowered.compile()

@@ -35,7 +35,7 @@ def test_the_key_decides_the_result(linear, linear_fit):
 @pytest.mark.parametrize("rule", [posterior_rule, masked_rule, weighted_rule])
 def test_no_key_is_used_twice(rule):
     def run(key, z):
-        return rule(key, as_arrays(z, z, None), config, None)[0].qvalue
+        return rule(key, as_arrays(z, z, None), config, None).qvalue
 
     config = nj.Config(network=nj.steps.PaperNetwork((2,)))
     with jax.debug_key_reuse(True):

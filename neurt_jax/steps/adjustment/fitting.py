@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from neurt_jax.steps.common.linear import solve_positive
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 
-_SCORING_STEPS = 6  # This and the next four were tuned on `SCENARIOS` and the drug screens.
+SCORING_STEPS = 6  # This and the next four were tuned on `SCENARIOS` and the drug screens.
 # The pooled estimate counts as this many tests, which steadies the intercept of a small fit.
 _POOLED_TESTS = 40.0
 _SLOPE_RIDGE, _AUX_RIDGE = 1.0, 4.0  # Prior precisions.
@@ -66,9 +66,9 @@ def paper_adjustment(
     return Regression(coefficients, residual.T @ residual / freedom)
 
 
-def _design(log_beta: Array, aux: Array) -> Array:
-    log_odds = prior_log_odds(log_beta)[:, None]
-    return jnp.hstack([jnp.ones_like(log_odds), log_odds, aux])
+def _design(log_beta: Array, aux: Array) -> Float[Array, "2+k n"]:
+    log_odds = prior_log_odds(log_beta)[None]
+    return jnp.vstack([jnp.ones_like(log_odds), log_odds, aux.T])
 
 
 def additive_adjustment(
@@ -78,6 +78,7 @@ def additive_adjustment(
     weight: Float[Array, " n"],
     pooled_log_odds: Float[Array, ""],
     start: Float[Array, " 2+k"] | None = None,
+    steps: int = SCORING_STEPS,
 ) -> Float[Array, " 2+k"]:
     """Coefficients of the prior log odds on [1, the network's log odds, aux].
 
@@ -93,6 +94,7 @@ def additive_adjustment(
         weight: Each test's weight; 0 leaves it out.
         pooled_log_odds: The log odds of a signal when covariates are ignored.
         start: Coefficients to improve on.
+        steps: Of Fisher scoring.
 
     Returns:
         The intercept, the slope on the network, then one coefficient for each feature.
@@ -114,13 +116,13 @@ def additive_adjustment(
     is_slope = jnp.arange(len(ridge)) == 1
 
     def score(_: int, coefficients: Array) -> Array:
-        log_odds = jnp.matmul(design, coefficients, precision="highest")
+        log_odds = jnp.matmul(coefficients, design, precision="highest")
         prior = jax.nn.sigmoid(log_odds)
         residual = jax.nn.sigmoid(log_odds + log_likelihood_ratio) - prior
         information = weight * (residual**2 + _DAMPING * prior * (1 - prior))
-        gradient = jnp.matmul(weight * residual, design, precision="highest")
+        gradient = jnp.matmul(weight * residual, design.T, precision="highest")
         gradient -= ridge * (coefficients - centre)
-        gram = jnp.matmul(design.T * information[None], design, precision="highest")
+        gram = jnp.matmul(design * information[None], design.T, precision="highest")
         # A slope that pushes against zero is pinned, so that the rest still converge.
         pinned = is_slope & (coefficients <= 0) & (gradient < 0)
         # The relative term keeps collinear columns solvable in float32, however large n is.
@@ -130,9 +132,14 @@ def additive_adjustment(
         moved = coefficients + step * _MAX_STEP / jnp.maximum(size, _MAX_STEP)
         return jnp.where(is_slope, jnp.maximum(moved, 0), moved)
 
-    return jax.lax.fori_loop(
-        0, _SCORING_STEPS, score, centre.at[1].set(1) if start is None else start
-    )
+    return jax.lax.fori_loop(0, steps, score, centre.at[1].set(1) if start is None else start)
+
+
+def additive_log_odds(coefficients: Array, log_beta: Array, aux: Array) -> Float[Array, " n"]:
+    """The log odds of ``apply_additive``."""
+    own = jnp.atleast_2d(coefficients)
+    log_odds = own[:, 0] + own[:, 1] * prior_log_odds(log_beta) + jnp.sum(own[:, 2:] * aux, axis=1)
+    return jnp.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS)
 
 
 def apply_additive(
@@ -156,9 +163,6 @@ def apply_additive(
     chex.assert_shape(log_beta, (len(aux), 2))
     chex.assert_rank(aux, 2)
     chex.assert_axis_dimension(coefficients, -1, 2 + aux.shape[1])
-    design = _design(log_beta, aux)
-    log_odds = jnp.sum(design * jnp.broadcast_to(coefficients, design.shape), axis=-1)
     return log_beta_from_log_odds(
-        jnp.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS),
-        jnp.logaddexp(log_beta[:, 0], log_beta[:, 1]),
+        additive_log_odds(coefficients, log_beta, aux), jnp.logaddexp(*log_beta.T)
     )

@@ -73,7 +73,7 @@ class AdditiveAdjustment(Adjustment):
 
     def in_training(self, log_beta: LogBeta, tests: Batch, pooled_log_odds: Array) -> LogBeta:
         # The adjustment has the intercept, so the network learns only departures from it.
-        return log_beta.at[:, 0].add(pooled_log_odds)
+        return jnp.stack([log_beta[:, 0] + pooled_log_odds, log_beta[:, 1]], axis=1)
 
     def without_network(self, pooled_log_odds: Array) -> Array:
         return jnp.zeros_like(pooled_log_odds)

@@ -39,17 +39,20 @@ def map_rows(function: Callable[..., PyTree], *arrays: PyTree, rows: int = 8192)
 
 
 def map_chosen_rows(
-    function: Callable[..., jax.Array], chosen: jax.Array, *arrays: jax.Array, rows: int = 8192
-) -> jax.Array:
-    """As ``map_rows`` for one value a row, working only on ``chosen`` rows. The others get 0."""
+    function: Callable[..., PyTree], chosen: jax.Array, *arrays: jax.Array, rows: int = 8192
+) -> PyTree:
+    """As ``map_rows`` for values of shape (n,), working only on ``chosen`` rows. Others get 0."""
     n = len(chosen)
     if n <= rows:
-        return jnp.where(chosen, function(*arrays), 0)
-    order = first_rows(chosen, n + -n % rows)
+        return jax.tree.map(lambda values: jnp.where(chosen, values, 0), function(*arrays))
+    order, function = first_rows(chosen, n + -n % rows), jax.jit(function)
 
-    def one_chunk(number: jax.Array, values: jax.Array) -> jax.Array:
+    def one_chunk(number: jax.Array, found: PyTree) -> PyTree:
         own = jax.lax.dynamic_slice_in_dim(order, number * rows, rows)
-        return values.at[own].set(function(*(array[own] for array in arrays)))
+        new = function(*(array[own] for array in arrays))
+        return jax.tree.map(lambda values, part: values.at[own].set(part), found, new)
 
-    start = jnp.zeros(n, arrays[0].dtype)
-    return jnp.where(chosen, jax.lax.fori_loop(0, -(-chosen.sum() // rows), one_chunk, start), 0)
+    shapes = jax.eval_shape(function, *(array[order[:rows]] for array in arrays))
+    start = jax.tree.map(lambda part: jnp.zeros(n, part.dtype), shapes)
+    found = jax.lax.fori_loop(0, -(-chosen.sum() // rows), one_chunk, start)
+    return jax.tree.map(lambda values: jnp.where(chosen, values, 0), found)

@@ -63,18 +63,31 @@ def scramble(values: Int[Array, "*n"], salt: Array) -> Int[Array, "*n"]:
     return bits ^ (bits >> 16)
 
 
-def group_folds(
-    key: PRNGKeyArray, groups: Int[Array, " n"], where: Bool[Array, " n"], folds: int
+def buckets(groups: Int[Array, " n"], salt: Array) -> Int[Array, " n"]:
+    """Each group's place in a random order."""
+    return scramble(groups, salt) >> (32 - _GROUP_BITS)
+
+
+def bucket_sizes(salt: Array, groups: Array, where: Array) -> Int[Array, " buckets"]:
+    """How many of these tests are at each place."""
+    sizes = jnp.zeros(2**_GROUP_BITS, jnp.int32)
+    return sizes.at[buckets(groups, salt)].add(where.astype(jnp.int32))
+
+
+def bucket_folds(sizes: Int[Array, " buckets"], folds: int) -> Int[Array, " buckets"]:
+    """Places are laid end to end and cut into equal lengths; each goes where its middle lies."""
+    middle = (jnp.cumsum(sizes) - sizes / 2) / jnp.maximum(sizes.sum(), 1)
+    return jnp.minimum((middle * folds).astype(int), folds - 1)
+
+
+def salted_folds(
+    salt: Array, groups: Int[Array, " n"], where: Bool[Array, " n"], folds: int
 ) -> Int[Array, " n"]:
     """Folds of whole groups, as even as the groups allow.
 
-    The groups are laid end to end in random order and cut into equal lengths; each goes where
-    its middle lies. Two or more groups always fill two or more folds. Others may stay empty.
+    Two or more groups always fill two or more folds. Others may stay empty.
     """
-    bucket = scramble(groups, jax.random.bits(key, (), jnp.uint32)) >> (32 - _GROUP_BITS)
-    sizes = jnp.zeros(2**_GROUP_BITS, jnp.int32).at[bucket].add(where.astype(jnp.int32))
-    middle = (jnp.cumsum(sizes) - sizes / 2) / jnp.maximum(sizes.sum(), 1)
-    return jnp.minimum((middle * folds).astype(int), folds - 1)[bucket]
+    return bucket_folds(bucket_sizes(salt, groups, where), folds)[buckets(groups, salt)]
 
 
 def draw_sample(
@@ -85,11 +98,14 @@ def draw_sample(
     max_tests: int | None = None,
     groups: Int[Array, " n"] | None = None,
     where: Bool[Array, " n"] | None = None,
+    fold: Int[Array, " n"] | None = None,
+    counts: Float[Array, " n"] | None = None,
 ) -> Sample:
     """Split the tests into folds, keeping at most ``max_tests`` of them.
 
     A subsample favours likely signals, by a rough ``posterior``, and weights each test by
     the inverse of its chance. Rare signals carry the information, and are then all kept.
+    Tests that are a sample already may come with their ``fold``, and the ``counts`` they stand for.
     """
     n = len(posterior)
     keep_key, order_key, fold_key = jax.random.split(key, 3)
@@ -108,11 +124,13 @@ def draw_sample(
     kept = jnp.arange(length) < jnp.minimum(keep.sum(), size)
     each = jnp.maximum(-(-jnp.minimum(count, size) // folds), 1)
     order = shuffle(order_key, length, each * folds)
-    index, weight = index[order], jnp.where(kept, 1 / chance[index], 0)[order]
+    weight = (1 if counts is None else counts) / chance
+    index, weight = index[order], jnp.where(kept, weight[index], 0)[order]
     # Padding borrows a random sampled test, so that no particular row is over-represented.
     index = jnp.where(weight > 0, index, index[jnp.argmax(weight > 0)])
-    if groups is not None:
-        fold = group_folds(fold_key, groups, real, folds)
+    if fold is None and groups is not None:
+        fold = salted_folds(jax.random.bits(fold_key, (), jnp.uint32), groups, real, folds)
+    if fold is not None:
         return _sample_of_groups(index, weight, fold, each * folds, folds)
     own = jnp.minimum(jnp.arange(length) // each, folds - 1)
     fold = jax.random.randint(fold_key, (n,), 0, folds) if size < n else jnp.zeros(n, int)
@@ -132,20 +150,26 @@ def first_rows(where: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
     return jnp.zeros(length, int).at[place].set(jnp.arange(len(where)), mode="drop")
 
 
+def drawn_ranks(
+    key: PRNGKeyArray, count: Count, turns: Int[Array, "*shape"]
+) -> Int[Array, "*shape"]:
+    """The number under ``count`` that each of ``turns`` falls on, in a cycle drawn from the key.
+
+    This is the swap-or-not shuffle, which needs no sort and works only on the turns asked for.
+    """
+    count = jnp.maximum(count, 1).astype(jnp.uint32)
+    salts = jax.random.bits(key, (_SWAPS,), jnp.uint32)
+
+    def swap(rank: Array, drawn: tuple[Array, Array]) -> tuple[Array, None]:
+        salt, pivot = drawn
+        partner = pivot - rank + jnp.where(rank > pivot, count, 0)
+        return jnp.where(scramble(jnp.maximum(rank, partner), salt) & 1, partner, rank), None
+
+    return jax.lax.scan(swap, turns.astype(jnp.uint32) % count, (salts, salts % count))[0]
+
+
 def drawn_rows(
     key: PRNGKeyArray, where: Bool[Array, " n"], turns: Int[Array, "*shape"]
 ) -> Int[Array, "*shape"]:
-    """The true row that each of ``turns`` falls on, in a cycle that is drawn from the key.
-
-    Tables often come sorted by p, so rows picked by position would be picked by z. This is the
-    swap-or-not shuffle, which needs no sort and works only on the turns that are asked for.
-    """
-    count = jnp.maximum(where.sum(), 1).astype(jnp.uint32)
-    salts = jax.random.bits(key, (_SWAPS,), jnp.uint32)
-
-    def swap(rank: Array, salt: Array) -> tuple[Array, None]:
-        partner = (salt % count + count - rank) % count
-        return jnp.where(scramble(jnp.maximum(rank, partner), salt) & 1, partner, rank), None
-
-    rank, _ = jax.lax.scan(swap, turns.astype(jnp.uint32) % count, salts)
-    return first_rows(where, len(where))[rank]
+    """``drawn_ranks`` among the true rows. Tables come sorted by p, so a position stands for z."""
+    return first_rows(where, len(where))[drawn_ranks(key, where.sum(), turns)]

@@ -44,6 +44,11 @@ def band_factors(tilt: Tilt) -> Float[Array, "n bands"]:
     return jnp.exp(jnp.clip(tilt @ jnp.asarray(BASIS, tilt.dtype), -MAX_TILT, MAX_TILT))
 
 
+def over_bands(values: Float[Array, "n bands"]) -> Float[Array, " n"]:
+    """The sum, as a product: a CPU reduces slowly over so short an axis."""
+    return jnp.matmul(values, jnp.ones(values.shape[1], values.dtype), precision="highest")
+
+
 class Bands(NamedTuple):
     """f1 cut into bands."""
 
@@ -65,14 +70,16 @@ class Bands(NamedTuple):
     def weights(self, tilt: Tilt) -> Float[Array, "n bands"]:
         """Each test's share of each band."""
         weights = self.mass[None] * band_factors(tilt)
-        return weights / weights.sum(1, keepdims=True)
+        return weights / over_bands(weights)[:, None]
 
     def tilted_log_ratio(self, z: Float[Array, " n"], tilt: Tilt) -> Float[Array, " n"]:
         """log f1 - log phi of standardised z, under each test's own f1."""
         joint = self.log_ratio + jnp.log(self.mass)[None]
         pooled, factors = jax.nn.logsumexp(joint, axis=1), band_factors(tilt)
         shares = interpolate(jnp.exp(joint - pooled[:, None]), jnp.clip(z, -MAX_SHIFT, MAX_SHIFT))
-        return interpolate(pooled, z) + jnp.log((shares * factors).sum(1) / (factors @ self.mass))
+        return interpolate(pooled, z) + jnp.log(
+            over_bands(shares * factors) / (factors @ self.mass)
+        )
 
     def ratios(self, z: Float[Array, " n *c"], shares: Array | None) -> Float[Array, "n bands"]:
         """Each band's f1 / phi, of z or of a masked test's candidates."""

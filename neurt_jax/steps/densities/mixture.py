@@ -81,8 +81,20 @@ def interpolate(table: Float[Array, "knots ..."], z: Float[Array, "*n"]) -> Arra
     """Read a table over the knots at z, linearly between them and beyond them."""
     position = (z + MAX_SHIFT) / _SPACING
     left = jnp.clip(jnp.floor(position), 0, _KNOTS - 2)
-    index, rest = left.astype(int), jnp.expand_dims(position - left, range(-1, -table.ndim, -1))
-    return table[index] + rest * jnp.diff(table, axis=0)[index]
+    index, rest = (
+        left.astype(jnp.uint32),
+        jnp.expand_dims(position - left, range(-1, -table.ndim, -1)),
+    )
+    # As a product. After a plain difference, XLA works out the table anew for each test.
+    ends, change = jnp.stack([table[:-1], table[1:]]), jnp.array([[1, 0], [-1, 1]], table.dtype)
+    start, rise = jnp.tensordot(change, ends, 1, precision="highest")
+    return start[index] + rest * rise[index]
+
+
+def log_ratio_table(mixture: Mixture, dtype: jax.typing.DTypeLike) -> Float[Array, " knots"]:
+    """log f1 - log f0 over the knots."""
+    terms = log_shift_ratio(knots(dtype), mixture.shifts) + jnp.log(mixture.mass)[None]
+    return logsumexp(terms, axis=1)
 
 
 def log_likelihood_ratio(
@@ -106,8 +118,7 @@ def log_likelihood_ratio(
     chex.assert_shape([mixture.shifts, mixture.mass], (len(mixture.shifts),))
     if shares is not None:
         chex.assert_axis_dimension(z, -1, len(shares))
-    terms = log_shift_ratio(knots(z.dtype), mixture.shifts) + jnp.log(mixture.mass)[None]
-    ratio = interpolate(logsumexp(terms, axis=1), z)
+    ratio = interpolate(log_ratio_table(mixture, z.dtype), z)
     if shares is None:
         return ratio
     return logsumexp(ratio + jnp.log(jnp.asarray(shares, z.dtype))[None], axis=-1)

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from neurt_jax.steps.densities.bands import Bands
-from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, log_likelihood_ratio
+from neurt_jax.steps.densities.mixture import (
+    MAX_SHIFT,
+    Mixture,
+    interpolate,
+    log_likelihood_ratio,
+    log_ratio_table,
+)
 
 _MAX_LOG_RATIO = 30.0  # Larger ratios have the same gradient, and swamp float32 sums.
 
@@ -25,6 +31,9 @@ class Observed(NamedTuple):
 
     def log_ratio(self, mixture: Mixture, null_shifts: Mixture | None = None) -> Array:
         """log f1 - log f0 of what is seen, where f0 is N(0, 1) or else ``null_shifts``."""
+        if null_shifts is not None and self.shares is None:
+            signal, null = (log_ratio_table(own, self.z.dtype) for own in (mixture, null_shifts))
+            return interpolate(signal - null, self.z)
         ratio = log_likelihood_ratio(mixture, self.z, self.shares)
         if null_shifts is None:
             return ratio

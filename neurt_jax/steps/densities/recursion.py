@@ -103,8 +103,7 @@ def predictive_recursion(
     chances = jnp.asarray((1.0,) if shares is None else shares, z.dtype)
     if symmetric:
         z, chances = jnp.hstack([z, -z]), jnp.tile(chances, 2) / 2
-    # The null is one more shift, of zero.
-    shifts = jnp.append(start.shifts, 0)
+    # The last mass is the null's.
     state = jnp.append(start.mass * start.signal_share, 1 - start.signal_share)
     floor = jnp.where(state > 0, _MASS_FLOOR, jnp.zeros_like(state))
 
@@ -118,22 +117,23 @@ def predictive_recursion(
     weights *= taken / jnp.maximum(taken.sum(1, keepdims=True), 1)
     visits = z[order]
 
-    def step(mass: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-        ratio, weight = inputs
-        pull = weight / jnp.matmul(ratio, mass, precision="highest")
-        return mass * (1 - weight.sum() + jnp.matmul(pull, ratio, precision="highest")), None
+    def step(mass: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        ratio, null, weight = inputs
+        signal = mass[:-1]
+        pull = weight / (jnp.matmul(ratio, signal, precision="highest") + null * mass[-1])
+        gain = jnp.append(jnp.matmul(pull, ratio, precision="highest"), (pull * null).sum())
+        return mass * (1 - weight.sum() + gain), None
+
+    def ratios(values: Array, shifts: Array) -> Array:
+        each = (jnp.exp(log_shift_ratio(values[..., i], shifts)) for i in range(len(chances)))
+        return jnp.asarray(sum(chances[i] * ratio for i, ratio in enumerate(each)))
 
     def block(mass: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
         values, weight = inputs
-        ratio = sum(
-            chances[i] * jnp.exp(log_shift_ratio(values[..., i], shifts))
-            for i in range(len(chances))
-        )
-        ratio = jnp.asarray(ratio)
+        null = jnp.ones_like(weight)
         if null_shifts is not None:
-            own = jnp.exp(log_shift_ratio(values, null_shifts.shifts)) @ null_shifts.mass @ chances
-            ratio = ratio.at[..., -1].set(own)
-        mass, _ = jax.lax.scan(step, mass, (ratio, weight))
+            null = ratios(values, null_shifts.shifts) @ null_shifts.mass
+        mass, _ = jax.lax.scan(step, mass, (ratios(values, start.shifts), null, weight))
         return jnp.maximum(mass / mass.sum(), floor), None
 
     blocks = visits.reshape(-1, length, *visits.shape[1:]), weights.reshape(-1, length, batch)

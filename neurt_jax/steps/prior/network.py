@@ -35,6 +35,36 @@ def prior_log_odds(log_beta: Float[Array, "*n 2"]) -> Float[Array, "*n"]:
     return log_beta[..., 0] - log_beta[..., 1]
 
 
+def _product(kernel: Array, x: Array) -> Array:
+    return kernel.T @ x
+
+
+# JAX's own gradient transposes the tests' axis and back, which costs a quarter of a training step.
+_reverse_only_product = jax.custom_vjp(_product)
+_reverse_only_product.defvjp(
+    lambda kernel, x: (_product(kernel, x), (kernel, x)),
+    lambda kept, pull: (kept[1] @ pull.T, kept[0] @ pull),
+)
+
+
+class _Layer(nn.Module):
+    """``nn.Dense`` with the tests in the last axis, where a CPU's vector units can reach them."""
+
+    width: int
+    reverse_only: bool
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "d n"]) -> Float[Array, "width n"]:
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), (len(x), self.width), "f4")
+        bias = self.param("bias", nn.initializers.zeros, (self.width,), "f4")
+        return (_reverse_only_product if self.reverse_only else _product)(kernel, x) + bias[:, None]
+
+
+def _silu(x: Array) -> Array:
+    """``nn.silu``, by way of tanh, which takes half the time."""
+    return x / 2 * (1 + jnp.tanh(x / 2))
+
+
 class PriorNetwork(nn.Module):
     """The default: linear and squared terms, plus a small perceptron for what they miss.
 
@@ -52,11 +82,11 @@ class PriorNetwork(nn.Module):
         if self.squares:
             log_odds += (x**2 - 1) @ self.param("squared", zeros, (d,)) * 0.5**0.5
         if self.hidden:
-            units = x
+            units = x.T
             for layer, width in enumerate(self.hidden):
                 name = f"hidden_{layer}" if layer else "entry"
-                units = nn.silu(nn.Dense(width, name=name)(units))
-            log_odds += units @ self.param("exit", zeros, (self.hidden[-1],))
+                units = _silu(_Layer(width, type(self) is _InTraining, name=name)(units))
+            log_odds += self.param("exit", zeros, (self.hidden[-1],)) @ units
         # a b is held fixed, which is cheaper than holding a + b and as arbitrary.
         return jnp.stack([2 + log_odds / 2, 2 - log_odds / 2], axis=-1)
 
@@ -76,6 +106,17 @@ class PriorNetwork(nn.Module):
         if self.hidden:
             kept["entry"] = params["entry"] | {"kernel": params["entry"]["kernel"][..., count:, :]}
         return params | kept
+
+
+class _InTraining(PriorNetwork):
+    """The same function, with a quicker gradient and no forward derivative."""
+
+
+def for_training(network: nn.Module) -> nn.Module:
+    """``network``, as it is best trained."""
+    if type(network) is PriorNetwork:
+        return _InTraining(network.hidden, network.squares)
+    return network
 
 
 class PaperNetwork(nn.Module):

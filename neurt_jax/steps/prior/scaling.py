@@ -3,6 +3,7 @@
 from statistics import NormalDist
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -26,10 +27,15 @@ class Scaler(NamedTuple):
 
 def _normal_scores(x: Array, knots: Array) -> Array:
     """A sum of ramps between the knots. Tied knots make a step, crossed halfway at the tie."""
-    climbed = jnp.zeros_like(x)
-    for low, high in zip(knots[:-1, None], knots[1:, None], strict=True):
+
+    def climb(climbed: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
+        low, high = ends
         ramp = jnp.clip((x - low) / jnp.where(high > low, high - low, 1), 0, 1)
-        climbed += jnp.where(high > low, ramp, (1 + jnp.sign(x - low)) / 2)
+        return climbed + jnp.where(high > low, ramp, (1 + jnp.sign(x - low)) / 2), None
+
+    # Unrolled, XLA would copy all the ramps into every kernel that reads the result.
+    start = jnp.zeros(x.shape, jnp.result_type(x, knots))
+    climbed, _ = jax.lax.scan(climb, start, (knots[:-1, None], knots[1:, None]))
     return _MAX_SCORE * (2 * climbed / (len(knots) - 1) - 1)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 # Weighted p are counted in bins 2% wide, which needs no sort and errs on the safe side.
 _BINS_PER_LOG, _BINS = 50, 2000
-_EVEN_SHARE = 0.1  # Of the weight, so that a strong test passes wherever it lies.
+EVEN_SHARE = 0.1  # Of the weight, so that a strong test passes wherever it lies.
 
 
 def global_null_pvalue(
@@ -39,7 +39,7 @@ def global_null_pvalue(
     real = jnp.ones(len(log_p), bool) if where is None else where
     n = jnp.maximum(real.sum(), 1).astype(log_p.dtype)
     mean = jnp.maximum(jnp.where(real, weight, 0).sum() / n, 1e-30)
-    depth = jnp.log(_EVEN_SHARE + (1 - _EVEN_SHARE) * weight / mean) - log_p
+    depth = jnp.log(EVEN_SHARE + (1 - EVEN_SHARE) * weight / mean) - log_p
     bins = jnp.clip(depth * _BINS_PER_LOG, 0, _BINS).astype(int)
     counts = jnp.zeros(_BINS + 1, int).at[_BINS - bins].add(real.astype(int))
     edges = jnp.exp(jnp.arange(-_BINS, 1, dtype=log_p.dtype) / _BINS_PER_LOG)

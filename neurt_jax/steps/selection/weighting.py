@@ -16,7 +16,7 @@ _FIRST, _SPACING, _THRESHOLDS = 0.7, 0.2, 36  # Of z: from p of about a half to 
 _GRID = _FIRST + _SPACING * np.arange(_THRESHOLDS)
 _TAIL = np.array([NormalDist().cdf(-z) for z in _GRID])
 _BISECTIONS, _LOG_RANGE = 16, 16.0
-_EVEN_SHARE = 0.01  # Of the weight, so that a strong test is found wherever it lies.
+EVEN_SHARE = 0.01  # Of the weight, so that a strong test is found wherever it lies.
 _POWERS = np.linspace(0, 1, 6)
 _BH_STEPS = 8
 _LEAST_GAIN = 0.01  # In discoveries. Rounding error must not pick a power over 0.
@@ -70,7 +70,7 @@ def as_weights(
     """Weights with a mean of 1 ``among`` some tests, each of which may stand for several."""
     area, among = jnp.exp(power * log_area), among.astype(log_area.dtype)
     mean = jnp.where(among > 0, among * area, 0).sum() / jnp.maximum(among.sum(), 1)
-    weight = _EVEN_SHARE + (1 - _EVEN_SHARE) * area / jnp.maximum(mean, 1e-30)
+    weight = EVEN_SHARE + (1 - EVEN_SHARE) * area / jnp.maximum(mean, 1e-30)
     return jnp.where(power > 0, weight, 1)
 
 
@@ -105,6 +105,7 @@ def choose_power(
 def choose_cut(
     log_odds: Float[Array, " m"],
     ratios: Float[Array, "m thresholds"],
+    counts: Float[Array, " m"] | None = None,
     *,
     tests: Array,
     level: float,
@@ -115,8 +116,11 @@ def choose_cut(
 
     BH stops where the null mass of the rejection region, counted for every test, is ``level``
     times the discoveries. That is stricter than the posterior rule, which counts only the nulls.
+    Each row stands for ``counts`` tests, or all for equally many.
     """
     tests = tests.astype(ratios.dtype)
+    part = jnp.ones_like(log_odds) if counts is None else counts
+    part /= jnp.maximum(part.sum(), 1)
     cells = jnp.asarray(-sides * np.diff(_TAIL), ratios.dtype)
     prior, middles = (
         jax.nn.sigmoid(log_odds)[:, None],
@@ -130,7 +134,7 @@ def choose_cut(
 
     def bisect(i: Array, cut: Array) -> Array:
         inside = jnp.clip(0.5 + 2 * (gain - cut), 0, 1)
-        null, found = inside.mean(0) @ cells, (inside * density).mean(0) @ cells
+        null, found = part @ inside @ cells, part @ (inside * density) @ cells
         allowed = (
             level / tests
             if correction in ("bonferroni", "holm")

@@ -7,6 +7,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from neurt_jax.steps.common.sampling import Count
@@ -52,6 +53,8 @@ class Objective(NamedTuple):
     optimizer: optax.GradientTransformation
     features: Float[Array, ""]
     """How many inputs vary. Constant ones, such as padding, must not strengthen a penalty."""
+    flat: bool = False
+    """Whether the optimiser may take the weights as one vector, which compiles to fewer kernels."""
 
 
 class Training(NamedTuple):
@@ -99,17 +102,28 @@ def _draw(data: Batch, rows: Array, size: Array) -> _Draw:
     return _Draw(batch._replace(weight=batch.weight * inside), share)
 
 
+def _wrapped(values: Array, length: Array) -> Array:
+    return jnp.where(values < length, values, values - length)
+
+
 def _mean_loss(objective: Objective, log_beta: Array, draw: _Draw) -> Array:
     weight = draw.share * draw.batch.weight
     return -jnp.sum(weight * objective.log_likelihood(log_beta, draw.batch))
 
 
 def _update(
-    objective: Objective, state: _State, draw: _Draw, key: Array, tests: Array, strength: Penalty
+    objective: Objective,
+    unpack: Callable[[Params], Params],
+    state: _State,
+    draw: _Draw,
+    key: Array,
+    tests: Array,
+    strength: Penalty,
 ) -> _State:
     """One step of one network."""
 
-    def loss(params: Params) -> Array:
+    def loss(packed: Params) -> Array:
+        params = unpack(packed)
         log_beta = apply_network(objective.network, params, draw.batch.features, key)
         total = _mean_loss(objective, log_beta, draw)
         if any(isinstance(p.output, jax.Array) or p.output for p in objective.penalties):
@@ -123,6 +137,12 @@ def _update(
     gradient = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), gradient)
     updates, optimizer = objective.optimizer.update(gradient, state.optimizer, state.params)
     return _State(optax.apply_updates(state.params, updates), optimizer, state.skipped + ~finite)
+
+
+def _packed(params: Params) -> tuple[Array, Callable[[Array], Params]]:
+    """Each network's weights as a vector, and the function that takes one apart."""
+    unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0, 0], params))[1]
+    return jax.vmap(jax.vmap(lambda own: ravel_pytree(own)[0]))(params), unpack
 
 
 def train(
@@ -145,6 +165,7 @@ def train(
     tests = jnp.maximum(data.weight.sum() * part.astype(dtype) / slots.astype(dtype), 1)
     data = data._replace(weight=data.weight * slots / jnp.maximum(data.weight.sum(), 1))
     strengths = jax.tree.map(lambda *values: jnp.array(values, dtype), *objective.penalties)
+    params, unpack = _packed(params) if objective.flat else (params, lambda own: own)
     if room.validation:
         rows = (bounds[1:, None] + jnp.arange(room.validation)[None]) % slots
         held_out = _draw(data, rows, validation)
@@ -153,16 +174,18 @@ def train(
         held_out = _draw(data, rows, jnp.minimum(sizes, slots // folds))
 
     def step(index: Array, state: _State) -> _State:
-        positions = index * schedule.batch_size + jnp.arange(room.batch_size)
-        positions = positions[None] % jnp.maximum(part, 1)[:, None]
-        rows = ((bounds[1:] + validation)[:, None] + positions) % slots
+        # Division is slow, and a batch goes round its training part once at most.
+        length = jnp.maximum(part, 1)[:, None]
+        positions = index * schedule.batch_size % length + jnp.arange(room.batch_size)[None]
+        positions = jnp.minimum(_wrapped(positions, length), length - 1)
+        rows = _wrapped((bounds[1:] + validation)[:, None] % slots + positions, slots)
         draw = _draw(data, rows, jnp.minimum(schedule.batch_size, part))
         keys = jax.random.split(jax.random.fold_in(key, index), folds)
-        each_penalty = jax.vmap(lambda *a: _update(objective, *a), (0, None, None, None, 0))
+        each_penalty = jax.vmap(lambda *a: _update(objective, unpack, *a), (0, None, None, None, 0))
         return jax.vmap(each_penalty, (0, 0, 0, 0, None))(state, draw, keys, tests, strengths)
 
     def evaluate(params: Params, draw: _Draw) -> Array:
-        log_beta = apply_network(objective.network, params, draw.batch.features)
+        log_beta = apply_network(objective.network, unpack(params), draw.batch.features)
         return _mean_loss(objective, log_beta, draw)
 
     def epoch(carry: tuple[_State, _Best], index: Array) -> tuple[tuple[_State, _Best], PyTree]:
@@ -185,4 +208,5 @@ def train(
         epoch, (state, _Best(params, zeros + jnp.inf)), jnp.arange(schedule.epochs + 1)
     )
     skipped = state.skipped.mean() / (schedule.epochs * schedule.steps_per_epoch)
-    return best.params, Training(losses, criteria.argmin(0), best.loss.argmin(1), skipped)
+    trained = jax.vmap(jax.vmap(unpack))(best.params)
+    return trained, Training(losses, criteria.argmin(0), best.loss.argmin(1), skipped)

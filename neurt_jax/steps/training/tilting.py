@@ -67,11 +67,16 @@ def _screen(
 
 
 def learn_tilt(
-    bands: Bands, evidence: Evidence, weights: Float[Array, "folds n"], *, signed: bool
+    bands: Bands,
+    evidence: Evidence,
+    weights: Float[Array, "folds n"],
+    *,
+    signed: bool,
+    guess: Float[Array, "folds 1+d 4"] | None = None,
 ) -> Float[Array, "folds 1+d 4"]:
     """For each row of ``weights``, what [1, features] add to the log odds and to (a, b, c).
 
-    The fit is by Fisher scoring, with a ridge.
+    The fit is by Fisher scoring, with a ridge. It starts from 0, or from each row's ``guess``.
     """
     features, dtype = evidence.features, weights.dtype
     ratios, offset = evidence.ratios.T, evidence.offset.T
@@ -82,17 +87,18 @@ def learn_tilt(
     padded = jnp.pad(features.T, ((1, 0), (0, 0)), constant_values=1)
     ridge = jnp.asarray(_RIDGE * rows.shape[1], dtype)
 
-    def one_fold(own: tuple[Array, Array, Array]) -> Array:
+    def one_fold(own: tuple[Array, ...]) -> Array:
         design, weight, free = padded[own[0]], own[1], own[2].astype(dtype)
-        spread = design * weight[None] @ design.T / (weight.sum() + 1e-12)
+        rooted = design * (root := jnp.sqrt(weight))[None]
+        spread = rooted @ rooted.T / (weight.sum() + 1e-12)
 
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, _, coefficients = state
             scores = _scores(bands, ratios, offset + coefficients.T @ design)
-            each = (design[:, None] * scores[None] * free[..., None]).reshape(free.size, -1)
-            information = jnp.matmul(each * weight[None], each.T, precision="highest")
+            each = (rooted[:, None] * scores[None] * free[..., None]).reshape(free.size, -1)
+            information = jnp.matmul(each, each.T, precision="highest")
             damping = jnp.diag(ridge + 1e-4 * jnp.diag(information))
-            gradient = each @ weight - ridge * coefficients.ravel()
+            gradient = each @ root - ridge * coefficients.ravel()
             move = solve_positive(information + damping, gradient).reshape(free.shape)
             size = jnp.sqrt(jnp.abs(jnp.sum(move * (spread @ move))))
             return count + 1, size, coefficients + move * _MAX_STEP / jnp.maximum(size, _MAX_STEP)
@@ -100,9 +106,10 @@ def learn_tilt(
         return jax.lax.while_loop(
             lambda state: (state[0] < _STEPS) & (state[1] > _SETTLED),
             step,
-            (jnp.zeros((), int), free.max(), jnp.zeros_like(free)),
+            (jnp.zeros((), int), free.max(), own[3] * free),
         )[2]
 
-    coefficients = jax.lax.map(one_fold, (rows, weights, free))
     whole = jnp.zeros((len(weights), len(padded), 4), dtype)
-    return whole.at[jnp.arange(len(weights))[:, None], rows].set(coefficients)
+    places = jnp.arange(len(weights))[:, None], rows
+    guesses = (whole if guess is None else guess)[places]
+    return whole.at[places].set(jax.lax.map(one_fold, (rows, weights, free, guesses)))
