@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from common import RESULTS, STUDY_SEED, fdr_and_power, print_machine, print_table, progress_bar
+from common import RESULTS, STUDY_SEED, fdr_and_power, progress_bar
+from figures import print_table, print_value
 
 import neurt_jax as nj
 from neurt_jax.steps import PaperNetwork, Penalty
@@ -35,17 +36,16 @@ def with_rank_of_z(config: nj.Config) -> Method:
 
 def main() -> None:
     """Print FDR / power at alpha = 0.1."""
-    print_machine()
     key, store = jax.random.key(STUDY_SEED), nj.FolderStore(RESULTS / "ablation")
     undone = {name: posterior_rule(nj.Config(**changes)) for name, changes in CHANGES.items()}
     leaking = {"NeurT-FDRb with the rank of z": with_rank_of_z(nj.Config.neurt_b())}
-    for methods, scenarios, count in ((undone, SCENARIOS, 10), (leaking, ["null_ws"], 10)):
-        with progress_bar("ablation") as advance:
-            cells = nj.studies.study(
-                key, scenarios, methods, [0.1], replicates=count, store=store, progress=advance
-            )
-        rows = ([name, *(fdr_and_power(c) for c in cells if c.method == name)] for name in methods)
-        print_table(f"FDR / power at 0.1, {count} replicates", ["", *scenarios], rows)
+    settings = {"alphas": [0.1], "replicates": 10, "store": store}
+    with progress_bar("ablation") as advance:
+        cells = nj.studies.study(key, SCENARIOS, undone, progress=advance, **settings)
+    rows = ([name, *(fdr_and_power(c) for c in cells if c.method == name)] for name in undone)
+    print_table("ablation", ["`fit`, but with", *SCENARIOS], rows)
+    (cell,) = nj.studies.study(key, ["null_ws"], leaking, **settings)
+    print_value("rank-of-z", f"{cell.fdr * cell.replicates:.0f} of {cell.replicates}")
 
 
 if __name__ == "__main__":

@@ -1,51 +1,70 @@
-"""Times of this checkout over those of another, taking turns. Needs an otherwise idle machine."""
+"""A warm `fit` of airway, here and at another git revision. Needs an otherwise idle machine.
+
+Each has a process of its own, and they take turns.
+"""
 
 import argparse
-import json
+import contextlib
+import functools
+import os
+import subprocess
+import sys
 import tempfile
-from collections.abc import Callable
+import time
 from pathlib import Path
 
+import jax
 import numpy as np
-import tables
 import workloads
-from common import print_machine, print_table, run_measured
+from figures import print_table
 
-HERE = Path(__file__).parents[1]
-FITS = {"posterior fit, linear_ws": 2, "posterior fit, airway": 1, "masked fit, 10,000,000 x 10": 1}
+import neurt_jax as nj
 
-
-def warm(name: str, checkout: Path) -> float:
-    """The seconds of a compiled fit."""
-    output = run_measured(workloads.__file__, name, PYTHONPATH=str(checkout))[0]
-    return json.loads(output.splitlines()[-1])["warm"]
+HERE = Path(__file__).resolve().parents[1]
 
 
-def file_to_file(table: Path, checkout: Path) -> float:
-    """The seconds of `neurt run`, from an empty cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        command = "-P", "-m", "neurt_jax", "run", table, "-o", table.with_name("out.csv")
-        return run_measured(*command, PYTHONPATH=str(checkout), JAX_COMPILATION_CACHE_DIR=cache)[1]
+def serve() -> None:
+    """For each line of input, fit and print the seconds."""
+    data = jax.device_put(workloads.airway_z())
+    fit = functools.partial(nj.fit, workloads.KEY, *data, config=nj.Config(alternative="unsigned"))
+    for _ in sys.stdin:
+        start = time.perf_counter()
+        jax.block_until_ready(fit())
+        print(time.perf_counter() - start, flush=True)
 
 
-def compare(seconds: Callable[[Path], float], other: Path, rounds: int) -> list[str]:
-    """The two medians, and their ratio."""
-    theirs, ours = np.median([[seconds(other), seconds(HERE)] for _ in range(rounds)], 0)
-    return [f"{value:.2f}" for value in (theirs, ours, ours / theirs)]
+def started(checkout: Path | str) -> subprocess.Popen:
+    """A process that serves from this checkout."""
+    command, pipe = [sys.executable, __file__, "--serve"], subprocess.PIPE
+    variables = os.environ | {"PYTHONPATH": str(checkout)}
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=variables)
+
+
+def seconds(server: subprocess.Popen) -> float:
+    """Of one fit."""
+    print(file=server.stdin, flush=True)
+    return float(server.stdout.readline())
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the medians."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path, help="the top folder of the other checkout")
-    other = parser.parse_args().other.resolve()
-    print_machine()
-    with tempfile.TemporaryDirectory() as folder:
-        tables.write_gwas(table := Path(folder) / "in.tsv", 10**6)
-        jobs = {name: (lambda c, name=name: warm(name, c), count) for name, count in FITS.items()}
-        jobs["a million rows, file to file"] = lambda c: file_to_file(table, c), 2
-        rows = ([name, *compare(job, other, count)] for name, (job, count) in jobs.items())
-        print_table("Seconds", ["work", "the other", "this", "ratio"], rows)
+    parser.add_argument(
+        "revision", nargs="?", default="5f48be5", help="by default, the first release"
+    )
+    parser.add_argument("--rounds", type=int, default=25)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.serve:
+        return serve()
+    with contextlib.ExitStack() as stack:
+        other = stack.enter_context(tempfile.TemporaryDirectory())
+        files = subprocess.check_output(["git", "archive", options.revision, "neurt_jax"], cwd=HERE)
+        subprocess.run(["tar", "-x", "-C", other], input=files, check=True)
+        servers = [stack.enter_context(started(checkout)) for checkout in (other, HERE)]
+        _, *warm = ([*map(seconds, servers)] for _ in range(options.rounds + 1))
+    row = [f"{v:.2f}" for v in np.median([(old, new, new / old) for old, new in warm], 0)]
+    return print_table("warm-fit", [f"at {options.revision}, s", "now, s", "ratio"], [row])
 
 
 if __name__ == "__main__":

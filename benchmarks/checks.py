@@ -1,10 +1,11 @@
 """How often each check speaks when it should, and when it should not. No model is fitted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import jax
 import numpy as np
-from common import STUDY_SEED, print_table, real_data
+from common import STUDY_SEED, real_data
+from figures import print_table
 from scipy import stats
 
 import neurt_jax as nj
@@ -19,13 +20,13 @@ from neurt_jax.studies import MISSPECIFIED, SCENARIOS, replicate
 REPLICATES = 20
 rng = np.random.default_rng(STUDY_SEED)
 LEAKS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    "rank": lambda z, p: stats.rankdata(z),
-    "abs z": lambda z, p: np.abs(z),
+    "the rank of z": lambda z, p: stats.rankdata(z),
+    "the size of z": lambda z, p: np.abs(z),
     "p": lambda z, p: p,
-    "padj": lambda z, p: stats.false_discovery_control(p),
-    "fold change": lambda z, p: z * rng.lognormal(0, 0.8, len(z)),
-    "z + noise": lambda z, p: z + rng.normal(size=len(z)),
-    "abs z + noise": lambda z, p: np.abs(z) + rng.normal(size=len(z)),
+    "adjusted p": lambda z, p: stats.false_discovery_control(p),
+    "a fold change": lambda z, p: z * rng.lognormal(0, 0.8, len(z)),
+    "z plus noise of sd 1": lambda z, p: z + rng.normal(size=len(z)),
+    "its size plus such noise": lambda z, p: np.abs(z) + rng.normal(size=len(z)),
 }
 
 
@@ -71,17 +72,51 @@ def alarms(z: np.ndarray, x: np.ndarray, alternative: str) -> dict[str, bool]:
 
 
 def main() -> None:
-    """Print the count of replicates in which each check spoke."""
+    """Print how often each check spoke: in every problem, and then in kinds of them."""
     found = {
         name: [alarms(z, x, alternative) for z, x in draws]
         for name, alternative, draws in problems()
     }
     labels = [*found["null_ws"][0]]
-    rows = (
-        [name, len(runs), *(sum(run[label] for run in runs) for label in labels)]
-        for name, runs in found.items()
-    )
-    print_table("Replicates with an alarm", ["data", "replicates", *labels], rows)
+
+    def count(label: str, names: Collection[str]) -> str:
+        spoke = [run[label] for name in names for run in found[name]]
+        return f"{sum(spoke)} of {len(spoke)}"
+
+    rows = ([name, *(count(label, [name]) for label in labels)] for name in found)
+    print_table("alarms-in-full", ["data", *labels], rows)
+    simulated, half = [*SCENARIOS, *MISSPECIFIED], [*SCENARIOS][:6]
+    rare = [name for name in SCENARIOS if name not in half]
+    sound = {
+        "leak": ("valid covariates", simulated),
+        "filtered table": ("whole table", simulated),
+        "adjusted p": ("raw p", simulated),
+        "null": ("null misfit", [name for name in simulated if name != "shifted_null"]),
+        "dependence": ("dependence", [name for name in simulated if name != "correlated"]),
+    }
+    spoilt = [
+        *(("leak", f"a covariate that is {label}", label, simulated) for label in LEAKS),
+        ("filtered table", "keeping p < 0.05", "p < 0.05 only", simulated),
+        ("adjusted p", "BH, where signals are few", "BH-adjusted p", rare),
+        ("adjusted p", "BH, where half the tests are signals", "BH-adjusted p", half),
+        ("null", "z times 1.3, where signals are few", "z x 1.3", rare),
+        ("null", "z times 1.3, where half the tests are signals", "z x 1.3", half),
+        ("null", "`shifted_null`", "null misfit", ["shifted_null"]),
+        ("dependence", "`correlated`", "dependence", ["correlated"]),
+    ]
+
+    def flagged(label: str) -> str:
+        return ", ".join(n for n in found if n not in simulated and found[n][0][label]) or "none"
+
+    def first_of(check: str) -> list[str]:
+        if check not in sound:
+            return ["", "", ""]
+        label, names = sound.pop(check)
+        return [check, count(label, names), flagged(label)]
+
+    rows = ([*first_of(check), how, count(label, names)] for check, how, label, names in spoilt)
+    header = ["check", "false alarms", "real sets flagged", "spoiled by", "caught"]
+    print_table("alarms", header, rows)
 
 
 if __name__ == "__main__":

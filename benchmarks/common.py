@@ -1,4 +1,4 @@
-"""What the benchmarks share: seeds, the real data, progress and printing."""
+"""What the benchmarks share: seeds, the real data, progress and measuring."""
 
 import contextlib
 import os
@@ -6,7 +6,7 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -22,24 +22,19 @@ from neurt_jax.datasets import Dataset
 STUDY_SEED = 2026
 SEEDS = range(100, 105)
 RESULTS = Path(__file__).with_name("results")
+# What the README calls the rules.
+HEADINGS = {"auto": "default", "posterior": "posterior rule", "masked": "masked rule"}
 
 
-def print_machine() -> None:
-    """Say what the figures were measured on."""
+def machine() -> str:
+    """What times were measured on."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    print(
-        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; "
-        f"{jax.default_backend()}; Python {platform.python_version()}; JAX {jax.__version__}"
+    return (
+        f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, "
+        f"Python {platform.python_version()} and JAX {jax.__version__} ({jax.default_backend()})"
     )
-
-
-def print_table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    """A Markdown table, printed a row at a time."""
-    print(f"\n{title}\n\n| {' | '.join(map(str, header))} |\n|{'---|' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def fdr_and_power(cell: nj.studies.Cell) -> str:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from common import SEEDS, STUDY_SEED, data_file, mean_and_error, print_machine, print_table
+from common import SEEDS, STUDY_SEED, data_file, mean_and_error
+from figures import print_table
 from scipy import special
 
 import neurt_jax as nj
@@ -76,14 +77,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
     count = parser.parse_args().replicates
-    print_machine()
     header = ["given", "squared error, over z's", "wrong signs at s < 0.1", "signs called"]
-    print_table("Effects", header, estimates(count))
+    print_table("effects", header, estimates(count))
     header = ["rule", "FDR of that claim", "discoveries"]
-    print_table(f"Effects beyond {LEAST:g}, at {ALPHA}", header, least_effect(count))
+    print_table("least-effect", header, least_effect(count))
     if path := data_file("yeast_replication.npz"):
         header = ["chosen by", "discoveries", "sign contradicted", "clearly"]
-        print_table(f"Yeast, at {ALPHA}", header, replication(np.load(path)))
+        print_table("held-out-signs", header, replication(np.load(path)))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
 import argparse
 
 import jax
-from common import RESULTS, STUDY_SEED, print_machine, print_table, progress_bar
+from common import RESULTS, STUDY_SEED, progress_bar
+from figures import print_table
 
 import neurt_jax as nj
 from neurt_jax.steps import Penalty, PriorNetwork
@@ -30,7 +31,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=[*METHODS])
     methods = {name: METHODS[name] for name in parser.parse_args().methods}
-    print_machine()
     key, store, rows = jax.random.key(STUDY_SEED), nj.FolderStore(RESULTS / "guarantee"), []
     for scenario, count in (("null_ws", 100), ("constant_ws", 30), ("linear_ws", 30)):
         with progress_bar(scenario) as advance:
@@ -42,7 +42,7 @@ def main() -> None:
             rates = (f"{cell.fdr:.3f} ({cell.fdr_se:.3f})" for cell in own)
             rows.append([scenario, count, method, *rates, f"{own[1].power:.3f}"])
     header = ["scenario", "replicates", "rule", 0.05, 0.1, 0.15, 0.2, "power at 0.1"]
-    print_table("FDR (standard error)", header, rows)
+    print_table("bad-model", header, rows)
 
 
 if __name__ == "__main__":

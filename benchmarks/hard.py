@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import peers
-from common import RESULTS, STUDY_SEED, data_file, mean_and_error, print_machine, print_table
+from common import RESULTS, STUDY_SEED, data_file, mean_and_error
+from figures import print_table
 from scipy import special, stats
 
 import neurt_jax as nj
@@ -111,14 +112,16 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=[*RULES, "BH", "IHW"])
     parser.add_argument("--replicates", type=int, default=20)
     options = parser.parse_args()
-    print_machine()
     methods = options.methods or [*RULES, "BH", *{"IHW"} & set(peers.installed())]
     cases = [name for name in options.cases if name in HARD or data_file(REAL[name])]
-    rows = ([name, *(cell(name, m, options.replicates) for m in methods)] for name in cases)
-    print_table(f"FDR (standard error) / power at {ALPHA}", ["case", *methods], rows)
+    for label, kind in (("real-nulls", REAL), ("hard-scenarios", HARD)):
+        own = [name for name in cases if name in kind]
+        rows = [[name, *(cell(name, m, options.replicates) for m in methods)] for name in own]
+        if rows:
+            print_table(label, ["case", *methods], rows)
     if "linked_null" in cases and "weighted" in methods:
         row = [cell("linked_null", "weighted", _NULL_REPLICATES, c) for c in CORRECTIONS]
-        print_table("The weighted rule on linked_null", CORRECTIONS, [row])
+        print_table("corrections", ["case", *CORRECTIONS], [["linked_null", *row]])
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """Discoveries on real data at a nominal FDR of 0.1, beside the paper's table and the peers."""
 
 import argparse
-import sys
 from collections.abc import Iterator
 
 import numpy as np
 import peers
-from common import SEEDS, discover, print_machine, print_table, real_data
+from common import SEEDS, discover, real_data
+from figures import print_table, print_value
 
 import neurt_jax as nj
 from neurt_jax.datasets import Dataset
@@ -25,12 +25,14 @@ PAPER = {
 def in_detail(rule: str, fits: list[list[nj.Result]]) -> Iterator[list[object]]:
     """Rows for one rule, from each data set's results by seed."""
     counts = [[result.rejected.sum() for result in results] for results in fits]
-    yield [rule, *(int(np.median(c)) for c in counts)]
+    yield [rule, *(f"{np.median(c):,.0f}" for c in counts)]
     yield ["... sd / mean over seeds", *(f"{np.std(c, ddof=1) / np.mean(c):.1%}" for c in counts)]
     mirrors = (np.median([r.mirror_fdp for r in results]) for results in fits)
     yield ["... mirror estimate of the FDP", *(f"{estimate:.3f}" for estimate in mirrors)]
     largest = (max(r.p[r.rejected].max(initial=0) for r in results) for results in fits)
     yield ["... largest p rejected", *(f"{value:.2f}" for value in largest)]
+    warned = (f"{sum(bool(r.warnings) for r in own)} of {len(own)}" for own in fits)
+    yield ["... seeds with a warning", *warned]
 
 
 def rows(datasets: dict[str, Dataset], seeds: range, presets: bool) -> Iterator[list[object]]:
@@ -58,8 +60,6 @@ def rows(datasets: dict[str, Dataset], seeds: range, presets: bool) -> Iterator[
         yield ["BB-FDR preset", *small]
     for rule, own in fits.items():
         yield from in_detail(rule, own)
-        for name, results in zip(datasets, own, strict=True):
-            print(f"{name}, {rule}: {results[0].warnings}", file=sys.stderr)
     for rule in ("masked", "weighted"):
         yield [rule, *(median(data, rule=rule) for data in datasets.values())]
     for method, published in PAPER.items():
@@ -71,12 +71,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two seeds, and no BB-FDR")
     quick = parser.parse_args().quick
-    print_machine()
     datasets = real_data()
-    table = rows(datasets, SEEDS[:2] if quick else SEEDS, not quick)
-    print_table("Discoveries at a nominal FDR of 0.1", ["method", *datasets], table)
+    table = [
+        [f"{cell:,}" if isinstance(cell, int | np.integer) else cell for cell in row]
+        for row in rows(datasets, SEEDS[:2] if quick else SEEDS, not quick)
+    ]
+    print_table("real-data", ["method", *datasets], table)
+    airway = {name: counts[[*datasets].index("airway")] for name, *counts in table}
+    others = " and ".join(f"{name} {airway[name]}" for name in ("IHW", "BH") if name in airway)
+    print_value("airway-counts", f"the default makes {airway['auto']} discoveries, {others}")
     result = discover(datasets["synchrony"], null="empirical", seed=SEEDS[0])
-    print(f"\nsynchrony, empirical null: {result.summary()}")
+    mean, sd = map(float, result.model.null)
+    print_value(
+        "synchrony-null",
+        f"N({mean:.3f}, {sd:.3f}²), under which `auto` makes {result.rejected.sum():,} "
+        f"discoveries, with a mirror estimate of {result.mirror_fdp:.2f}",
+    )
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 import peers
 import polars as pl
-from common import RESULTS, STUDY_SEED, fdr_and_power, print_machine, print_table, progress_bar
+from common import HEADINGS, RESULTS, STUDY_SEED, fdr_and_power, progress_bar
+from figures import print_table
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
@@ -24,6 +25,17 @@ PEERS = ("IHW", "AdaFDR")
 PAPER = tuple(SCENARIOS)[:6]
 DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "IHW")
 RULE_REPLICATES = 20  # For the rules that fit several times.
+RULES = ("auto", "posterior", "masked")
+TABLES = {
+    "scenarios": (*RULES, "two-groups", "BH", "Storey-BH"),
+    "peers": (*PEERS, "NeuralFDR"),
+    "presets": PRESETS,
+}
+_IN_README = {
+    "constant_ws": "1,000 tests, 105 useless covariates",
+    "linear_ws": "1,000 tests, 105 useful covariates",
+    "bump_ws": "20,000 tests, 3 covariates",
+}
 KEY = jax.random.key(STUDY_SEED)
 
 
@@ -101,22 +113,33 @@ def draw(cells: Sequence[Cell], scenarios: Sequence[str], path: Path) -> None:
 
 
 def report(cells: Sequence[Cell]) -> None:
-    """Print the tables."""
+    """Print the manual's tables and the README's, as far as they were measured."""
     at = {(c.scenario, c.method, c.alpha): c for c in cells}
-    scenarios, methods = (list(dict.fromkeys(key[i] for key in at)) for i in (0, 1))
+    scenarios, ran = (list(dict.fromkeys(key[i] for key in at)) for i in (0, 1))
 
-    def row(scenario: str) -> list[str]:
-        own = [at.get((scenario, method, 0.1)) for method in methods]
-        best = max((c for c in own if c), key=lambda c: c.replicates)
-        return [scenario, *(fdr_and_power(c) if c else "" for c in own), f"{best.oracle_power:.3f}"]
+    def grid(methods: Sequence[str]) -> tuple[list[str], dict[str, list[Cell]]]:
+        methods = [method for method in methods if method in ran]
+        rows = {s: [at.get((s, method, 0.1)) for method in methods] for s in scenarios}
+        return methods, {scenario: own for scenario, own in rows.items() if own and all(own)}
 
-    print_table("FDR / power at 0.1", ["scenario", *methods, "oracle power"], map(row, scenarios))
-    for method in sorted({"auto", "posterior", "masked", "weighted"} & set(methods)):
-        rows = (
-            [s, *(f"{(c := at[s, method, a]).fdr:.3f} ({c.fdr_se:.3f})" for a in ALPHAS)]
-            for s in scenarios
-        )
-        print_table(f"FDR (standard error) of {method}", ["scenario", *ALPHAS], rows)
+    def oracle(own: list[Cell]) -> str:
+        return f"{max(own, key=lambda cell: cell.replicates).oracle_power:.3f}"
+
+    others = [method for method in ran if not any(method in own for own in TABLES.values())]
+    for name, wanted in (TABLES | {"others": others}).items():
+        methods, found = grid(wanted)
+        rows = [[s, *map(fdr_and_power, own), oracle(own)] for s, own in found.items()]
+        if rows:
+            print_table(name, ["scenario", *methods, "oracle power"], rows)
+    methods, found = grid(("auto", "BH", *PEERS, "posterior", "masked"))
+    rows = [[text, *map(fdr_and_power, found[s])] for s, text in _IN_README.items() if s in found]
+    print_table("scenarios-headline", ["", *(HEADINGS.get(m, m) for m in methods)], rows)
+    pairs = [(rule, alpha) for rule in RULES if rule in ran for alpha in ALPHAS if alpha != 0.1]
+    rows = [
+        [s, *(f"{(c := at[s, rule, alpha]).fdr:.3f} ({c.fdr_se:.3f})" for rule, alpha in pairs)]
+        for s in scenarios
+    ]
+    print_table("other-alphas", ["scenario", *(f"{rule}, {alpha}" for rule, alpha in pairs)], rows)
 
 
 def main() -> None:
@@ -132,14 +155,13 @@ def main() -> None:
     parser.add_argument("--out", type=Path)
     quick = parser.parse_args().quick
     parser.set_defaults(
-        methods=[method for method in (*METHODS, *PEERS) if method != "default"],
+        methods=[method for methods in TABLES.values() for method in methods],
         scenarios=["constant_ws", "linear_ws"] if quick else [*SCENARIOS, *MISSPECIFIED],
         replicates=2 if quick else 50,
         slow_replicates=2 if quick else 10,
         out=RESULTS / ("quick" if quick else "simulation"),
     )
     options = parser.parse_args()
-    print_machine()
     cells = list(measure(options))
     report(cells)
     table = pl.DataFrame([cell._asdict() for cell in cells]).drop("^.*_interval$")

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import peers
 import workloads
-from common import print_machine, print_table, run_measured
+from common import machine, run_measured
+from figures import print_table, print_value
 
 import neurt_jax as nj
 
@@ -37,8 +38,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="part of a workload's name")
     only = parser.parse_args().only
-    print_machine()
-    print_table("Speed", ["work", "compile, s", "warm, s", "peak GB", "note"], rows(only))
+    print_value("machine", machine())
+    print_table("speed", ["work", "compile, s", "warm, s", "peak GB", "note"], rows(only))
 
 
 if __name__ == "__main__":

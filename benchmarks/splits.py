@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import peers
-from common import RESULTS, STUDY_SEED, data_file, print_machine, print_table
+from common import HEADINGS, RESULTS, STUDY_SEED, data_file
+from figures import print_table, print_value
 from scipy import special
 
 import neurt_jax as nj
@@ -21,6 +22,15 @@ KEY = jax.random.key(STUDY_SEED)
 METHODS = ("auto", "BH", "IHW", "weighted", "posterior", "masked")
 _NAMED_RULES, _MOST_FOR_THEM = METHODS[3:], 100
 _FOR_WARNINGS = 50
+_IN_README = {
+    "methylation": "methylation",
+    "methylation_dense": "methylation, 40% signals",
+    "methylation_null": "methylation, no signals",
+    "leukaemia": "leukaemia arrays",
+    "leukaemia_dense": "leukaemia, 40% signals",
+    "pickrell": "RNA-seq",
+    "b_cells": "single cells",
+}
 _BATCH = 20  # Replicates given to a peer at once.
 
 
@@ -70,19 +80,39 @@ def ihw_cell(name: str, scenario: Scenario, count: int, store: nj.FolderStore) -
     return summarise(name, "IHW", [ALPHA], rows[:count])[0]
 
 
-def row(name: str, methods: list[str], most: int | None) -> list[object]:
-    """FDR (standard error) / power of each method."""
+def measure(name: str, methods: list[str], most: int | None) -> dict[str, Cell]:
+    """Each method's cell."""
     case, store = CASES[name], nj.FolderStore(RESULTS / "splits")
-    scenario, count, texts = case.scenario(), min(case.replicates, most or case.replicates), []
+    scenario, count, cells = case.scenario(), min(case.replicates, most or case.replicates), []
     for method in methods:
         own = min(count, _MOST_FOR_THEM) if method in _NAMED_RULES else count
         if method == "IHW":
-            cell = ihw_cell(name, scenario, own, store)
+            cells.append(ihw_cell(name, scenario, own, store))
         else:
-            (cell,) = study(KEY, {name: scenario}, [method], [ALPHA], replicates=own, store=store)
-        power = f" / {cell.power:.3f}" if case.share else ""
-        texts.append(f"{cell.fdr:.3f} ({cell.fdr_se:.3f}){power}")
-    return [name, count, *texts]
+            cells += study(KEY, {name: scenario}, [method], [ALPHA], replicates=own, store=store)
+    return dict(zip(methods, cells, strict=True))
+
+
+def text(cell: Cell, *, brief: bool) -> str:
+    """FDR / power, with the standard error; or if ``brief``, in bold when two of them too high."""
+    fdr = f"{cell.fdr:.3f}" if brief else f"{cell.fdr:.3f} ({cell.fdr_se:.3f})"
+    fdr = f"**{fdr}**" if brief and cell.fdr > ALPHA + 2 * cell.fdr_se else fdr
+    return f"{fdr} / {cell.power:.3f}" if CASES[cell.scenario].share else fdr
+
+
+def report(found: dict[str, dict[str, Cell]], methods: list[str]) -> None:
+    """Print the manual's table and the README's."""
+    rows = (
+        [name, own[methods[0]].replicates, *(text(own[m], brief=False) for m in methods)]
+        for name, own in found.items()
+    )
+    print_table("real-noise", ["case", "replicates", *methods], rows)
+    shown = [method for method in methods if method != "weighted"]
+    rows = ([_IN_README[n], *(text(own[m], brief=True) for m in shown)] for n, own in found.items())
+    print_table("real-noise-headline", ["", *(HEADINGS.get(m, m) for m in shown)], rows)
+    if {"auto", "BH"} <= {*methods}:
+        excess = max(own["auto"].fdr - own["BH"].fdr for own in found.values())
+        print_value("fdr-over-bh", f"{excess:.3f}")
 
 
 def warning_row(name: str, count: int) -> list[object]:
@@ -102,23 +132,20 @@ def warning_row(name: str, count: int) -> list[object]:
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*CASES])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--replicates", type=int, help="the most for any case")
-    parser.add_argument("--warnings", action="store_true", help="count the default's warnings")
     options = parser.parse_args()
-    print_machine()
     methods = [m for m in options.methods if m != "IHW" or m in peers.installed()]
-    cases = [name for name in options.cases if data_file(CASES[name].file)]
-    if options.warnings:
+    if not (cases := [name for name in options.cases if data_file(CASES[name].file)]):
+        parser.error("none of the samples is in NEURT_DATA_DIR")
+    report({name: measure(name, methods, options.replicates) for name in cases}, methods)
+    if "auto" in methods:
+        count = min(options.replicates or _FOR_WARNINGS, _FOR_WARNINGS)
         header = ["case", "warned", "mean FDP if warned", "if not"]
-        count = options.replicates or _FOR_WARNINGS
-        print_table("Warnings of the null", header, (warning_row(name, count) for name in cases))
-        return
-    rows = (row(name, methods, options.replicates) for name in cases)
-    print_table(f"FDR (standard error) / power at {ALPHA}", ["case", "replicates", *methods], rows)
+        print_table("null-warnings", header, (warning_row(name, count) for name in cases))
 
 
 if __name__ == "__main__":

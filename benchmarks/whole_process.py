@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import peers
 import polars as pl
-from common import print_machine, print_table, run_measured
+from common import run_measured
+from figures import print_table, print_value
 
 import neurt_jax as nj
 
@@ -41,7 +42,6 @@ def main() -> None:
     rounds = parser.parse_args().rounds
     if "IHW" not in peers.installed():
         parser.error("the times are shares of IHW's, which is not installed")
-    print_machine()
     compileall.compile_dir(Path(nj.__file__).parent, quiet=1)  # As pip does on installing.
     airway, times = nj.datasets.airway(), {}
     table = pl.DataFrame({"pvalue": airway.p, "count": airway.x[:, 0]})
@@ -58,7 +58,9 @@ def main() -> None:
             for label, seconds in own.items():
                 times.setdefault(label, []).append((seconds, seconds / own["IHW"]))
     rows = ([label, *(f"{v:.2f}" for v in np.median(runs, 0))] for label, runs in times.items())
-    print_table("A whole process", ["run", "seconds", "share of IHW's"], rows)
+    print_table("whole-process", ["run", "seconds", "share of IHW's"], rows)
+    for cache in ("filled", "empty"):
+        print_value(f"airway-{cache}", f"{np.median(times[f'auto, {cache} cache'], 0)[1]:.2f}")
 
 
 if __name__ == "__main__":

@@ -53,12 +53,14 @@ def airway_z() -> tuple[np.ndarray, np.ndarray]:
     return -special.ndtri(data.p / 2), data.x
 
 
-def replicates() -> dict:
-    """100 replicates in one vmap."""
-    keys = jax.random.split(KEY, 100)
-    data = jax.jit(jax.vmap(nj.studies.SCENARIOS["linear_ws"]))(keys)
-    fits = jax.vmap(lambda *arguments: nj.fit(*arguments).qvalue)
-    return timed(fits, jax.vmap(jax.random.split)(keys)[:, 1], *data[:3], repeats=1)[0]
+def replicates(method: str, count: int = 20) -> dict:
+    """Replicates of linear_ws in one vmap."""
+    keys = jax.vmap(jax.random.split)(jax.random.split(KEY, count))
+    data = jax.jit(jax.vmap(nj.studies.SCENARIOS["linear_ws"]))(keys[:, 0])
+    times, qvalue = timed(jax.vmap(nj.studies.METHODS[method]), keys[:, 1], data, repeats=1)
+    fdp, power = jax.vmap(nj.studies.fdp_and_power)(qvalue <= 0.1, data.signal)
+    rate = f"{count / times['warm']:.1f} replicates a second"
+    return times | {"note": f"{rate}; FDR {fdp.mean():.3f}, power {power.mean():.3f}"}
 
 
 def airway(procedure: Callable[..., Any]) -> dict:
@@ -90,15 +92,7 @@ def large(procedure: Callable[..., Any], n: int) -> dict:
         lambda *arguments: procedure(*arguments).qvalue, KEY, z, x, repeats=3 if n <= 10**6 else 1
     )
     fdp, power = nj.studies.fdp_and_power(qvalue <= 0.1, signal)
-    return times | {"note": f"FDP {fdp:.4f}, power {power:.3f} at 0.1"}
-
-
-def padded(n: int) -> dict:
-    """``large``, with the most padding that ``discover`` ever adds: a ninth, each way."""
-    z, x, _ = simulate(n, 10, np.array([1, 0.7, -0.5], np.float32), -3.5)
-    z, x = np.pad(z, (0, n // 9)), np.pad(x, ((0, n // 9), (1, 0)))
-    where = np.arange(len(z)) < n
-    return timed(lambda z, x, w: nj.fit(KEY, z, x, where=w).qvalue, z, x, where, repeats=3)[0]
+    return times | {"note": f"FDP {fdp:.3f}, power {power:.3f}"}
 
 
 def matmul() -> dict:
@@ -109,10 +103,10 @@ def matmul() -> dict:
 
 def training(config: nj.Config) -> dict:
     """A whole fit of linear_ws, with the arithmetic of its training steps' matrix products."""
-    from neurt_jax.procedures.schedule import plan_training  # against.py's other may lack it.
+    from neurt_jax.procedures.schedule import plan_training  # against.py's revision may lack it.
 
-    times, fit = timed(functools.partial(nj.fit, config=config), KEY, *linear_ws(), repeats=3)
-    plan = plan_training(config, 1000)
+    times, fit = timed(functools.partial(nj.fit, config=config), KEY, *linear_ws(), repeats=1)
+    plan = plan_training(config, 1000, 105)
     # Stacked over folds. Every weight costs 2 operations forward and up to 4 backward.
     weights = sum(leaf.size for leaf in jax.tree.leaves(fit.model.params))
     entry = config.folds * 105 * config.network.hidden[0]
@@ -121,22 +115,24 @@ def training(config: nj.Config) -> dict:
     return times | {"flops": rows * (6 * weights - 2 * entry)}
 
 
+RULES = {"weighted": "fit_weighted", "posterior": "fit", "masked": "fit_masked"}
+_OF_A_RULE: dict[str, Callable[[Callable[..., Any]], dict]] = {
+    "airway": airway,
+    "1,000,000 x 10": lambda procedure: large(procedure, 10**6),
+    "10,000,000 x 10": lambda procedure: large(procedure, 10**7),
+}
 WORKLOADS: dict[str, Callable[[], dict]] = {
+    **{
+        f"{method}, vmap of 20 linear_ws": functools.partial(replicates, method)
+        for method in ("auto", "posterior", "masked")
+    },
+    **{
+        f"{rule} fit, {data}": lambda work=work, name=name: work(getattr(nj, name))
+        for data, work in _OF_A_RULE.items()
+        for rule, name in RULES.items()
+    },
     "matmul, 3,000 square": matmul,
-    "posterior fit, linear_ws": lambda: timed(nj.fit, KEY, *linear_ws(), repeats=15)[0],
-    "weighted fit, linear_ws": lambda: timed(nj.fit_weighted, KEY, *linear_ws())[0],
-    "posterior fit, airway": lambda: airway(nj.fit),
-    "masked fit, airway": lambda: airway(nj.fit_masked),
-    "weighted fit, airway": lambda: airway(nj.fit_weighted),
-    "posterior fit, 1,000,000 x 10": lambda: large(nj.fit, 10**6),
-    "posterior fit, 1,000,000 x 10, padded": lambda: padded(10**6),
-    "posterior fit, 10,000,000 x 10": lambda: large(nj.fit, 10**7),
-    "masked fit, 10,000,000 x 10": lambda: large(nj.fit_masked, 10**7),
-    "weighted fit, 10,000,000 x 10": lambda: large(nj.fit_weighted, 10**7),
-    "masked fit, 1,000,000 x 10": lambda: large(nj.fit_masked, 10**6),
-    "weighted fit, 1,000,000 x 10": lambda: large(nj.fit_weighted, 10**6),
     "neurt_b preset, linear_ws": lambda: training(nj.Config.neurt_b()),
-    "100 vmapped posterior fits, linear_ws": replicates,
     "recursion, 33,469 tests, 5 sweeps": recursion,
     "the same as a NumPy loop": numpy_recursion,
 }

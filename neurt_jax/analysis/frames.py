@@ -19,11 +19,18 @@ EFFECT_COLUMNS = ("neurt_effect", "neurt_effect_sd", "neurt_lfsr", "neurt_svalue
 def columns(analysis: Analysis, *, effects: bool) -> pl.DataFrame:
     """The five columns, and with ``effects`` four more."""
     scores = analysis.posterior, analysis.lfdr, analysis.qvalue, analysis.rejected
-    notes = pl.Series(analysis.note.ravel().tolist(), dtype=pl.String)
+    notes = _as_text(analysis.note.ravel())
     named = dict(zip(COLUMNS, (*map(np.ravel, scores), notes), strict=True))
     if effects:
         named |= zip(EFFECT_COLUMNS, map(np.ravel, sizes.effects(analysis)), strict=True)
     return pl.DataFrame(named, nan_to_null=True)
+
+
+def _as_text(notes: np.ndarray) -> pl.Series:
+    """Most rows have no note, and Python's strings are slow to convert."""
+    rows = np.flatnonzero(notes.astype(bool))
+    none = pl.repeat("", len(notes), dtype=pl.String, eager=True)
+    return none.scatter(rows, pl.Series(notes[rows].tolist(), dtype=pl.String))
 
 
 def owed_effects(parts: Sequence[Analysis]) -> list[Analysis]:

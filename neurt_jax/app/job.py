@@ -23,7 +23,7 @@ def settings_of(flags: dict[str, Any]) -> Settings:
 def run(path: Path, settings: Settings, targets: Targets, *inputs: Path) -> None:
     """Fit a table, or score it if the settings have a model."""
     console = Console()
-    job = Job(settings, console, sized=bool(targets.report or targets.model))
+    job = Job(settings, console, brief=not (targets.report or targets.model))
     targets.check(path, *inputs)
     if settings.by is not None and targets.model is not None:
         raise InputError("--by fits several models, and --save-model keeps one; save each apart")

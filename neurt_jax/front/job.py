@@ -55,14 +55,14 @@ class Watcher:
 class Job:
     """Reads one table, and analyses it or each part of it. The settings are checked at once.
 
-    Unless it is ``sized``, no effects will be asked of the results, and their units are not learnt.
+    A ``brief`` job's results get no report, and give effects only if the settings ask for them.
     """
 
-    def __init__(self, settings: Settings, watcher: Watcher, *, sized: bool = True) -> None:
-        self.settings, self.watcher = settings.tidied(), watcher
+    def __init__(self, settings: Settings, watcher: Watcher, *, brief: bool = False) -> None:
+        self.settings, self.watcher, self._brief = settings.tidied(), watcher, brief
         self.request = self.settings.request()
         self.wishes = self.settings.wishes(self.request)
-        self.sized = sized or self.wishes.effects or bool(self.wishes.se)
+        self.sized = not brief or self.wishes.effects or bool(self.wishes.se)
         self._origin = Origin()
         self._said: set[str] = set()
 
@@ -96,6 +96,7 @@ class Job:
         return found
 
     def _by_part(self, table: Table) -> Results:
+        table = table._replace(frame=table.frame[:])  # Unpacked once, for all the parts.
         finder, by = Finder(table), self.settings.by or ()
         columns = [*{c.name: c for c in map(finder.column, finder.expand(by, ()) or by)}.values()]
         names = tuple(column.name for column in columns)
@@ -170,14 +171,22 @@ class Job:
             whose = f" of {quote(part.label)}" if part else ""
             self.watcher.stage(f"{verb} {count:,} rows{whose}", count)
             found = analyse(statistic, columns, self.request, self.watcher.progress(count))
-        finder, layout = chooser.finder, chooser.layout
-        places = [finder.frame[name] for name in rows.position_columns(finder, layout) if name]
         origin = self._origin._replace(
             remarks=(*self._origin.remarks, using),
             by=self.wishes.by,
             label=part.label if part else None,
-            ids=tuple(finder.frame[name] for name in rows.id_columns(finder, layout)),
-            places=(places[0], places[1]) if len(places) == 2 else None,
         )
+        if not self._brief:
+            origin = _with_names(origin, chooser)
         found = dataclasses.replace(found, origin=origin, rows=part.rows if part else None)
         return Result(**fields_of(found))
+
+
+def _with_names(origin: Origin, chooser: Chooser) -> Origin:
+    """With the columns by which a report names and places the tests."""
+    finder, layout = chooser.finder, chooser.layout
+    places = [finder.frame[name] for name in rows.position_columns(finder, layout) if name]
+    return origin._replace(
+        ids=tuple(finder.frame[name] for name in rows.id_columns(finder, layout)),
+        places=(places[0], places[1]) if len(places) == 2 else None,
+    )

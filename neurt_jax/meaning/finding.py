@@ -11,7 +11,7 @@ from neurt_jax.inputs.cells import decimal_mark, is_opaque, parse_numbers, requi
 from neurt_jax.meaning.names import present
 from neurt_jax.tables.table import Table, plain_name, unique_names
 
-_DECIMAL_COLUMNS = 30
+_DECIMAL_ROWS, _DECIMAL_COLUMNS = 1999, 30
 
 
 class Finder:
@@ -19,7 +19,8 @@ class Finder:
 
     def __init__(self, table: Table) -> None:
         self.frame, self.names = table.frame, table.frame.columns
-        self.decimal = decimal_mark(*table.frame.get_columns()[:_DECIMAL_COLUMNS])
+        step = self.frame.height // _DECIMAL_ROWS + 1
+        self.decimal = decimal_mark(*self.frame[::step, :_DECIMAL_COLUMNS])
         self._formulas = table.formulas
         self._typed = {
             name: " ".join(h.split()) for name, h in zip(self.names, table.header, strict=True)

@@ -8,15 +8,20 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from neurt_jax.errors import InputError, quote
+from neurt_jax.inputs.blocks import side_by_side, spans
 from neurt_jax.tables import table
+from neurt_jax.tables.packed import Block, Frame, Packed
 from neurt_jax.tables.table import Table
 
 _DELIMITERS = "\t;,| "  # In order of preference: a file with semicolons may hold commas too.
 _HEAD_BYTES = 2**22
 _BATCH_CELLS = 500_000
+_PACKED_BYTES, _PIECE_BYTES = 2**26, 2**23
+_PACKED_COLUMNS = 200  # A piece of a wider table has too few rows to be worth packing.
 _COMMENT = re.compile(r"\s*(##|# |#$|#!\{|//)")
 _OPTIONAL_LAST = "EXTRA"  # REGENIE may leave this cell off the end of a line.
 
@@ -46,24 +51,25 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
     if not shapes:
         raise InputError("the file is empty: it has no header and no rows")
     shape = max(shapes, key=lambda shape: shape.merit)
-    table.check_size(data.count(b"\n"), shape.width)
+    table.check_size(_count(data, b"\n"), shape.width)
     start = 0
     for _ in range(shape.body_line):
         start = data.find(b"\n", start) + 1 or len(data)
-    body = data[start:]
 
     header = shape.header or [f"column_{i + 1}" for i in range(shape.width)]
     if shape.header is None:
         remarks = [*remarks, "the table has no header; its columns are column_1, column_2, ..."]
     if shape.titles:
         remarks = [*remarks, f"passed over lines above the table: {shape.titles}"]
-    frame = _read_regular(body, shape)
+    packed = len(data) > _PACKED_BYTES and shape.width <= _PACKED_COLUMNS
+    frame = _read_packed(data, start, shape) if packed else _read_regular(data[start:], shape)
     if frame is None:
-        frame, irregular = _read_by_line(body, shape)
+        frame, irregular = _read_by_line(data[start:], shape, packed=packed)
         remarks = remarks + irregular
     if len(header) < shape.width:
         # The unnamed column is the row names that R writes, or follows a closing delimiter.
-        closing = header[-1].strip() and not frame[:, -1].str.strip_chars().str.len_bytes().sum()
+        last = frame[frame.columns[-1]]
+        closing = header[-1].strip() and not last.str.strip_chars().str.len_bytes().sum()
         header = [*header, ""] if closing else ["", *header]
     return table.tidy_rows(frame, header, remarks)
 
@@ -125,6 +131,32 @@ def _names(row: list[str], wanted: Collection[str], delimiter: str) -> bool:
     )
 
 
+def _count(data: bytes, byte: bytes) -> int:
+    """``data.count(byte)``, which is several times slower and holds Python's lock."""
+    codes = np.frombuffer(data, np.uint8)
+    return sum(int(np.count_nonzero(codes[own] == byte[0])) for own in spans(len(codes), 2**19))
+
+
+def _read_packed(data: bytes, start: int, shape: _Shape) -> Frame | None:
+    """``_read_regular`` in pieces, each of which is compressed at once."""
+    pieces = []
+    while start < len(data):
+        end = data.find(b"\n", start + _PIECE_BYTES)
+        pieces.append(slice(start, len(data) if end < 0 else end))
+        start = pieces[-1].stop + 1
+
+    def block(piece: slice) -> Block | None:
+        body = data[piece]
+        # An odd count of quotes may be a cut through a cell of several lines.
+        frame = None if _count(body, b'"') % 2 else _read_regular(body, shape)
+        return None if frame is None else Block.of(frame)
+
+    blocks = [*itertools.takewhile(lambda own: own is not None, side_by_side(block, pieces))]
+    if not pieces or len(blocks) < len(pieces):
+        return None
+    return Packed([*filter(None, blocks)], table.from_rows([], shape.width).columns)
+
+
 def _read_regular(body: bytes, shape: _Shape) -> pl.DataFrame | None:
     """Read at speed, or give None if any line may be out of the ordinary."""
     separator, quoted = shape.delimiter.encode(), b'"' in body
@@ -145,12 +177,12 @@ def _read_regular(body: bytes, shape: _Shape) -> pl.DataFrame | None:
         return sum(frame.select(counts).row(0)) if quoted else 0
 
     # polars pads a short line silently, and a stray quote can swallow lines: count both.
-    whole = body.count(separator) == (shape.width - 1) * frame.height + inside(shape.delimiter)
+    whole = _count(body, separator) == (shape.width - 1) * frame.height + inside(shape.delimiter)
     aligned = shape.delimiter == " " and any(frame.null_count().row(0))
-    return frame if whole and not aligned and frame.height == body.count(b"\n") + 1 else None
+    return frame if whole and not aligned and frame.height == _count(body, b"\n") + 1 else None
 
 
-def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
+def _read_by_line(body: bytes, shape: _Shape, *, packed: bool) -> tuple[Frame, list[str]]:
     lines = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n")
     reader, width = _reader(lines, shape.delimiter, strict=True), shape.width
     comments, lone = [], []
@@ -173,10 +205,18 @@ def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
                     f"({quote(text)}); the file may be cut short, or a cell may need quotes"
                 )
 
-    try:
-        stream, frames = rows(), [table.from_rows([], width)]
+    def frames() -> Iterator[pl.DataFrame]:
+        stream = rows()
         while batch := list(itertools.islice(stream, _BATCH_CELLS // width + 1)):
-            frames.append(table.from_rows(batch, width))
+            yield table.from_rows(batch, width)
+
+    none = table.from_rows([], width)
+    try:
+        frame: Frame
+        if packed:
+            frame = Packed([*map(Block.of, itertools.chain([none], frames()))], none.columns)
+        else:
+            frame = pl.concat([none, *frames()])
     except csv.Error as error:
         raise InputError(
             f"line {shape.body_line + reader.line_num:,} cannot be read ({error}); "
@@ -184,4 +224,4 @@ def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
         ) from error
     kinds = ("passed over comment lines", comments), ("kept lines that have only one cell", lone)
     remarks = [f"{kind}: {len(at):,}, from line {at[0]:,}" for kind, at in kinds if at]
-    return pl.concat(frames), remarks
+    return frame, remarks

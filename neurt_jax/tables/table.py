@@ -1,6 +1,8 @@
 """A table as it was typed, and how its header is found among the rows above the data."""
 
 import collections
+import functools
+import operator
 import re
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,6 +11,7 @@ import polars as pl
 
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.cells import MISSING
+from neurt_jax.tables.packed import Frame
 
 if TYPE_CHECKING:
     import pandas
@@ -24,7 +27,7 @@ _NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)(e[+\-\u2212]?\d+)?", re
 class Table(NamedTuple):
     """Cells of text files are text, exactly as typed."""
 
-    frame: pl.DataFrame
+    frame: Frame
     """Its column names are trimmed and unique."""
     header: list[str]
     """The names as typed."""
@@ -36,10 +39,10 @@ class Table(NamedTuple):
     """The index of a pandas frame."""
 
     @classmethod
-    def named(cls, frame: pl.DataFrame, header: Sequence[str], remarks: list[str]) -> "Table":
+    def named(cls, frame: Frame, header: Sequence[str], remarks: list[str]) -> "Table":
         """Put ``header`` on ``frame``."""
         check_size(frame.height, frame.width)
-        if frame.is_empty():
+        if not frame.height:
             raise InputError("the table has a header but no rows")
         frame.columns = unique_names(header)
         return cls(frame, list(header), remarks)
@@ -131,27 +134,31 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     return next(sparse, wide[0]), False
 
 
-def tidy_rows(frame: pl.DataFrame, header: Sequence[str], remarks: list[str]) -> Table:
+def tidy_rows(frame: Frame, header: Sequence[str], remarks: list[str]) -> Table:
     """Pass over what is not a test: blank rows, copies of the header and empty margins."""
-    cells = [pl.col(name).fill_null("").str.strip_chars() for name in frame.columns]
-    if annotations := int(frame[:HEAD_ROWS].select(cells[0].str.starts_with("#!{").sum()).item()):
-        frame = frame.filter(~cells[0].str.starts_with("#!{"))
+    names, typed = frame.columns, [name.strip() for name in header]
+
+    def cells(place: int) -> pl.Series:
+        return frame[names[place]].fill_null("").str.strip_chars()
+
+    def holding(texts: Sequence[str]) -> pl.Series:
+        return functools.reduce(operator.and_, (cells(i) == text for i, text in enumerate(texts)))
+
+    top = frame[:HEAD_ROWS, :1].to_series().str.strip_chars()
+    if annotations := int(top.str.starts_with("#!{").sum()):
+        frame = frame.filter(~cells(0).str.starts_with("#!{"))
         remarks = [*remarks, f"passed over Perseus's annotation rows: {annotations}"]
     # Testing one column first spares a pass over every cell of a large table.
-    last = max((i for i, name in enumerate(header) if name.strip()), default=0)
-    if frame.select(cells[last].is_in(["", header[last].strip()]).any()).item():
+    last = max((i for i, name in enumerate(typed) if name), default=0)
+    if cells(last).is_in(["", typed[last]]).any():
         # In a table of one column, a blank row is a missing value.
-        blank = pl.all_horizontal(cell == "" for cell in cells) & (frame.width > 1)
-        copy = pl.all_horizontal(c == name.strip() for c, name in zip(cells, header, strict=True))
-        for kind, rows in (("blank rows", blank), ("copies of the header", copy)):
-            kept = frame.filter(~rows)
-            if kept.height < frame.height:
-                remarks = [*remarks, f"passed over {kind}: {frame.height - kept.height:,}"]
-            frame = kept
-    keep = [
-        i for i, h in enumerate(header) if h.strip() or frame.select((cells[i] != "").any()).item()
-    ]
-    return Table.named(frame[:, keep], [header[i] for i in keep], remarks)
+        blank = {"blank rows": [""] * frame.width} if frame.width > 1 else {}
+        for kind, texts in (blank | {"copies of the header": typed}).items():
+            if (rows := holding(texts)).any():
+                frame = frame.filter(~rows)
+                remarks = [*remarks, f"passed over {kind}: {rows.sum():,}"]
+    keep = [i for i, name in enumerate(typed) if name or (cells(i) != "").any()]
+    return Table.named(frame.select([names[i] for i in keep]), [header[i] for i in keep], remarks)
 
 
 def from_rows(rows: Sequence[Sequence[str]], width: int) -> pl.DataFrame:

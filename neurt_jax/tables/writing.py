@@ -40,7 +40,7 @@ def check_room(path: Path | None, table: Table, added: Collection[str]) -> None:
             f"an xlsx sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} columns; "
             "write CSV or Parquet instead"
         )
-    for column in map(_flat, frame):
+    for column in (_flat(frame[name]) for name in frame.columns):
         if column.dtype == pl.String and (column.str.len_chars() > _CELL_LENGTH).any():
             raise InputError(
                 f"column {quote(column.name)} has a cell too long for xlsx; write CSV instead"
@@ -53,7 +53,7 @@ def write_table(path: Path, table: Table, added: pl.DataFrame) -> None:
     separator = "\t" if name.removesuffix(".gz").endswith((".tsv", ".tab", ".txt")) else ","
     with replacing(path) as scratch, scratch.open("wb") as file:
         if name.endswith((".parquet", ".pq")):
-            table.frame.hstack(added).write_parquet(file)
+            table.frame[:].hstack(added).write_parquet(file)
         elif name.endswith(".xlsx"):
             _write_workbook(file, table, added)
         elif name.endswith(".gz"):
@@ -72,7 +72,9 @@ def write_text(
         [*table.header, *added.columns]
     )
     file.write(header.getvalue().encode())
-    for rows in table.frame.hstack(added).iter_slices(_BATCH_ROWS):
+    done = 0
+    for given in table.frame.iter_slices(_BATCH_ROWS):
+        rows, done = given.hstack(added.slice(done, given.height)), done + given.height
         # polars would quote an empty text, to tell it from a missing one.
         rows = pl.DataFrame(map(_flat, rows)).with_columns(pl.col(pl.String).replace("", None))
         text = io.BytesIO()
@@ -108,7 +110,7 @@ class _WholeFloat(float):
 def _write_workbook(file: IO[bytes], table: Table, added: pl.DataFrame) -> None:
     import xlsxwriter
 
-    frame = pl.DataFrame(map(_flat, table.frame.hstack(added)))
+    frame = pl.DataFrame(map(_flat, table.frame[:].hstack(added)))
     numeric = [
         column.dtype.is_float() or all(_is_exact_number(c) for c in column if c not in (None, ""))
         for column in frame
