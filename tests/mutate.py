@@ -30,6 +30,8 @@ class Mutation(NamedTuple):
 
 MASKING, MASKED = "steps/selection/masking.py", "procedures/masked.py"
 CORRECTIONS, WEIGHTED = "steps/selection/corrections.py", "procedures/weighted.py"
+FOLD_FITS, LARGE = "procedures/fold_fits.py", "analysis/test_large.py"
+LINES = "tables/test_lines.py"
 PREDICT, SAVING = "procedures/predict.py", "storage/saving.py"
 DECIDE, EXTREMES = "meaning/decide.py", "analysis/test_extremes.py"
 
@@ -40,23 +42,39 @@ MUTATIONS = {
     "mask: the + 1, in the rule": Mutation(
         MASKING, "(1 + blues)", "blues", "procedures/test_masked.py"),
     "mask: blue tests are counted": Mutation(
-        MASKED, "view.masked, red, stretch", "red, red, stretch", "procedures/test_masked.py"),
+        MASKED, "masked, red, stretch", "red, red, stretch", "procedures/test_masked.py"),
     "mask: the stretch": Mutation(
         MASKED, "asarray(mask.stretch,", "asarray(3 * mask.stretch,", "procedures/test_masked.py"),
     "mask: the view hides the colours": Mutation(
         MASKING, "masked[:, None], pair, z", "red[:, None], pair, z", "steps/test_masking.py"),
     "mask: the learner sees no colour": Mutation(
-        MASKED, "steps.reveal(view, hidden, chosen)",
-        "steps.reveal(view, hidden, chosen)._replace(candidates=jnp.stack([hidden] * 2, 1))",
+        MASKED, "secret.hidden, leaving)",
+        "secret.hidden, leaving)._replace(candidates=jnp.stack([secret.hidden] * 2, 1))",
         "procedures/test_masked.py"),
     "mask: ties are spread": Mutation(
         MASKED, "mask_tests(hidden,", "mask_tests(hidden := null.standardise(z),",
         "procedures/test_masked.py"),
     "fold: weights never see their own z": Mutation(
-        WEIGHTED, "design.real & ~(own & enough)", "design.real", "procedures/test_weighted.py"),
+        FOLD_FITS, "design.real & ~out[design.fold]", "design.real",
+        "procedures/test_weighted.py"),
     "fold: nor does the power of the weights": Mutation(
-        WEIGHTED, "jnp.where(enough, power, 0)",
-        "jnp.where(enough, power, 0) * (1 - jnp.mean(z < 0) / 9)", "procedures/test_weighted.py"),
+        WEIGHTED, "weighting.power, own)", "weighting.power * (1 - jnp.mean(z < 0) / 9), own)",
+        "procedures/test_weighted.py"),
+    "large: a fold's z do not steer the draw of the others": Mutation(
+        "steps/common/importance.py", "counts[:, _TAIL_BIN:].sum(1, keepdims=True) / sizes",
+        "counts[:, _TAIL_BIN:].sum() / sizes.sum()", LARGE),
+    "large: a drawn test stands for the undrawn": Mutation(
+        "procedures/pool.py", "1 / chance, 0)", "1.0, 0)", "steps/test_importance.py"),
+    "large: the host draws as the pure fit does": Mutation(
+        "analysis/pooling.py", "own.lot_salt", "own.fold_salt", LARGE),
+    "large: the checks see the strongest tests": Mutation(
+        "analysis/advice.py", "np.union1d(rows, _strongest(p))", "rows", LARGE),
+    "large: BH's least value carries across blocks": Mutation(
+        "checks/corrections.py", "later[1:], later[0]", "later[1:], 1.0", "checks/test_checks.py"),
+    "large: a note is quoted": Mutation(
+        "tables/writing.py", "_quoted(column, separator) for", "column for", LINES),
+    "large: one decimal mark for a column": Mutation(
+        "meaning/finding.py", "decimal_mark(*lines[self._decimal_rows, [name]]) or ", "", LINES),
     "fold: a network never trains on its own": Mutation(
         "steps/training/loop.py", "(bounds[1:] + validation)", "(bounds[:-1] + validation)",
         "procedures/test_real_statistics.py"),
@@ -64,10 +82,10 @@ MUTATIONS = {
         "procedures/refitting.py", "jnp.where(held_out, 0, sample.weight[None])",
         "jnp.where(held_out, 1, sample.weight[None])", "procedures/test_real_statistics.py"),
     "fold: a test is scored by its own": Mutation(
-        "procedures/fit.py", "score(model, z, design, sample.fold)", "score(model, z, design)",
+        "analysis/rules.py", "all(learner.model, fold)", "all(learner.model, 0 * fold)",
         "analysis/test_running.py"),
     "fold: the weighted rule's model too": Mutation(
-        WEIGHTED, "lambda leaf: leaf[inner]", "lambda leaf: leaf[1 - inner]",
+        FOLD_FITS, "lambda leaf: leaf[inner]", "lambda leaf: leaf[1 - inner]",
         "procedures/test_weighted.py"),
     "fold: a few do not adjust each other": Mutation(
         "procedures/refitting.py", "_LARGE_FOLD = 0.3", "_LARGE_FOLD = 1",
@@ -76,7 +94,7 @@ MUTATIONS = {
         "steps/selection/weighting.py", "area / jnp.maximum(mean, 1e-30)",
         "area / jnp.maximum(0.9 * mean, 1e-30)", "steps/test_weighting.py"),
     "weights: a mean of one in each fold": Mutation(
-        WEIGHTED, "as_weights(log_area, power, own)", "as_weights(log_area, power, design.real)",
+        WEIGHTED, "weighting.power, own)", "weighting.power, design.real)",
         "procedures/test_weighted.py"),
     "weights: a mean of one in a new table": Mutation(
         PREDICT, "power, design.real)", "power, design.real | True)", "analysis/test_default.py"),
@@ -88,7 +106,7 @@ MUTATIONS = {
         "analysis/analyse.py", 'config.correction == "adaptive"', "False",
         "analysis/test_default.py"),
     "gate: of the weighted rule": Mutation(
-        PREDICT, "return jnp.maximum(qvalue, gate), d", "return qvalue, d",
+        PREDICT, "return jnp.maximum(qvalue, gate), w", "return qvalue, w",
         "procedures/test_weighted.py"),
     "gate: of the posterior rule": Mutation(
         PREDICT, "qvalue=jnp.maximum(qvalue, gate)", "qvalue=qvalue",
@@ -113,8 +131,7 @@ MUTATIONS = {
         "mean_of_stronger(np.append(lfsr, [0] * 72))[:-72])",
         "analysis/test_effects.py"),
     "padding: of discover": Mutation(
-        "analysis/running.py", " if padding.is_padded(request) else None", " if False else None",
-        "analysis/test_default.py"),
+        "analysis/padding.py", "height and np.ones(len(z), bool)", "None", LARGE),
     "doubling: of a p from one tail": Mutation(
         DECIDE, "log_p + math.log(2)", "log_p", "meaning/test_meaning.py"),
     "doubling: of the smaller of two one-sided p": Mutation(
@@ -133,7 +150,7 @@ MUTATIONS = {
     "reading: a shrunken effect is not one tail": Mutation(
         "meaning/signs.py", " or p[known].max() >= 0.4", " or True", "meaning/test_signs.py"),
     "reading: unsigned hides the sign from the fit": Mutation(
-        "analysis/running.py", "np.abs(z) if asked.config.unsigned else z", "z",
+        "analysis/padding.py", "np.abs(z) if self.unsigned else z", "z",
         "meaning/test_piles.py"),
     "reading: a floor is spread out": Mutation(
         "analysis/floors.py", "replace(asked, z=z)", "replace(asked)", "meaning/test_piles.py"),
@@ -186,7 +203,7 @@ MUTATIONS = {
     "migration: version 3 keeps its weights": Mutation(
         SAVING, 'if "weighting" in tree', "if False", "test_release.py"),
     "key: of the second pass": Mutation(
-        "procedures/fit.py", "_Pass(second_key", "_Pass(density_key", "procedures/test_fit.py"),
+        "procedures/fit.py", "Pass(second_key", "Pass(density_key", "procedures/test_fit.py"),
     "key: of the ties": Mutation(
         MASKED, "ties_key, null", "learning_keys[0], null", "procedures/test_fit.py"),
     "cache: a preset's key holds no address": Mutation(
@@ -198,7 +215,7 @@ MUTATIONS = {
     "door: q in float64": Mutation(
         "analysis/selection.py", "u = p / weight", "u = np.float32(p / weight)", EXTREMES),
     "door: lfdr in float64": Mutation(
-        "analysis/found.py", "scores.odds.astype(float)", "scores.odds", EXTREMES),
+        "analysis/found.py", "own.astype(float)", "own", EXTREMES),
     "door: the gate of the adaptive correction": Mutation(
         "analysis/selection.py", " if config.gate else", " if False else", EXTREMES),
     "door: p in the place of z": Mutation(

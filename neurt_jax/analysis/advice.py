@@ -12,7 +12,7 @@ from neurt_jax.checks import null
 from neurt_jax.checks.dependence import check_dependence
 from neurt_jax.checks.leaks import leak_warnings
 from neurt_jax.checks.limits import MIN_TESTS
-from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror
+from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror_fdp
 from neurt_jax.checks.relation import is_conservative
 from neurt_jax.checks.shortfall import check_shortfall
 from neurt_jax.inputs.blocks import only
@@ -21,7 +21,7 @@ from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.mirror import Mirror
 
 _MAX_THRESHOLDS = 100_000
-_MAX_CHECKED, _STRONGEST = 1_000_000, 20_000  # More tests would tell the checks no more.
+_MAX_CHECKED, _STRONGEST = 250_000, 20_000  # More tests would tell the checks no more.
 _ONE_GROUP = (
     "all the tests are in one group, so there is no other to learn from, and the covariates add "
     "nothing; give smaller groups, such as blocks of neighbours"
@@ -43,8 +43,8 @@ def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()
     conservative = result.conservative or is_conservative(p[rows])
     # Each of these causes can pass for those after it, so only the first that is found is named.
     warnings = result.warnings or _about_noise(result, rows, conservative)
-    if len(p) > _MAX_CHECKED:  # A leak may show in the strongest tests alone.
-        rows = np.union1d(rows, np.argpartition(p, _STRONGEST)[:_STRONGEST])
+    if not isinstance(rows, slice):  # A leak may show in the strongest tests alone.
+        rows = np.union1d(rows, _strongest(p))
     z = _standardised(result, rows)
     warnings = warnings + leak_warnings(
         covariates.matrix[rows], covariates.owners, z, p[rows], conservative, vouched
@@ -53,8 +53,7 @@ def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()
     # Conservative p pile up just where the mirror counts.
     if result.weight is not None and not conservative:
         # It rests on the middle of the histogram, which this rule does not, so it raises no alarm.
-        weight = only(tested, result.weight)
-        estimate = mirror_fdp(weighted_mirror(p, weight, mask), p / weight, rejected, mask.stretch)
+        estimate = weighted_mirror_fdp(p, only(tested, result.weight), rejected, mask)
     elif mirror is not None and not conservative:
         estimate = mirror_fdp(mirror, only(tested, result.lfdr), rejected, mask.stretch)
         warnings = warnings or check_mirror(estimate, int(rejected.sum()), result.alpha)
@@ -70,6 +69,13 @@ def beside_bh(result: Analysis) -> Analysis:
     if warnings := check_shortfall(result.rule, int(result.rejected.sum()), found_by_bh(result)):
         return dataclasses.replace(result, warnings=[*result.warnings, *warnings])
     return result
+
+
+def _strongest(p: np.ndarray) -> np.ndarray:
+    """The rows of the smallest p. A sample gives a cut, so that few need be ordered."""
+    cut = np.quantile(thinned(p, _MAX_CHECKED), min(2 * _STRONGEST / len(p), 1))
+    rows = np.flatnonzero(p <= cut)
+    return rows[np.argsort(p[rows])[:_STRONGEST]]
 
 
 def _standardised(result: Analysis, rows: slice | np.ndarray) -> np.ndarray:

@@ -63,6 +63,11 @@ class Tests(NamedTuple):
     """Of x, once it is padded."""
     unsigned: bool
 
+    def first_row(self) -> "Tests":
+        """The same columns, cut short."""
+        groups = None if self.groups is None else self.groups[:1]
+        return self._replace(z=self.z[:1], x=self.x[:1], aux=self.aux[:1], groups=groups)
+
     def take(self, rows: slice | np.ndarray, height: int | None) -> Arguments:
         """Some rows, padded to ``height`` if that is given."""
         z, x, aux, groups = jax.tree.map(lambda column: column[rows], tuple(self[:4]))

@@ -78,7 +78,7 @@ def sampled(
     z, x, aux, groups, where = tests.take(rows, room)
     assert x is not None
     assert aux is not None
-    labels = padded(rows.astype(np.int32) + 1, room) if groups is None else groups
+    labels: PyTree = padded(rows.astype(np.int32) + 1, room) if groups is None else groups
     more: PyTree = [padded(column, room) for column in (fold[rows], counts, plain)]
     design = Design(x, aux, labels, where, *more)
     scaler = call(pool.shared_scaler, (config,), *_for_scaler(tests, _known(own.scaler_ranks)))

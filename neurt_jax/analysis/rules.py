@@ -51,9 +51,8 @@ class _Rule:
         if room is None or self.height <= room:
             own = call(pooling.whole, (self.config, with_folds), self.seed, self.padded(room))
             return own, own.design.fold
-        # A few rows have the shapes of them all.
-        few = self.tests._make((*jax.tree.map(lambda a: a[:1], self.tests[:4]), *self.tests[4:]))
-        tests = few if call is programs.prepare else self.tests
+        # One row has the shapes of them all.
+        tests = self.tests.first_row() if call is programs.prepare else self.tests
         return pooling.sampled(call, tests, self.request.seed, room, self.config)
 
     def whole(self, pool: Pool, fold: np.ndarray) -> PyTree:

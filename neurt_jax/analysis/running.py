@@ -45,7 +45,7 @@ def run_rule(asked: Asked, request: Request, progress: Progress | None) -> Outco
         return _with_status(Outcome(scorer.scores, None, request.model, None))
     rule = RULES[request.rule](tests, len(z), request)
     outcome = _with_status(rule.run(progress or (lambda _: None)))
-    model = outcome.model.replace(status=np.int32(outcome.scores.status))
+    model = outcome.model.replace(status=np.int32(outcome.scores.status or 0))
     if spare := model.x_columns - covariates.x.shape[1]:
         model = padding.without_columns(model, spare)
     return outcome._replace(model=jax.device_put(model).replace(encoding=covariates.encoding))

@@ -43,7 +43,7 @@ def _score(model: Model, arguments: Arguments, fold: Array | None, tests: Array)
     beliefs = model.beliefs(design.x, design.aux, fold)
     rows = score_rows(model, z, beliefs)
     found: PyTree = [rows.posterior, jax.nn.sigmoid(rows.prior), None, None, None]
-    if model.weighting is None:
+    if model.weighting is None or rows.log_area is None:
         found[4] = mirror_images(model, z, beliefs, model.config.mask_for(tests))
     else:
         found[2] = jax.numpy.exp(model.weighting.power * rows.log_area)

@@ -26,17 +26,29 @@ def mirror_fdp(mirror: Mirror, lfdr: np.ndarray, rejected: np.ndarray, stretch: 
     if not rejected.any():
         return 0.0
     twins = np.sum(mirror.twin_lfdr <= lfdr[rejected].max())
-    return min(float((twins / stretch + np.sum(rejected & ~mirror.small)) / rejected.sum()), 1.0)
+    return _estimate(twins / stretch, np.asarray(mirror.small)[rejected])
 
 
-def weighted_mirror(p: np.ndarray, weight: np.ndarray, mask: steps.Mask) -> Mirror:
-    """The weighted rule's mirror images, which are ranked by p / weight in place of the lfdr."""
+def weighted_mirror_fdp(
+    p: np.ndarray, weight: np.ndarray, rejected: np.ndarray, mask: steps.Mask
+) -> float:
+    """The same for the weighted rule, which ranks by p / weight in place of the lfdr."""
+    if not rejected.any():
+        return 0.0
+    level = (p[rejected] / weight[rejected]).max()
 
-    def twin(p: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    def is_twin(p: np.ndarray, weight: np.ndarray) -> np.ndarray:
         blue = (p > mask.blue_start) & (p <= mask.blue_end)
-        return np.where(blue, (mask.blue_end - p) / mask.stretch / weight, np.inf)
+        return blue & ((mask.blue_end - p) / mask.stretch / weight <= level)
 
-    return Mirror(by_blocks(twin, p, weight), p <= mask.red_end)  # type: ignore[arg-type]
+    return _estimate(
+        by_blocks(is_twin, p, weight).sum() / mask.stretch, p[rejected] <= mask.red_end
+    )
+
+
+def _estimate(nulls: float, small: np.ndarray) -> float:
+    """Of discoveries, given which have a small p and how many of those are thought null."""
+    return min(float((nulls + np.sum(~small)) / len(small)), 1.0)
 
 
 def clear_of_wrong_side(config: Config, p: np.ndarray) -> Config:

@@ -96,7 +96,7 @@ class Job:
         return found
 
     def _by_part(self, table: Table) -> Results:
-        table = table._replace(frame=table.frame[:])  # Unpacked once, for all the parts.
+        table = table._replace(frame=table.frame[:])  # Parsed once, for all the parts.
         finder, by = Finder(table), self.settings.by or ()
         columns = [*{c.name: c for c in map(finder.column, finder.expand(by, ()) or by)}.values()]
         names = tuple(column.name for column in columns)

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-_Item, _Value = TypeVar("_Item"), TypeVar("_Value")
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
 _BLOCK_ROWS = 2**17
 _MAX_THREADS = 6
 

@@ -48,12 +48,17 @@ def plain(column: pl.Series) -> pl.Series:
     return text.str.strip_prefix("'")
 
 
+def decimal_sample(height: int) -> slice:
+    """The rows that ``decimal_mark`` looks at. It looks at all of these."""
+    return slice(None, None, max(-(-height // _SAMPLE), 1))
+
+
 def decimal_mark(*columns: pl.Series) -> str | None:
     """The decimal mark that most cells prove; None if none does, as "1,234" does not."""
     votes = {".": 0, ",": 0}
     for column in columns:
         if column.dtype == pl.String:
-            text = plain(column.gather_every(len(column) // _SAMPLE + 1))
+            text = plain(column[decimal_sample(len(column))])
             for mark in votes:
                 votes[mark] += int(text.str.contains(_CLEAR_DECIMAL.format(f"[{mark}]")).sum())
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
@@ -73,7 +78,11 @@ def parse_numbers(column: pl.Series, decimal: str | None = None) -> Numbers:
     if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
         return Numbers(column.cast(pl.Float64).to_numpy(writable=True), np.zeros(len(column), bool))
     column = column.cast(pl.String)
-    decimal = decimal_mark(column) or decimal or "."
+    return parse_text(column, decimal_mark(column) or decimal or ".")
+
+
+def parse_text(column: pl.Series, decimal: str) -> Numbers:
+    """Read text as numbers with this decimal mark."""
     values = column.cast(pl.Float64, strict=False).to_numpy(writable=True)
     is_text = np.zeros(len(column), bool)
     # Only the cells that are not plain numbers take the slow road.

@@ -124,7 +124,7 @@ def _of_signs(
         return found
     # A column that is only guessed at may hold text, and then gives no sign.
     vouched = wishes.effect or view.layout.name or relation not in (None, "unrelated")
-    values = view.signs(found.effect, None if vouched else np.arange(len(log_p)))
+    values = view.signs(found.effect, strict=bool(vouched))
     own = values[view.kept]
     commoner = max(np.sum(own >= 0), np.sum(own <= 0))
     found = found._replace(

@@ -7,11 +7,21 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.errors import InputError, bad_rows, quote, unknown_column
-from neurt_jax.inputs.cells import decimal_mark, is_opaque, parse_numbers, require_numbers
+from neurt_jax.inputs.blocks import side_by_side
+from neurt_jax.inputs.cells import (
+    Numbers,
+    decimal_mark,
+    decimal_sample,
+    is_opaque,
+    parse_numbers,
+    parse_text,
+    require_numbers,
+)
 from neurt_jax.meaning.names import present
+from neurt_jax.tables.lines import Lines
 from neurt_jax.tables.table import Table, plain_name, unique_names
 
-_DECIMAL_ROWS, _DECIMAL_COLUMNS = 1999, 30
+_DECIMAL_COLUMNS = 30
 
 
 class Finder:
@@ -19,8 +29,8 @@ class Finder:
 
     def __init__(self, table: Table) -> None:
         self.frame, self.names = table.frame, table.frame.columns
-        step = self.frame.height // _DECIMAL_ROWS + 1
-        self.decimal = decimal_mark(*self.frame[::step, :_DECIMAL_COLUMNS])
+        self._decimal_rows = decimal_sample(self.frame.height)
+        self.decimal = decimal_mark(*self.frame[self._decimal_rows, :_DECIMAL_COLUMNS])
         self._formulas = table.formulas
         self._typed = {
             name: " ".join(h.split()) for name, h in zip(self.names, table.header, strict=True)
@@ -52,14 +62,26 @@ class Finder:
 
     def numbers(self, name: str) -> np.ndarray:
         """A column that must hold numbers."""
+        if isinstance(self.frame, Lines) and len(found := self.matches(name)) == 1:
+            values, is_text = self._by_piece(self.frame, found[0])
+            if not is_text.any():
+                return values
         return require_numbers(self.column(name), self.decimal)
 
     def glance(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
         """A column, or some rows of it, as numbers, with NaN for anything else."""
-        column = self.frame[name] if rows is None else self.frame[name].gather(rows)
+        if isinstance(self.frame, Lines) and rows is None:
+            return self._by_piece(self.frame, name).values
+        column = self.frame[name] if rows is None else self.frame[rows, [name]].to_series()
         if is_opaque(column):
             return np.full(len(column), np.nan)
         return parse_numbers(column, self.decimal).values
+
+    def _by_piece(self, lines: Lines, name: str) -> Numbers:
+        """``parse_numbers``, without ever holding the column as text."""
+        mark = decimal_mark(*lines[self._decimal_rows, [name]]) or self.decimal or "."
+        parts = side_by_side(lambda piece: parse_text(piece[name], mark), lines.each_piece())
+        return Numbers(*map(np.concatenate, zip(*parts, strict=True)))
 
     def expand(self, lists: Sequence[str], taken: Collection[str]) -> list[str]:
         """The names in lists such as "a,gene_*". A pattern never picks a ``taken`` column."""

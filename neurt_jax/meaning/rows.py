@@ -102,7 +102,9 @@ def default_groups(finder: Finder, layout: Layout) -> pl.Series | None:
     distinct = labels.unique()
     known = distinct.filter(tidy(distinct).is_not_null())
     if len(known) > 1:
-        return labels.replace_strict(known, known, default="unknown group")
+        if len(known) < len(distinct):
+            return labels.replace_strict(known, known, default="unknown group")
+        return labels.cast(pl.Enum(known))  # As text, they would outweigh the statistics.
     # Rows may be sorted by p, so runs go by position.
     if not (position := finder.first(layout.position)):
         return None

@@ -57,12 +57,16 @@ class View:
             found = [*only] if len(only := names.with_role(role, columns)) == 1 else []
         return min(filter(None, found), key=self.gaps, default=None)
 
-    def signs(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
-        """A column of effects, with ratios as their logs. Without ``rows``, text is an error."""
+    def signs(
+        self, name: str, rows: np.ndarray | None = None, *, strict: bool = True
+    ) -> np.ndarray:
+        """A column of effects, with ratios as their logs. In a whole one, text may be an error."""
         if rows is self.sample:
             values = self.glance(name)
+        elif rows is None and strict:
+            values = self.finder.numbers(name)
         else:
-            values = self.finder.numbers(name) if rows is None else self.finder.glance(name, rows)
+            values = self.finder.glance(name, rows)
         if names.present(names.RATIO_NAMES, [name]) and not (values < 0).any():
             with np.errstate(divide="ignore"):
                 return np.log(values)

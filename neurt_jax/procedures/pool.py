@@ -83,8 +83,8 @@ def pooled(
     fold = salted_folds(own.fold_salt, groups, real, config.folds)
     rows = first_rows(real, len(z))[own.scaler_ranks]
     parts = [design.fill(part, part[rows[:1]]) for part in (design.x, design.aux)]
-    ends = (jnp.hstack([end(part, 0) for part in parts]) for end in (jnp.min, jnp.max))
-    scaler = shared_scaler(jnp.hstack([part[rows] for part in parts]), *ends, config)  # type: ignore[call-arg]
+    low, high = (jnp.hstack([end(part, 0) for part in parts]) for end in (jnp.min, jnp.max))
+    scaler = shared_scaler(jnp.hstack([part[rows] for part in parts]), low, high, config)
     sizes = jnp.zeros(config.folds, jnp.int32).at[fold].add(real.astype(jnp.int32))
     design = design._replace(groups=groups, where=real, fold=fold)
     if room is not None and len(z) > room:

@@ -77,7 +77,7 @@ def log_odds(model: Model, z: Array, beliefs: Beliefs) -> tuple[Array, Array]:
 def score_rows(model: Model, z: Array, beliefs: Beliefs) -> RowScores:
     """All that a model says of tests, each by itself."""
     log_area = None if model.weighting is None else log_areas(model, beliefs, model.weighting.cut)
-    return RowScores(*log_odds(model, z, beliefs), model.null.standardise(z), log_area)  # type: ignore[call-arg]
+    return RowScores(*log_odds(model, z, beliefs), model.null.standardise(z), log_area)
 
 
 def as_prediction(prior: Array, posterior: Array, status: Array, design: Design) -> Prediction:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 
@@ -102,10 +101,11 @@ def weighted_rule(
             return score_rows(fit.model, z, fit.model.beliefs(x, aux, fit.inner_fold[fold]))
 
         *found, log_area = map_chosen_rows(some, own, z, design.x, design.aux, fold)
+        assert fit.model.weighting is not None
         found.append(as_weights(log_area, fit.model.weighting.power, own))
         return jax.tree.map(lambda new, old: jnp.where(own, new, old), found, scores), fit
 
-    scores, fits = jax.lax.scan(one_fit, [jnp.zeros_like(z)] * 4, np.array(numbers))
+    scores, fits = jax.lax.scan(one_fit, [jnp.zeros_like(z)] * 4, jnp.array(numbers))
     prior, posterior, standardised, weight = scores
     model, _ = by_fold(jax.tree.map(lambda leaf: leaf[-1], fits), config)
     failed = jnp.isnan(weight + posterior).any()

@@ -76,7 +76,8 @@ def program(
 
 def for_threads(work: Callable[..., _Value]) -> Callable[..., _Value]:
     """``work``, which in another thread calls this one's programs. JAX's settings are by thread."""
-    settings, x64, device = _settings(), jax.config.jax_enable_x64, jax.config.jax_default_device
+    settings, values = _settings(), jax.config.values
+    x64, device = values["jax_enable_x64"], values["jax_default_device"]
 
     @functools.wraps(work)
     def there(*arguments: object) -> _Value:
@@ -168,7 +169,7 @@ def _as_plain_values(value: object) -> object:
 
 def _compile(lowered: jax.stages.Lowered, device: jax.Device, light: bool) -> jax.stages.Compiled:
     # Several programs compile at once, so cutting each into pieces pays only with cores to spare.
-    own = {"xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1)}
+    own: dict = {"xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1)}
     own |= _UNOPTIMISED if light else {}
     for options in _CPU_OPTIONS if device.platform == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

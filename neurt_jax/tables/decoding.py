@@ -42,7 +42,7 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         data = data[3:]
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.rstrip(b"\n\x1a\0"), remarks
+    return data, remarks
 
 
 def _marked_encoding(data: bytes) -> str | None:

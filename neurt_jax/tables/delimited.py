@@ -14,14 +14,14 @@ import polars as pl
 from neurt_jax.errors import InputError, quote
 from neurt_jax.inputs.blocks import side_by_side, spans
 from neurt_jax.tables import table
-from neurt_jax.tables.packed import Block, Frame, Packed
+from neurt_jax.tables.lines import Frame, Lines, Piece
 from neurt_jax.tables.table import Table
 
 _DELIMITERS = "\t;,| "  # In order of preference: a file with semicolons may hold commas too.
 _HEAD_BYTES = 2**22
 _BATCH_CELLS = 500_000
-_PACKED_BYTES, _PIECE_BYTES = 2**26, 2**23
-_PACKED_COLUMNS = 200  # A piece of a wider table has too few rows to be worth packing.
+_LARGE_BYTES, _PIECE_BYTES = 2**26, 2**23
+_UNPARSED_WIDTHS = range(2, 41)  # Each column that is asked for costs a pass over the whole text.
 _COMMENT = re.compile(r"\s*(##|# |#$|#!\{|//)")
 _OPTIONAL_LAST = "EXTRA"  # REGENIE may leave this cell off the end of a line.
 
@@ -41,17 +41,18 @@ class _Shape(NamedTuple):
 
 def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> Table:
     """Split UTF-8 text into cells."""
-    head = data[:_HEAD_BYTES].decode(errors="ignore").split("\n")
-    if len(data) > _HEAD_BYTES and len(head) < 3:
+    text = _without_ending(data)
+    head = str(text[:_HEAD_BYTES], errors="ignore").split("\n")
+    if len(text) > _HEAD_BYTES and len(head) < 3:
         raise InputError("the file is not a table: its lines are over a megabyte long")
-    head = head[: -1 if len(data) > _HEAD_BYTES else None]
+    head = head[: -1 if len(text) > _HEAD_BYTES else None]
     preamble = sum(1 for _ in itertools.takewhile(lambda s: s[:2] == "##" or not s.strip(), head))
     head = [""] * preamble + head[preamble : preamble + table.HEAD_ROWS]
     shapes = [shape for d in _DELIMITERS if (shape := _try_delimiter(head, d, wanted))]
     if not shapes:
         raise InputError("the file is empty: it has no header and no rows")
     shape = max(shapes, key=lambda shape: shape.merit)
-    table.check_size(_count(data, b"\n"), shape.width)
+    table.check_size(_count(text, b"\n"), shape.width)
     start = 0
     for _ in range(shape.body_line):
         start = data.find(b"\n", start) + 1 or len(data)
@@ -61,10 +62,13 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
         remarks = [*remarks, "the table has no header; its columns are column_1, column_2, ..."]
     if shape.titles:
         remarks = [*remarks, f"passed over lines above the table: {shape.titles}"]
-    packed = len(data) > _PACKED_BYTES and shape.width <= _PACKED_COLUMNS
-    frame = _read_packed(data, start, shape) if packed else _read_regular(data[start:], shape)
+    frame: Frame | None
+    if len(text) > _LARGE_BYTES and shape.width in _UNPARSED_WIDTHS:
+        frame = _as_lines(data, start, len(text), shape)
+    else:
+        frame = _read_regular(Piece.of([text[start:]], shape.width, shape.delimiter), shape)
     if frame is None:
-        frame, irregular = _read_by_line(data[start:], shape, packed=packed)
+        frame, irregular = _read_by_line(bytes(text[start:]), shape)
         remarks = remarks + irregular
     if len(header) < shape.width:
         # The unnamed column is the row names that R writes, or follows a closing delimiter.
@@ -72,6 +76,14 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
         closing = header[-1].strip() and not last.str.strip_chars().str.len_bytes().sum()
         header = [*header, ""] if closing else ["", *header]
     return table.tidy_rows(frame, header, remarks)
+
+
+def _without_ending(data: bytes) -> memoryview:
+    """Without the line ends and padding after the last line. ``rstrip`` would copy it all."""
+    end = len(data)
+    while end and not (kept := len(data[max(end - 4096, 0) : end].rstrip(b"\n\x1a\0"))):
+        end = max(end - 4096, 0)
+    return memoryview(data)[: end and max(end - 4096, 0) + kept]
 
 
 def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _csv.Reader:
@@ -131,36 +143,37 @@ def _names(row: list[str], wanted: Collection[str], delimiter: str) -> bool:
     )
 
 
-def _count(data: bytes, byte: bytes) -> int:
+def _count(data: bytes | memoryview, byte: bytes) -> int:
     """``data.count(byte)``, which is several times slower and holds Python's lock."""
     codes = np.frombuffer(data, np.uint8)
     return sum(int(np.count_nonzero(codes[own] == byte[0])) for own in spans(len(codes), 2**19))
 
 
-def _read_packed(data: bytes, start: int, shape: _Shape) -> Frame | None:
-    """``_read_regular`` in pieces, each of which is compressed at once."""
-    pieces = []
-    while start < len(data):
-        end = data.find(b"\n", start + _PIECE_BYTES)
-        pieces.append(slice(start, len(data) if end < 0 else end))
-        start = pieces[-1].stop + 1
+def _as_lines(data: bytes, start: int, stop: int, shape: _Shape) -> Lines | None:
+    """The table in pieces, if every one of them is regular."""
+    texts = []
+    while start < stop:
+        end = data.find(b"\n", start + _PIECE_BYTES, stop)
+        texts.append(memoryview(data)[start : stop if end < 0 else end])
+        start += len(texts[-1]) + 1
 
-    def block(piece: slice) -> Block | None:
-        body = data[piece]
+    def checked(text: memoryview) -> Piece | None:
+        piece = Piece.of([text], shape.width, shape.delimiter)
         # An odd count of quotes may be a cut through a cell of several lines.
-        frame = None if _count(body, b'"') % 2 else _read_regular(body, shape)
-        return None if frame is None else Block.of(frame)
+        cut = b'"' in piece.text and _count(piece.text, b'"') % 2
+        return None if cut or _read_regular(piece, shape) is None else piece
 
-    blocks = [*itertools.takewhile(lambda own: own is not None, side_by_side(block, pieces))]
-    if not pieces or len(blocks) < len(pieces):
+    pieces: list[Piece] = [*filter(None, itertools.takewhile(bool, side_by_side(checked, texts)))]
+    if not texts or len(pieces) < len(texts):
         return None
-    return Packed([*filter(None, blocks)], table.from_rows([], shape.width).columns)
+    names = table.from_rows([], shape.width).columns
+    return Lines(pieces, shape.width, shape.delimiter, names, range(shape.width))
 
 
-def _read_regular(body: bytes, shape: _Shape) -> pl.DataFrame | None:
+def _read_regular(piece: Piece, shape: _Shape) -> pl.DataFrame | None:
     """Read at speed, or give None if any line may be out of the ordinary."""
-    separator, quoted = shape.delimiter.encode(), b'"' in body
-    if not body or (quoted and separator != b" " and separator + b' "' in body):
+    body, separator, quoted = piece.text, shape.delimiter.encode(), b'"' in piece.text
+    if len(body) == piece.starts[0] or (quoted and separator != b" " and separator + b' "' in body):
         return None
     try:
         frame = pl.read_csv(
@@ -179,10 +192,10 @@ def _read_regular(body: bytes, shape: _Shape) -> pl.DataFrame | None:
     # polars pads a short line silently, and a stray quote can swallow lines: count both.
     whole = _count(body, separator) == (shape.width - 1) * frame.height + inside(shape.delimiter)
     aligned = shape.delimiter == " " and any(frame.null_count().row(0))
-    return frame if whole and not aligned and frame.height == _count(body, b"\n") + 1 else None
+    return frame[1:] if whole and not aligned and frame.height == piece.height + 1 else None
 
 
-def _read_by_line(body: bytes, shape: _Shape, *, packed: bool) -> tuple[Frame, list[str]]:
+def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
     lines = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n")
     reader, width = _reader(lines, shape.delimiter, strict=True), shape.width
     comments, lone = [], []
@@ -205,18 +218,10 @@ def _read_by_line(body: bytes, shape: _Shape, *, packed: bool) -> tuple[Frame, l
                     f"({quote(text)}); the file may be cut short, or a cell may need quotes"
                 )
 
-    def frames() -> Iterator[pl.DataFrame]:
-        stream = rows()
-        while batch := list(itertools.islice(stream, _BATCH_CELLS // width + 1)):
-            yield table.from_rows(batch, width)
-
-    none = table.from_rows([], width)
     try:
-        frame: Frame
-        if packed:
-            frame = Packed([*map(Block.of, itertools.chain([none], frames()))], none.columns)
-        else:
-            frame = pl.concat([none, *frames()])
+        stream, frames = rows(), [table.from_rows([], width)]
+        while batch := list(itertools.islice(stream, _BATCH_CELLS // width + 1)):
+            frames.append(table.from_rows(batch, width))
     except csv.Error as error:
         raise InputError(
             f"line {shape.body_line + reader.line_num:,} cannot be read ({error}); "
@@ -224,4 +229,4 @@ def _read_by_line(body: bytes, shape: _Shape, *, packed: bool) -> tuple[Frame, l
         ) from error
     kinds = ("passed over comment lines", comments), ("kept lines that have only one cell", lone)
     remarks = [f"{kind}: {len(at):,}, from line {at[0]:,}" for kind, at in kinds if at]
-    return frame, remarks
+    return pl.concat(frames), remarks

@@ -11,7 +11,7 @@ import polars as pl
 
 from neurt_jax.errors import InputError
 from neurt_jax.inputs.cells import MISSING
-from neurt_jax.tables.packed import Frame
+from neurt_jax.tables.lines import Frame
 
 if TYPE_CHECKING:
     import pandas

@@ -5,6 +5,7 @@ import gzip
 import io
 import math
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, BinaryIO
 
@@ -12,6 +13,7 @@ import polars as pl
 
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.storage.atomic import replacing
+from neurt_jax.tables.lines import Frame, Lines
 from neurt_jax.tables.table import Table
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_575, 16_384, 32_767
@@ -72,14 +74,39 @@ def write_text(
         [*table.header, *added.columns]
     )
     file.write(header.getvalue().encode())
-    done = 0
-    for given in table.frame.iter_slices(_BATCH_ROWS):
-        rows, done = given.hstack(added.slice(done, given.height)), done + given.height
+    frame, done = table.frame, 0
+    parts = frame.each_piece() if isinstance(frame, Lines) else frame.iter_slices(_BATCH_ROWS)
+    with ThreadPoolExecutor(1) as writer:  # One part is written while the next is formatted.
+        written = writer.submit(file.write, b"")
+        for given in parts:
+            text, done = (
+                _as_text(given, added.slice(done, given.height), separator),
+                done + given.height,
+            )
+            written.result()
+            written = writer.submit(file.write, text)
+        written.result()
+
+
+def _as_text(given: Frame, added: pl.DataFrame, separator: str) -> memoryview:
+    text = io.BytesIO()
+    if isinstance(given, Lines) and (lines := given.whole_lines(separator)) is not None:
+        rows = pl.DataFrame([lines, *(_quoted(column, separator) for column in added)])
+        rows.write_csv(text, include_header=False, separator=separator, quote_style="never")
+    else:
         # polars would quote an empty text, to tell it from a missing one.
-        rows = pl.DataFrame(map(_flat, rows)).with_columns(pl.col(pl.String).replace("", None))
-        text = io.BytesIO()
+        rows = pl.DataFrame(map(_flat, given[:].hstack(added)))
+        rows = rows.with_columns(pl.col(pl.String).replace("", None))
         rows.write_csv(text, include_header=False, separator=separator)
-        file.write(text.getbuffer())
+    return text.getbuffer()
+
+
+def _quoted(column: pl.Series, separator: str) -> pl.Series:
+    """With quotes round the cells that need them."""
+    if column.dtype != pl.String or not column.str.len_bytes().sum():
+        return column
+    quoted = '"' + column.str.replace_all('"', '""', literal=True) + '"'
+    return quoted.zip_with(column.str.contains(f'["\r\n{separator}]'), column).alias(column.name)
 
 
 def _flat(column: pl.Series) -> pl.Series:

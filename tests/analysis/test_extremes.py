@@ -46,10 +46,11 @@ def test_the_host_selects_as_the_core_does(x64, correction, seed):
     rng, config = np.random.default_rng(seed), nj.Config(correction=correction)
     p = np.ceil(rng.random(400) ** (1 + 2 * seed) * 9999) / 9999
     weight, fold = rng.gamma(2, 0.5, 400), rng.integers(5, size=400)
-    wanted, seen = weighted_selection(*map(jnp.array, (p, weight, fold)), None, 0, config)
+    wanted, _ = weighted_selection(*map(jnp.array, (p, weight, fold)), None, 0, config)
     found = selection.by_weights(p, weight, fold, config)
     assert_allclose(found.qvalue, wanted, rtol=1e-6)
-    assert found.gate == (seen.gate and pytest.approx(float(seen.gate)))
+    gate = selection.adjusted(p / weight).min() if correction == "adaptive" else None
+    assert found.gate == pytest.approx(gate)
     assert_allclose(selection.mean_of_stronger(p), [p[p <= own].mean() for own in p])
 
 

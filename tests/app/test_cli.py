@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import false_discovery_control, norm
 
+from neurt_jax.analysis.analyse import analyse
 from neurt_jax.app import console
 from neurt_jax.front import job
 from neurt_jax.storage import programs
@@ -47,7 +48,7 @@ def test_the_main_job_then_predict(neurt, example_result):
 @pytest.mark.slow
 @pytest.mark.usefixtures("used_once")
 def test_a_real_deseq2_table_under_the_masked_rule(neurt, monkeypatch):
-    monkeypatch.setattr(console, "_CALLBACK_ROWS", 1)
+    monkeypatch.setattr(console, "_LONG_ROWS", 1)
     run = neurt("run", Path(__file__).parents[1] / "data" / "deseq2.csv", "--rule", "masked")
     out = pd.read_csv(io.StringIO(run.out))
     # Every fourth simulated gene has an effect.
@@ -79,8 +80,9 @@ def test_effects_are_appended_in_the_tables_own_units(neurt):
 def test_a_gwas_is_grouped_and_drawn_along_the_genome(neurt, monkeypatch):
     monkeypatch.setattr(job, "_AHEAD_ROWS", 1000)
     monkeypatch.setattr(job, "_AHEAD_SAMPLE", 500)
-    asked, program = [], programs.program
-    monkeypatch.setattr(programs, "program", lambda *a: asked.append(program(*a)) or asked[-1])
+    used, entry = [], programs._entry
+    monkeypatch.setattr(programs, "_entry", lambda *a, **k: used.append(entry(*a, **k)) or used[-1])
+    monkeypatch.setattr(job, "analyse", lambda *a: used.append(None) or analyse(*a))
     rng, row = np.random.default_rng(0), np.arange(2000)
     z = rng.normal(size=2000) + 6 * (row % 100 == 0)
     gwas = {"#CHROM": row // 100, "POS": row, "ID": [f"<i>rs{i}" for i in row], "BETA": z}
@@ -89,7 +91,8 @@ def test_a_gwas_is_grouped_and_drawn_along_the_genome(neurt, monkeypatch):
     pd.DataFrame(gwas).to_csv("t.tsv", sep="\t", index=False)
     arguments = "run", "t.tsv", "-o", "out.csv", "--covariates", "minor allele frequency,x*"
     run = neurt(*arguments)
-    assert asked[0] is asked[1]  # The guess that was compiled ahead was right.
+    ahead = {*map(id, used[: used.index(None)])}
+    assert ahead == {*map(id, filter(None, used))}  # The guess that was compiled ahead was right.
     assert "groups: 20 in '#CHROM'" in run.err
     assert "method: weighted rule, with adaptive BH" in run.err
     neurt(*arguments, "--report", "report.html")

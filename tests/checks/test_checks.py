@@ -4,13 +4,15 @@ from scipy import stats
 
 import neurt_jax as nj
 from neurt_jax.checks.adjusted import check_unadjusted
+from neurt_jax.checks.corrections import adjusted
 from neurt_jax.checks.dependence import check_dependence
 from neurt_jax.checks.filtered import check_unfiltered
 from neurt_jax.checks.leaks import leak_scores
-from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror
+from neurt_jax.checks.mirror import check_mirror, weighted_mirror_fdp
 from neurt_jax.checks.null import misfit, null_advice, reaches_tail
 from neurt_jax.checks.relation import is_conservative
 from neurt_jax.checks.shortfall import check_shortfall
+from neurt_jax.inputs import blocks
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=5000)
@@ -99,7 +101,7 @@ def test_the_weighted_mirror_counts_the_nulls_under_their_thresholds():
     nulls, weight = np.random.default_rng(1).random(40_000), np.resize([0.2, 1.8], 42_000)
     p, mask = np.append(nulls, np.full(2000, 1e-9)), nj.steps.Mask(0.3, 0.3, 0.9)
     rejected = p / weight <= 0.02
-    estimate = mirror_fdp(weighted_mirror(p, weight, mask), p / weight, rejected, mask.stretch)
+    estimate = weighted_mirror_fdp(p, weight, rejected, mask)
     assert estimate == pytest.approx(800 / 2800, abs=0.02)
 
 
@@ -139,3 +141,12 @@ def test_neighbours_are_called_correlated_only_when_they_share_noise():
     stacked = abs(np.sort(Z.reshape(10, 500))).ravel()
     for z in (Z, np.sort(Z), Z[np.argsort(P)], Z[by_effect], signals_first, stacked):
         assert check_dependence(z) == []
+
+
+@pytest.mark.parametrize("correction", ["bh", "by"])
+@pytest.mark.parametrize("digits", [2, 17])
+def test_bh_in_blocks_is_scipys(monkeypatch, correction, digits):
+    monkeypatch.setattr(blocks, "_BLOCK_ROWS", 37)
+    p = (np.random.default_rng(digits).random(1000) ** 4).round(digits)
+    wanted = stats.false_discovery_control(p, method=correction)
+    np.testing.assert_allclose(adjusted(p, correction), wanted, rtol=1e-12)

@@ -7,7 +7,7 @@ from neurt_jax.procedures.batching import run
 
 
 def scaled_sum(a, b, absent, factor):
-    return factor * (a + b.sum()), "what a rule saw on its way"
+    return factor * (a + b.sum())
 
 
 def test_nested_and_partial_vmaps():

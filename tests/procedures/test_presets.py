@@ -27,8 +27,8 @@ def test_presets_have_the_papers_settings(linear, name, sees_aux, adjustment):
     config = getattr(nj.Config, name)()
     assert hash(config) == hash(getattr(nj.Config, name)())
     assert (config.adjustment, config.posterior) == (adjustment, "averaged")
-    assert plan_training(config, 1000) == (100, 72, 10, 80)
-    assert plan_training(config, 5000).batch_size == 60
+    assert plan_training(config, 1000, 105) == (100, 72, 10, 80)
+    assert plan_training(config, 5000, 105).batch_size == 60
     params = jax.eval_shape(lambda: nj.fit(KEY, *linear[:3], config)).model.params
     shapes = [layer["kernel"].shape for layer in params.values()]
     assert shapes == [(5, 100 + 5 * sees_aux, 200), (5, 200, 200), (5, 200, 2)]

@@ -126,7 +126,7 @@ def test_no_network_of_the_model_trained_on_the_fold_that_it_scores(data):
 
 
 def test_each_leaf_of_the_model_is_by_fold_or_of_the_whole_fit(weighted):
-    """A new field must be given its place in ``weighted._by_fold``."""
+    """A new field must be given its place in ``fold_fits.by_fold``."""
     by_fold, model = {"params", "coefficients", "tilt"}, weighted.model
     whole = {"null", "null_shifts", "mixture", "overlap", "scaler", "weighting", "status"}
     leaves = {f.name for f in dataclasses.fields(model) if f.metadata.get("pytree_node", True)}

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import flax.linen as nn
@@ -102,6 +103,7 @@ def broken(*_):
 
 def test_an_entry_that_loads_but_cannot_run_is_replaced(folder, monkeypatch, caplog):
     traces()
+    monkeypatch.setattr(broken, "out_info", None, raising=False)
     monkeypatch.setattr(cache, "load", lambda *_: broken)
     assert traces() == 1
     assert "did not run (NOT_FOUND: a kernel)" in caplog.text
@@ -194,3 +196,24 @@ def test_a_later_process_loads_the_default_and_writes_the_same_table(neurt, exam
     program = f"{no_compiling}; from neurt_jax.app.cli import main; main()"
     later = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True)
     assert (later.stdout.decode(), later.stderr.decode()) == (here.out, here.err)
+
+
+def failing(*_):
+    raise MemoryError("in the compiler")
+
+
+def test_a_failure_to_compile_reaches_the_caller_and_is_not_remembered(folder, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(programs, "_compile", failing)
+        with pytest.raises(MemoryError, match="in the compiler"):
+            programs.call(ordered, (2,), np.zeros(3))
+    assert programs.call(ordered, (2,), np.ones(3))["sorted"].tolist() == [2, 2, 2]
+
+
+def test_a_thread_runs_the_program_that_was_prepared_under_this_ones_settings(folder, x64):
+    TRACES.clear()
+    assert programs.prepare(ordered, (2,), np.zeros(3))["sorted"].dtype == np.float64
+    work = programs.for_threads(lambda: programs.call(ordered, (2,), np.ones(3)))
+    with ThreadPoolExecutor(1) as executor:
+        assert executor.submit(work).result()["sorted"].dtype == np.float64
+    assert len(TRACES) == 1

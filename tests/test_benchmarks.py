@@ -1,0 +1,53 @@
+"""The command that writes the manual's figures, on benchmarks that take no time."""
+
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGE = "A <!--figure one-->old<!--end--> and <!--figure two-->old<!--end-->.\n"
+SCRIPT = """
+import pathlib, sys
+print(file=open(pathlib.Path(__file__).with_suffix(".runs"), "a"))
+print("<!--figure {name}-->{value}<!--end-->")
+sys.exit({status})
+"""
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    module = importlib.import_module("run")
+    places = {"HERE": tmp_path, "ROOT": tmp_path, "RESULTS": tmp_path / "results"}
+    for name, value in (places | {"UNTIMED": ("one",), "TIMED": ("two",)}).items():
+        monkeypatch.setattr(module, name, value)
+    return module
+
+
+def test_it_resumes_and_a_failure_changes_no_figure(run, tmp_path):
+    def script(name, value, status=0):
+        (tmp_path / f"{name}.py").write_text(SCRIPT.format(name=name, value=value, status=status))
+
+    def state():
+        runs = [len((tmp_path / f"{name}.runs").read_text()) for name in ("one", "two")]
+        return re.sub("<.*?>", "", readme.read_text()).strip(), runs
+
+    (readme := tmp_path / "README.md").write_text(PAGE)
+    script("one", "1"), script("two", "half", status=1)
+    assert (run.main([]), *state()) == (1, "A 1 and old.", [1, 1])
+    script("one", "3"), script("two", "2")
+    assert (run.main([]), *state()) == (0, "A 1 and 2.", [1, 2])
+    assert (run.main(["--only", "one", "--afresh"]), *state()) == (0, "A 3 and 2.", [2, 2])
+
+
+def test_no_figure_is_empty_or_has_two_values_and_no_table_of_them_is_typed(run):
+    seen = {}
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, text in run.figures.found_in(page.read_text()).items():
+            assert text.strip(), name
+            assert seen.setdefault(name, text) == text, name
+        typed = run.figures._MARKED.sub("", page.read_text())
+        assert re.findall(r"^\|.* 0\.\d{3}\b.*", typed, re.MULTILINE) == [], page.name
+    assert "real-noise-headline" in seen
