@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas
 
 MAX_BYTES = 4 * 2**30
-MAX_ROWS = 30_000_000
+MAX_ROWS = 100_000_000
 MAX_COLUMNS = 25_000
 HEAD_ROWS = 300
 """The header and the delimiter are judged from this many rows."""
