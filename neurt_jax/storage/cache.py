@@ -10,9 +10,11 @@ import pickle
 import platform
 import stat
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
 
 from neurt_jax.storage.atomic import replacing
 from neurt_jax.version import IMPORTED_DIGEST, source_digest
@@ -110,8 +112,16 @@ def _checksum(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
-    """The program in a file, if it is there and sound."""
+class Stored(NamedTuple):
+    """An entry as it was read. Loading its code takes longer."""
+
+    outputs: PyTree
+    """Their shapes."""
+    serialised: tuple
+
+
+def read(path: Path) -> Stored | None:
+    """The entry in a file, if it is there and sound."""
     try:
         if not path.is_file():
             log.info("no entry %s yet", path)
@@ -123,19 +133,33 @@ def load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
             raise ValueError("it is damaged")
         with contextlib.suppress(OSError):  # An entry that is read-only still serves.
             path.touch()
-        code, inputs, outputs = pickle.loads(payload)
+        return Stored(*pickle.loads(payload))
+    except Exception as error:  # Whatever is wrong with an entry, compiling again puts it right.
+        _not_loaded(path, error)
+        return None
+
+
+def load(path: Path, stored: Stored, device: jax.Device) -> jax.stages.Compiled | None:
+    """The program of an entry, if XLA takes it."""
+    try:
+        code, inputs, outputs = stored.serialised
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, device.client, [device]
         )
-    except Exception as error:  # Whatever is wrong with an entry, compiling again puts it right.
-        warn(path.parent, f"an entry was not loaded ({type(error).__name__}: {error})")
+    except Exception as error:
+        _not_loaded(path, error)
         return None
+
+
+def _not_loaded(path: Path, error: Exception) -> None:
+    warn(path.parent, f"an entry was not loaded ({type(error).__name__}: {error})")
 
 
 def store(path: Path, compiled: jax.stages.Compiled) -> None:
     """Must come before the program's first run, after which one that sorts cannot be saved."""
     try:
-        payload = pickle.dumps(serialize_executable.serialize(compiled))
+        shapes = jax.tree.map(lambda o: jax.ShapeDtypeStruct(o.shape, o.dtype), compiled.out_info)
+        payload = pickle.dumps((shapes, serialize_executable.serialize(compiled)))
         if len(payload) > MAX_BYTES:
             raise ValueError("it is larger than the whole cache")
         path.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -111,39 +111,39 @@ def _entry(
         known = None if afresh else _in_memory.get((function, identity))
         if known and not (known.compiled.done() and known.compiled.exception()):
             return known
-        device, compiled = jax.device_put(np.int32(0)).device, Future[jax.stages.Compiled]()
+        device = jax.device_put(np.int32(0)).device
         path = _path(f"{function.__module__}.{function.__qualname__}", identity, device)
-        if path and not afresh and (loaded := cache.load(path, device)):
-            _from_disk[loaded], outputs = path.parent, loaded.out_info
-            compiled.set_result(loaded)
-        else:
+        stored = cache.read(path) if path and not afresh else None
 
-            def traced(*flat: Array) -> PyTree:
-                return function(*jax.tree.unflatten(tree, flat), *static)
+        def traced(*flat: Array) -> PyTree:
+            return function(*jax.tree.unflatten(tree, flat), *static)
 
-            # A new name misses JAX's own cache, whose programs lose their code if saved again.
-            traced.__name__ = f"neurt_{uuid.uuid4().hex}" if path else "neurt"
-            lowered = jax.jit(traced).lower(*shapes)
-            outputs, work = lowered.out_info, for_threads(_compile_and_store)
-            given = lowered, device, hasattr(function, "light"), path, compiled
-            threading.Thread(target=work, args=given).start()
+        # A new name misses JAX's own cache, whose programs lose their code if saved again.
+        traced.__name__ = f"neurt_{uuid.uuid4().hex}" if path else "neurt"
+        lowered = functools.cache(lambda: jax.jit(traced).lower(*shapes))
+        outputs = stored.outputs if stored else lowered().out_info
+
+        def make() -> jax.stages.Compiled:
+            if path and stored and (loaded := cache.load(path, stored, device)):
+                _from_disk[loaded] = path.parent
+                return loaded
+            made = _compile(lowered(), device, hasattr(function, "light"))
+            if path:
+                cache.store(path, made)
+            return made
+
         if len(_in_memory) >= _MAX_IN_MEMORY:
             del _in_memory[next(iter(_in_memory))]
-        entry = _in_memory[function, identity] = _Entry(outputs, compiled)
+        entry = _in_memory[function, identity] = _Entry(outputs, _started(make))
         return entry
 
 
-def _compile_and_store(
-    lowered: jax.stages.Lowered, device: jax.Device, light: bool, path: Path | None, done: Future
-) -> None:
-    try:
-        compiled = _compile(lowered, device, light)
-        if path:
-            cache.store(path, compiled)
-    except BaseException as error:  # It is raised in whichever thread waits for the program.
-        done.set_exception(error)
-    else:
-        done.set_result(compiled)
+def _started(work: Callable[[], _Value]) -> Future[_Value]:
+    """In a thread of its own. Any error is raised in whichever thread waits for it."""
+    executor = ThreadPoolExecutor(1)
+    started = executor.submit(for_threads(work))
+    executor.shutdown(wait=False)
+    return started
 
 
 def _path(name: str, identity: Hashable, device: jax.Device) -> Path | None:

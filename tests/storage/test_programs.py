@@ -103,7 +103,6 @@ def broken(*_):
 
 def test_an_entry_that_loads_but_cannot_run_is_replaced(folder, monkeypatch, caplog):
     traces()
-    monkeypatch.setattr(broken, "out_info", None, raising=False)
     monkeypatch.setattr(cache, "load", lambda *_: broken)
     assert traces() == 1
     assert "did not run (NOT_FOUND: a kernel)" in caplog.text
