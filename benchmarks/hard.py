@@ -5,8 +5,8 @@ Finished cells are saved as they come, so the same command resumes a run.
 
 import argparse
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,12 +25,7 @@ REAL = {
     "yeast_planted": "yeast_null.npz",
     "mouse_null": "mouse_null.npz",
 }
-RULES = {
-    "auto": nj.fit_weighted,
-    "weighted": nj.fit_weighted,
-    "posterior": nj.fit,
-    "masked": nj.fit_masked,
-}
+RULES = ("auto", "weighted", "posterior", "masked")
 CORRECTIONS = ("by", "holm")
 _NULL_REPLICATES = 200
 
@@ -74,16 +69,30 @@ def problems(name: str, count: int) -> list[Problem]:
     return [Problem(d.z, d.x, d.signal, BLOCKS if "linked" in name else None) for d in draws]
 
 
-def decisions(method: str, own: list[Problem], config: nj.Config) -> list[np.ndarray]:
+@functools.cache
+def fits(name: str, count: int, rule: Callable[..., Any]) -> list[Any]:
+    """Of each problem. The weights do not depend on the correction, so one fit serves them all."""
+    own = problems(name, count)
+    keys = jax.random.split(jax.random.fold_in(KEY, 2**20), len(own))
+    config = nj.Config(correction="adaptive" if rule is nj.fit_weighted else "bh")
+    pairs = zip(keys, own, strict=True)
+    return [jax.device_get(rule(key, o.z, o.x, None, config, groups=o.groups)) for key, o in pairs]
+
+
+def decisions(name: str, method: str, count: int, correction: str) -> list[np.ndarray]:
     """What a method rejects in each problem."""
+    own = problems(name, count)
     if method == "BH":
         return [stats.false_discovery_control(problem.p) <= ALPHA for problem in own]
     if method == "IHW":
         return [found[0] for found, _ in peers.run("IHW", [(o.p, o.x) for o in own], [ALPHA])]
-    keys = jax.random.split(jax.random.fold_in(KEY, 2**20), len(own))
+    rule = {"posterior": nj.fit, "masked": nj.fit_masked}.get(method, nj.fit_weighted)
+    if method != "weighted":
+        return [fit.qvalue <= ALPHA for fit in fits(name, count, rule)]
+    corrected = jax.jit(nj.steps.weighted_qvalues, static_argnums=2)
     return [
-        np.asarray(nj.select(RULES[method](key, o.z, o.x, None, config, groups=o.groups), ALPHA))
-        for key, o in zip(keys, own, strict=True)
+        np.asarray(corrected(problem.p, fit.weight, correction, fold=fit.fold)) <= ALPHA
+        for problem, fit in zip(own, fits(name, count, rule), strict=True)
     ]
 
 
@@ -94,7 +103,7 @@ def cell(name: str, method: str, count: int, correction: str = "bh") -> str:
     store, label = nj.FolderStore(RESULTS / "hard"), repr((name, method, count, correction))
     if label not in store:
         own = problems(name, count)
-        found = decisions(method, own, nj.Config(correction=correction))
+        found = decisions(name, method, count, correction)
         store[label] = [
             [*map(float, fdp_and_power(rejected, problem.signal))]
             for rejected, problem in zip(found, own, strict=True)

@@ -24,7 +24,8 @@ PRESETS = ("BB-FDR", "MBB-FDR", "NeurT-FDRa", "NeurT-FDRb")
 PEERS = ("IHW", "AdaFDR")
 PAPER = tuple(SCENARIOS)[:6]
 DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "IHW")
-RULE_REPLICATES = 20  # For the rules that fit several times.
+# The most replicates for the rules that fit several times, and for the presets, which are slowest.
+MOST_REPLICATES = {"auto": 20, "masked": 20} | dict.fromkeys(PRESETS, 5)
 RULES = ("auto", "posterior", "masked")
 TABLES = {
     "scenarios": (*RULES, "two-groups", "BH", "Storey-BH"),
@@ -69,7 +70,7 @@ def measure(options: argparse.Namespace) -> Iterator[Cell]:
         for done, (scenario, method) in enumerate(pairs):
             slow = method in (*PRESETS, *PEERS, "NeuralFDR", "weighted")
             count = options.slow_replicates if slow else options.replicates
-            count = min(count, RULE_REPLICATES) if method in ("auto", "masked") else count
+            count = min(count, MOST_REPLICATES.get(method, count))
             if method in PEERS:
                 yield from peer_cells(method, scenario, count, store)
                 continue
