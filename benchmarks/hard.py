@@ -70,11 +70,11 @@ def problems(name: str, count: int) -> list[Problem]:
 
 
 @functools.cache
-def fits(name: str, count: int, rule: Callable[..., Any]) -> list[Any]:
-    """Of each problem. The weights do not depend on the correction, so one fit serves them all."""
+def fits(name: str, count: int, rule: Callable[..., Any], correction: str) -> list[Any]:
+    """Of each problem."""
     own = problems(name, count)
     keys = jax.random.split(jax.random.fold_in(KEY, 2**20), len(own))
-    config = nj.Config(correction="adaptive" if rule is nj.fit_weighted else "bh")
+    config = nj.Config(correction=correction)
     pairs = zip(keys, own, strict=True)
     return [jax.device_get(rule(key, o.z, o.x, None, config, groups=o.groups)) for key, o in pairs]
 
@@ -87,13 +87,11 @@ def decisions(name: str, method: str, count: int, correction: str) -> list[np.nd
     if method == "IHW":
         return [found[0] for found, _ in peers.run("IHW", [(o.p, o.x) for o in own], [ALPHA])]
     rule = {"posterior": nj.fit, "masked": nj.fit_masked}.get(method, nj.fit_weighted)
-    if method != "weighted":
-        return [fit.qvalue <= ALPHA for fit in fits(name, count, rule)]
-    corrected = jax.jit(nj.steps.weighted_qvalues, static_argnums=2)
-    return [
-        np.asarray(corrected(problem.p, fit.weight, correction, fold=fit.fold)) <= ALPHA
-        for problem, fit in zip(own, fits(name, count, rule), strict=True)
-    ]
+    if (method, correction) != ("weighted", "bh"):
+        return [fit.qvalue <= ALPHA for fit in fits(name, count, rule, correction)]
+    # Plain and adaptive BH get the same weights, so one fit serves both.
+    pairs = zip(own, fits(name, count, rule, "adaptive"), strict=True)
+    return [stats.false_discovery_control(np.minimum(o.p / f.weight, 1)) <= ALPHA for o, f in pairs]
 
 
 def cell(name: str, method: str, count: int, correction: str = "bh") -> str:

@@ -42,17 +42,17 @@ KEY = jax.random.key(STUDY_SEED)
 
 def peer_cells(peer: str, scenario: str, count: int, store: nj.FolderStore) -> list[Cell]:
     """A peer on the study's replicates. It cannot take 100 covariates, so it gets aux."""
-    label = repr((scenario, peer, count))
+    label, alphas = repr((scenario, peer, count)), ALPHAS if peer in DRAWN else [0.1]
     if label not in store:
         draws = [replicate(KEY, scenario, number) for number in range(count)]
         covariates = [np.hstack([d.x, d.aux]) if d.x.shape[1] < 5 else d.aux for d in draws]
         p = [2 * norm.sf(np.abs(np.asarray(d.z, float))) for d in draws]
-        fits = peers.run(peer, [*zip(p, covariates, strict=True)], ALPHAS)
+        fits = peers.run(peer, [*zip(p, covariates, strict=True)], alphas)
         store[label] = [
-            np.vstack([*fdp_and_power(rejected, data.signal), [np.nan] * len(ALPHAS)]).tolist()
+            np.vstack([*fdp_and_power(rejected, data.signal), [np.nan] * len(alphas)]).tolist()
             for (rejected, _), data in zip(fits, draws, strict=True)
         ]
-    return summarise(scenario, peer, ALPHAS, store[label])
+    return summarise(scenario, peer, alphas, store[label])
 
 
 def measure(options: argparse.Namespace) -> Iterator[Cell]:

@@ -88,9 +88,7 @@ def numpy_recursion() -> dict:
 def large(procedure: Callable[..., Any], n: int) -> dict:
     """Ten covariates, of which three matter; about 6% of the tests are signals."""
     z, x, signal = simulate(n, 10, np.array([1, 0.7, -0.5], np.float32), -3.5)
-    times, qvalue = timed(
-        lambda *arguments: procedure(*arguments).qvalue, KEY, z, x, repeats=3 if n <= 10**6 else 1
-    )
+    times, qvalue = timed(lambda *arguments: procedure(*arguments).qvalue, KEY, z, x, repeats=3)
     fdp, power = nj.studies.fdp_and_power(qvalue <= 0.1, signal)
     return times | {"note": f"FDP {fdp:.3f}, power {power:.3f}"}
 
@@ -119,7 +117,6 @@ RULES = {"weighted": "fit_weighted", "posterior": "fit", "masked": "fit_masked"}
 _OF_A_RULE: dict[str, Callable[[Callable[..., Any]], dict]] = {
     "airway": airway,
     "1,000,000 x 10": lambda procedure: large(procedure, 10**6),
-    "10,000,000 x 10": lambda procedure: large(procedure, 10**7),
 }
 WORKLOADS: dict[str, Callable[[], dict]] = {
     **{
