@@ -37,9 +37,9 @@ def machine() -> str:
     )
 
 
-def fdr_and_power(cell: nj.studies.Cell) -> str:
+def fdr_and_power(cell: nj.studies.Cell | None) -> str:
     """The two figures that go together."""
-    return f"{cell.fdr:.3f} / {cell.power:.3f}"
+    return f"{cell.fdr:.3f} / {cell.power:.3f}" if cell else ""
 
 
 def mean_and_error(values: Sequence[float] | np.ndarray) -> str:

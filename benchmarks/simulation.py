@@ -23,6 +23,7 @@ from neurt_jax.studies.study import ALPHAS, summarise
 PRESETS = ("BB-FDR", "MBB-FDR", "NeurT-FDRa", "NeurT-FDRb")
 PEERS = ("IHW", "AdaFDR")
 PAPER = tuple(SCENARIOS)[:6]
+FOR_ADAFDR = (*PAPER[:3], "bump_ws")  # With five covariates, each of its fits takes many seconds.
 DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "IHW")
 # The most replicates for the rules that fit several times, and for the presets, which are slowest.
 MOST_REPLICATES = {"auto": 20, "masked": 20} | dict.fromkeys(PRESETS, 5)
@@ -63,6 +64,7 @@ def measure(options: argparse.Namespace) -> Iterator[Cell]:
         for method in options.methods
         for scenario in options.scenarios
         if method not in PRESETS or scenario in PAPER
+        if method != "AdaFDR" or scenario in FOR_ADAFDR
         if method != "NeuralFDR" or scenario in SCENARIOS
         if method not in PEERS or (scenario in SCENARIOS and method in peers.installed())
     ]
@@ -118,13 +120,13 @@ def report(cells: Sequence[Cell]) -> None:
     at = {(c.scenario, c.method, c.alpha): c for c in cells}
     scenarios, ran = (list(dict.fromkeys(key[i] for key in at)) for i in (0, 1))
 
-    def grid(methods: Sequence[str]) -> tuple[list[str], dict[str, list[Cell]]]:
+    def grid(methods: Sequence[str]) -> tuple[list[str], dict[str, list[Cell | None]]]:
         methods = [method for method in methods if method in ran]
         rows = {s: [at.get((s, method, 0.1)) for method in methods] for s in scenarios}
-        return methods, {scenario: own for scenario, own in rows.items() if own and all(own)}
+        return methods, {scenario: own for scenario, own in rows.items() if any(own)}
 
-    def oracle(own: list[Cell]) -> str:
-        return f"{max(own, key=lambda cell: cell.replicates).oracle_power:.3f}"
+    def oracle(own: list[Cell | None]) -> str:
+        return f"{max(filter(None, own), key=lambda cell: cell.replicates).oracle_power:.3f}"
 
     others = [method for method in ran if not any(method in own for own in TABLES.values())]
     for name, wanted in (TABLES | {"others": others}).items():
