@@ -26,7 +26,7 @@ PAPER = tuple(SCENARIOS)[:6]
 FOR_ADAFDR = (*PAPER[:3], "bump_ws")  # With five covariates, each of its fits takes many seconds.
 DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "IHW")
 # The most replicates for the rules that fit several times, and for the presets, which are slowest.
-MOST_REPLICATES = {"auto": 20, "masked": 20} | dict.fromkeys(PRESETS, 5)
+MOST_REPLICATES = {"auto": 20, "masked": 20} | dict.fromkeys(PRESETS, 3)
 RULES = ("auto", "posterior", "masked")
 TABLES = {
     "scenarios": (*RULES, "two-groups", "BH", "Storey-BH"),
