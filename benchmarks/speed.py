@@ -1,4 +1,4 @@
-"""Compile time, warm time and peak memory, beside the peers. Needs an otherwise idle machine."""
+"""Compile time, warm time and peak memory of the pure fits. Needs an otherwise idle machine."""
 
 import argparse
 import json
@@ -12,10 +12,10 @@ from figures import print_table, print_value
 import neurt_jax as nj
 
 
-def rows(only: str) -> Iterator[list[str]]:
+def rows(only: str, more: bool) -> Iterator[list[str]]:
     """A row for each workload whose name holds ``only``."""
     peak_rate = 0.0
-    for name in workloads.WORKLOADS:
+    for name in workloads.WORKLOADS if more else workloads.OF_THE_RULES:
         if only not in name and not name.startswith("matmul"):
             continue
         output, _, memory = run_measured(workloads.__file__, name)
@@ -26,7 +26,7 @@ def rows(only: str) -> Iterator[list[str]]:
             result["note"] = f"{rate / 1e9:.0f} GFLOP/s, {rate / peak_rate:.0%} of matmul"
         compiling = f"{result['compile']:.1f}" if "compile" in result else ""
         yield [name, compiling, f"{result['warm']:.2f}", f"{memory:.2f}", result.get("note", "")]
-    if only in "peers on airway":
+    if more and only in "peers on airway":
         airway = nj.datasets.airway()
         for peer in peers.installed():
             seconds = sorted(s for _, s in peers.run(peer, [(airway.p, airway.x)] * 3, [0.1]))
@@ -37,9 +37,11 @@ def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="part of a workload's name")
-    only = parser.parse_args().only
+    parser.add_argument("--more", action="store_true", help="also a preset, a step and the peers")
+    options = parser.parse_args()
     print_value("machine", machine())
-    print_table("speed", ["work", "compile, s", "warm, s", "peak GB", "note"], rows(only))
+    header = ["work", "compile, s", "warm, s", "peak GB", "note"]
+    print_table("speed", header, rows(options.only, options.more))
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ _OF_A_RULE: dict[str, Callable[[Callable[..., Any]], dict]] = {
     "airway": airway,
     "1,000,000 x 10": lambda procedure: large(procedure, 10**6),
 }
-WORKLOADS: dict[str, Callable[[], dict]] = {
+OF_THE_RULES: dict[str, Callable[[], dict]] = {
     **{
         f"{method}, vmap of 20 linear_ws": functools.partial(replicates, method)
         for method in ("auto", "posterior", "masked")
@@ -128,6 +128,8 @@ WORKLOADS: dict[str, Callable[[], dict]] = {
         for data, work in _OF_A_RULE.items()
         for rule, name in RULES.items()
     },
+}
+WORKLOADS = OF_THE_RULES | {
     "matmul, 3,000 square": matmul,
     "neurt_b preset, linear_ws": lambda: training(nj.Config.neurt_b()),
     "recursion, 33,469 tests, 5 sweeps": recursion,
