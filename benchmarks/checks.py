@@ -95,7 +95,7 @@ def main() -> None:
         "dependence": ("dependence", [name for name in simulated if name != "correlated"]),
     }
     spoilt = [
-        *(("leak", f"a covariate that is {label}", label, simulated) for label in LEAKS),
+        *(("leak", f"a covariate that is {label}", label, found) for label in LEAKS),
         ("filtered table", "keeping p < 0.05", "p < 0.05 only", simulated),
         ("adjusted p", "BH, where signals are few", "BH-adjusted p", rare),
         ("adjusted p", "BH, where half the tests are signals", "BH-adjusted p", half),

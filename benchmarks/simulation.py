@@ -126,7 +126,8 @@ def report(cells: Sequence[Cell]) -> None:
         return methods, {scenario: own for scenario, own in rows.items() if any(own)}
 
     def oracle(own: list[Cell | None]) -> str:
-        return f"{max(filter(None, own), key=lambda cell: cell.replicates).oracle_power:.3f}"
+        known = [cell for cell in own if cell and cell.method not in PEERS]
+        return f"{max(known, key=lambda cell: cell.replicates).oracle_power:.3f}" if known else ""
 
     others = [method for method in ran if not any(method in own for own in TABLES.values())]
     for name, wanted in (TABLES | {"others": others}).items():
