@@ -231,6 +231,11 @@ MUTATIONS = {
         "report/page.py", "[results[0].origin.path]", "[]", "report/test_report.py"),
     "door: NeuralFDR's padding": Mutation(
         "baselines/neural.py", "jnp.argsort(~real[order], stable=True)", ":", "test_baselines.py"),
+    "cache: a thread has its caller's settings": Mutation(
+        "storage/programs.py", "if setting.value != value:", "if setting is jax.enable_x64:",
+        "storage/test_programs.py"),
+    "door: the priors weight the gate": Mutation(
+        "analysis/selection.py", "own / (1 + SUREST - own)", "own", EXTREMES),
     "cache: an upgrade": Mutation(
         "storage/cache.py", "source_digest() != IMPORTED_DIGEST", "False",
         "storage/test_programs.py"),

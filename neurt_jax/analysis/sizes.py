@@ -87,7 +87,8 @@ def has_effects(result: Analysis) -> bool:
 def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
     """For the tested rows: the effects, and the chance that each is within ``min_effect``."""
     if obstacle := _obstacle(result.why_no_effects, result.config.unsigned, result.conservative):
-        if result.origin.call and result.config.unsigned and not result.why_no_effects:
+        unasked = result.origin.call and not result.origin.effects
+        if unasked and result.config.unsigned and not result.why_no_effects:
             obstacle += f". Where a skewed null cost it, {options(effects=True)} keeps the sign"
         raise InputError(obstacle)
     if not has_fit(result):

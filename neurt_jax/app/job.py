@@ -1,5 +1,7 @@
 """What `neurt run` and `neurt predict` add to `discover_table`: messages, and files."""
 
+import contextlib
+import ctypes
 import sys
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,12 @@ def settings_of(flags: dict[str, Any]) -> Settings:
     return Settings(**{name: flags[name] for name in Settings._fields if name in flags})
 
 
+def _return_freed_memory() -> None:
+    """What the fit's threads freed stays with glibc, out of reach of polars' own allocator."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # Another C library.
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def run(path: Path, settings: Settings, targets: Targets, *inputs: Path) -> None:
     """Fit a table, or score it if the settings have a model."""
     console = Console()
@@ -35,6 +43,7 @@ def run(path: Path, settings: Settings, targets: Targets, *inputs: Path) -> None
         )
         found = job.run(table)
         results = [*found.values()] if isinstance(found, dict) else [found]
+        _return_freed_memory()
         console.stage("writing", table.frame.height)
         added = write(targets, table, results, console)
     console.say(summary.of_several(results) if isinstance(found, dict) else summary.in_full(found))

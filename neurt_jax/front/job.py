@@ -62,7 +62,6 @@ class Job:
         self.settings, self.watcher, self._brief = settings.tidied(), watcher, brief
         self.request = self.settings.request()
         self.wishes = self.settings.wishes(self.request)
-        self.sized = not brief or self.wishes.effects or bool(self.wishes.se)
         self._origin = Origin()
         self._said: set[str] = set()
 
@@ -122,7 +121,8 @@ class Job:
         statistic = chooser.statistic(self.wishes, settings.test)
         x, aux = self._covariates(chooser)
         groups = None if self.request.model else chooser.groups(settings.groups)
-        statistic, se = chooser.with_errors(statistic, named=bool(settings.se), sized=self.sized)
+        sized = not self._brief or self.wishes.effects or bool(settings.se)
+        statistic, se = chooser.with_errors(statistic, named=bool(settings.se), sized=sized)
         columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
         return chooser, statistic, columns._replace(vouched=chooser.vouched())
 

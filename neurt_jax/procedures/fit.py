@@ -182,6 +182,9 @@ def train_and_adjust(
     progress: Progress | None = None,
 ) -> _Trained:
     """Steps 4 and 3. An ``inner`` fit is one of the weighted rule's, whose folds are averaged."""
+    if isinstance(seen.z, jax.ShapeDtypeStruct):
+        # The slowest to compile goes first, or it would end alone. Training changes no shape.
+        call(_adjust, (inner,), learner, seen, own)
     learner, training = call(_train, (progress,), learner, seen, own)
     return call(_adjust, (inner,), learner, seen, own), training
 

@@ -1,7 +1,6 @@
 """Compiled programs, kept in memory and, on request, on disk. A hit skips tracing too."""
 
 import contextlib
-import contextvars
 import functools
 import json
 import threading
@@ -30,6 +29,8 @@ _CPU_OPTIONS: tuple[dict, ...] = (
 )
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# The settings that a `with` block can change, which it does for its own thread only.
+_SCOPED = [own for own in vars(jax).values() if isinstance(own, type(jax.enable_x64))]
 _Value = TypeVar("_Value")
 
 
@@ -42,7 +43,6 @@ class _Entry(NamedTuple):
 _in_memory: dict[Hashable, _Entry] = {}
 _from_disk = weakref.WeakKeyDictionary[jax.stages.Compiled, Path]()
 _lock = threading.Lock()
-_inherited = contextvars.ContextVar("settings", default="")
 
 
 def call(function: Callable[..., PyTree], static: tuple[Hashable, ...], *arrays: PyTree) -> PyTree:
@@ -75,25 +75,25 @@ def program(
 
 
 def for_threads(work: Callable[..., _Value]) -> Callable[..., _Value]:
-    """``work``, which in another thread calls this one's programs. JAX's settings are by thread."""
-    settings, values = _settings(), jax.config.values
-    x64, device = values["jax_enable_x64"], values["jax_default_device"]
+    """``work``, which has this thread's JAX settings in any other, and so the same programs."""
+    values = [setting.value for setting in _SCOPED]
 
     @functools.wraps(work)
     def there(*arguments: object) -> _Value:
-        token = _inherited.set(settings)
-        try:
-            with jax.enable_x64(x64), jax.default_device(device):
-                return work(*arguments)
-        finally:
-            _inherited.reset(token)
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SCOPED, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return work(*arguments)
 
     return there
 
 
 def _settings() -> str:
-    own = ((name, str(value)) for name, value in jax.config.values.items() if "cache" not in name)
-    return _inherited.get() or repr(sorted(own))
+    """All but those that cannot shape a program."""
+    values = jax.config.values
+    names = [name for name in values if "cache" not in name and "guard" not in name]
+    return repr(sorted((name, str(values[name])) for name in names))
 
 
 def _shape(leaf: Array) -> jax.ShapeDtypeStruct:

@@ -80,10 +80,10 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
 
 def _without_ending(data: bytes) -> memoryview:
     """Without the line ends and padding after the last line. ``rstrip`` would copy it all."""
-    end = len(data)
-    while end and not (kept := len(data[max(end - 4096, 0) : end].rstrip(b"\n\x1a\0"))):
-        end = max(end - 4096, 0)
-    return memoryview(data)[: end and max(end - 4096, 0) + kept]
+    for block in reversed(spans(len(data), 2**20)):
+        if kept := len(data[block].rstrip(b"\n\x1a\0")):
+            return memoryview(data)[: block.start + kept]
+    return memoryview(b"")
 
 
 def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _csv.Reader:

@@ -72,9 +72,8 @@ class Lines:
         if isinstance(key, list):
             return self.select(key)[:]
         if isinstance(key, tuple):
-            return self.select(self.columns[key[1]] if isinstance(key[1], slice) else key[1])[
-                key[0]
-            ]
+            names = self.columns[key[1]] if isinstance(key[1], slice) else key[1]
+            return self.select(names)[key[0]]
         if isinstance(key, slice) and key == slice(None):
             return pl.concat(side_by_side(self._parsed, self.pieces or [self._piece([])]))
         rows = np.arange(*key.indices(self.height)) if isinstance(key, slice) else key

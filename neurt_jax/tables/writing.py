@@ -73,16 +73,13 @@ def write_text(
     csv.writer(header, delimiter=separator, lineterminator="\n").writerow(
         [*table.header, *added.columns]
     )
-    file.write(header.getvalue().encode())
     frame, done = table.frame, 0
     parts = frame.each_piece() if isinstance(frame, Lines) else frame.iter_slices(_BATCH_ROWS)
     with ThreadPoolExecutor(1) as writer:  # One part is written while the next is formatted.
-        written = writer.submit(file.write, b"")
+        written = writer.submit(file.write, header.getvalue().encode())
         for given in parts:
-            text, done = (
-                _as_text(given, added.slice(done, given.height), separator),
-                done + given.height,
-            )
+            text = _as_text(given, added.slice(done, given.height), separator)
+            done += given.height
             written.result()
             written = writer.submit(file.write, text)
         written.result()

@@ -49,9 +49,20 @@ def test_the_host_selects_as_the_core_does(x64, correction, seed):
     wanted, _ = weighted_selection(*map(jnp.array, (p, weight, fold)), None, 0, config)
     found = selection.by_weights(p, weight, fold, config)
     assert_allclose(found.qvalue, wanted, rtol=1e-6)
-    gate = selection.adjusted(p / weight).min() if correction == "adaptive" else None
+    gate = bh(np.minimum(p / weight, 1)).min() if correction == "adaptive" else None
     assert found.gate == pytest.approx(gate)
     assert_allclose(selection.mean_of_stronger(p), [p[p <= own].mean() for own in p])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_hosts_gate_of_the_posterior_rule_is_the_cores(seed):
+    rng = np.random.default_rng(seed)
+    prior = rng.beta(1, 4, 400)
+    p = rng.random(400) ** (1 + 3 * prior)
+    wanted = nj.steps.global_null_pvalue(jnp.log(p), jnp.array(prior / (1 - prior)))
+    # The core rounds up, by 2% at most.
+    assert 1.01 * selection.gate_by_priors(p, prior) == pytest.approx(float(wanted), rel=0.012)
+    assert selection.gate_by_priors(p, np.full(400, 0.3)) == pytest.approx(bh(p).min())
 
 
 @pytest.mark.parametrize("values", [norm.cdf(Z), np.r_[norm.cdf(Z), 0, 1, np.nan]])

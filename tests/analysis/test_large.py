@@ -53,6 +53,15 @@ def test_the_pure_fit_agrees_on_a_small_table(example_result):
     assert_agree(example_result)
 
 
+def test_the_pure_fit_agrees_under_the_posterior_rule(example):
+    # Two columns need no padding, which would give the networks other starting weights.
+    result = nj.discover(example["stat"], x=example["baseMean", "pathway"], rule="posterior")
+    fit = nj.fit(jax.random.key(0), result.z.astype(np.float32), result.covariates.x)
+    assert_array_equal(fit.fold, result.fold)
+    for name in ("qvalue", "posterior", "prior_mean"):
+        assert_allclose(getattr(fit, name), getattr(result, name), atol=0.002, err_msg=name)
+
+
 def test_the_pure_fit_agrees_on_a_large_table(large):
     assert_agree(large)
 

@@ -43,6 +43,12 @@ def masked(data):
     return fit_masked(data.z, data.x)
 
 
+def test_discover_takes_the_same_path(data, masked):
+    result = nj.discover(data.z, x=data.x, rule="masked", config=CONFIG)
+    assert_allclose(result.qvalue, masked.qvalue, atol=0.01)
+    assert_allclose(result.prior_mean, masked.prior_mean, atol=0.002)
+
+
 @pytest.mark.parametrize("stage", [0, 2, 5])
 def test_swapping_colours_leaves_the_order_so_far_unchanged(data, masked, stage):
     view, red = mask_tests(data.z, MASK)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -30,9 +31,9 @@ def problem(slope, n=20_000):
     return np.column_stack([network, 0 * network]), aux[:, None], ratio
 
 
-def adjust(log_beta, aux, ratio):
+def adjust(log_beta, aux, ratio, **more):
     arrays = map(jnp.asarray, (log_beta, aux, ratio, np.ones(len(ratio)), -1.0))
-    return steps.additive_adjustment(*arrays)
+    return steps.additive_adjustment(*arrays, **more)
 
 
 def test_additive_adjustment_reaches_the_maximum_likelihood():
@@ -43,6 +44,15 @@ def test_additive_adjustment_reaches_the_maximum_likelihood():
         return -np.log(prior * np.exp(ratio) + 1 - prior).mean()
 
     assert_allclose(adjust(log_beta, aux, ratio), optimize.minimize(loss, [0, 0, 0]).x, atol=0.02)
+
+
+def test_additive_adjustment_goes_on_from_where_fewer_steps_left_it():
+    def after(count, start=None):
+        return adjust(*problem(0.5), start=start, steps=count)
+
+    first = after(1)
+    assert abs(first - after(3)).max() > 0.01
+    assert_allclose(jax.jit(after)(2, first), after(3), atol=1e-4)
 
 
 def test_additive_adjustment_switches_off_a_misleading_network():

@@ -211,8 +211,25 @@ def test_a_failure_to_compile_reaches_the_caller_and_is_not_remembered(folder, m
 
 def test_a_thread_runs_the_program_that_was_prepared_under_this_ones_settings(folder, x64):
     TRACES.clear()
-    assert programs.prepare(ordered, (2,), np.zeros(3))["sorted"].dtype == np.float64
-    work = programs.for_threads(lambda: programs.call(ordered, (2,), np.ones(3)))
+    with jax.default_matmul_precision("highest"), jax.transfer_guard("log"):
+        assert programs.prepare(ordered, (2,), np.zeros(3))["sorted"].dtype == np.float64
+        work = programs.for_threads(lambda: programs.call(ordered, (2,), np.ones(3)))
     with ThreadPoolExecutor(1) as executor:
         assert executor.submit(work).result()["sorted"].dtype == np.float64
     assert len(TRACES) == 1
+
+
+def drawn(seed):
+    return jax.random.bits(jax.random.key(seed), 3)
+
+
+def test_an_entry_that_does_not_load_is_traced_again_under_the_callers_settings(
+    folder, monkeypatch
+):
+    usual = drawn(np.uint32(1)).tolist()
+    monkeypatch.setattr(cache.serialize_executable, "deserialize_and_load", broken)
+    with jax.threefry_partitionable(False):
+        wanted = drawn(np.uint32(1)).tolist()
+        for _ in range(2):
+            programs._in_memory.clear()
+            assert programs.call(drawn, (), np.uint32(1)).tolist() == wanted != usual
