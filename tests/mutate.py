@@ -236,6 +236,8 @@ MUTATIONS = {
         "storage/test_programs.py"),
     "door: the priors weight the gate": Mutation(
         "analysis/selection.py", "own / (1 + SUREST - own)", "own", EXTREMES),
+    "cache: an upgrade after the first program": Mutation(
+        "storage/cache.py", 'if n.startswith("neurt_jax")', "if False", "storage/test_programs.py"),
     "cache: an upgrade": Mutation(
         "storage/cache.py", "source_digest() != IMPORTED_DIGEST", "False",
         "storage/test_programs.py"),

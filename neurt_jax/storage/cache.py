@@ -9,6 +9,7 @@ import os
 import pickle
 import platform
 import stat
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -82,7 +83,8 @@ def _require_private(name: str, status: os.stat_result) -> None:
         raise PermissionError(f"others can write to {name}")
 
 
-def _require_same_source() -> None:
+@functools.cache  # Reading the source is slow, and only another import can change the answer.
+def _require_same_source(modules: frozenset[str]) -> None:
     """Modules load on first use, so after an upgrade a process may run a mix of two versions."""
     if IMPORTED_DIGEST is None or source_digest() != IMPORTED_DIGEST:
         raise OSError("the package's source changed after it was imported, or cannot be read")
@@ -93,7 +95,7 @@ def path_for(description: str, device: jax.Device) -> Path | None:
     if _folder is None:
         return None
     try:
-        _require_same_source()
+        _require_same_source(frozenset(n for n in [*sys.modules] if n.startswith("neurt_jax")))
         _folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         folder = _folder.resolve()
         _require_private("the folder", folder.stat())

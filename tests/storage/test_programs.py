@@ -183,6 +183,10 @@ def test_an_upgrade_under_a_running_process_stores_nothing(tmp_path):
     out, err = start(tmp_path, before=upgrade).communicate()
     assert (out, len([*(tmp_path / "cache").iterdir()])) == ("1 0 6.0;", 1)
     assert "source changed after it was imported" in err
+    # A check that passed is made again once another module has been imported.
+    used = "nj.use_cache('c'); import neurt_jax.storage.programs as p; p.call(abs, (), np.ones(1))"
+    _, err = start(tmp_path, before=f"{used}; {upgrade}; import neurt_jax.compat").communicate()
+    assert "source changed after it was imported" in err
     # The next process has the new source, and so a new key.
     assert start(tmp_path).communicate() == ("1 0 6.0;", "")
 
