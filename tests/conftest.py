@@ -51,12 +51,14 @@ def pytest_runtest_setup(item):
 
 
 def pytest_collection_modifyitems(items):
-    """The examples in docstrings cannot mark themselves, and those that fit a model are slow."""
-    for item in items:
+    """Files with slow tests go first, so that no worker is left alone with one at the end."""
+    for item in items:  # The examples in docstrings cannot mark themselves.
         if isinstance(item, pytest.DoctestItem) and re.search(
             r"fit\w*\(|_fdr\(|two_groups\(", item.dtest.docstring
         ):
             item.add_marker(pytest.mark.slow)
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +70,7 @@ def examples_leave_no_trace(request, monkeypatch):
 @pytest.fixture
 def used_once(monkeypatch):
     """For a test whose ``discover`` program no other test shares: leave it unoptimised too."""
-    monkeypatch.setattr(programs, "_CPU_OPTIONS", ())
+    monkeypatch.setattr(programs, "_CPU_OPTIONS", ({"xla_backend_optimization_level": 0},))
 
 
 @pytest.fixture

@@ -97,7 +97,10 @@ MUTATIONS = {
         WEIGHTED, "weighting.power, own)", "weighting.power, design.real)",
         "procedures/test_weighted.py"),
     "weights: a mean of one in a new table": Mutation(
-        PREDICT, "power, design.real)", "power, design.real | True)", "analysis/test_default.py"),
+        "analysis/selection.py", "(area / np.maximum(mean, 1e-30)[fold])", "area",
+        "analysis/test_default.py"),
+    "weights: a prediction has the host's": Mutation(
+        PREDICT, ".power, design.real", ".power * 0.9, design.real", "procedures/test_weighted.py"),
     "share of nulls: the largest weight": Mutation(
         CORRECTIONS, "weight.max() + ", "", "steps/test_weighting.py"),
     "share of nulls: the floor": Mutation(
@@ -205,7 +208,7 @@ MUTATIONS = {
     "key: of the second pass": Mutation(
         "procedures/fit.py", "Pass(second_key", "Pass(density_key", "procedures/test_fit.py"),
     "key: of the ties": Mutation(
-        MASKED, "ties_key, null", "learning_keys[0], null", "procedures/test_fit.py"),
+        MASKED, "ties_key, null", "density_key, null", "procedures/test_fit.py"),
     "cache: a preset's key holds no address": Mutation(
         "storage/programs.py", "return describe_config(value)", "return repr(value)",
         "storage/test_programs.py"),

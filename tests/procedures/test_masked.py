@@ -43,7 +43,7 @@ def masked(data):
     return fit_masked(data.z, data.x)
 
 
-def test_discover_takes_the_same_path(data, masked):
+def test_discover_takes_the_same_path(data, masked, used_once):
     result = nj.discover(data.z, x=data.x, rule="masked", config=CONFIG)
     assert_allclose(result.qvalue, masked.qvalue, atol=0.01)
     assert_allclose(result.prior_mean, masked.prior_mean, atol=0.002)

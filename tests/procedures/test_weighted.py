@@ -107,6 +107,7 @@ def test_the_model_weights_new_tests(weighted):
     new = jax.device_get(replicate(KEY, "crossed", 1))
     batched = jax.jit(jax.vmap(nj.predict, (None, 0, None)))
     qvalue = batched(weighted.model, new.z[None], new.x).qvalue[0]
+    assert_allclose(qvalue, nj.discover(new.z, x=new.x, model=weighted.model).qvalue, 0.005, 1e-4)
     by_bh = stats.false_discovery_control(2 * stats.norm.sf(abs(new.z))) <= 0.1
     fdp, power = fdp_and_power(qvalue <= 0.1, new.signal)
     assert fdp < 0.13

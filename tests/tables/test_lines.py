@@ -73,6 +73,7 @@ def test_a_columns_decimal_mark_holds_in_every_piece():
     lines = ["p\tsize\tword", *["0.5\t1,25\t1"] * 9, "0.5\t1,250\tten", *["0.5\t1\t1"] * 9]
     finder = Finder(read(lines, 1))
     assert_array_equal(finder.numbers("size")[:10], 1.25)
+    assert_array_equal(finder.glance("size")[:10], 1.25)
     assert np.flatnonzero(np.isnan(finder.glance("word"))).tolist() == [9]
     with pytest.raises(nj.InputError, match=r"row 10\b.*ten"):
         finder.numbers("word")
