@@ -23,10 +23,8 @@ from neurt_jax.studies.study import ALPHAS, summarise
 PRESETS = ("BB-FDR", "MBB-FDR", "NeurT-FDRa", "NeurT-FDRb")
 PEERS = ("IHW", "AdaFDR")
 PAPER = tuple(SCENARIOS)[:6]
-FOR_ADAFDR = (*PAPER[:3], "bump_ws")  # With five covariates, each of its fits takes many seconds.
 DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "IHW")
-# The most replicates for the rules that fit several times, and for the presets, which are slowest.
-MOST_REPLICATES = {"auto": 20, "masked": 20} | dict.fromkeys(PRESETS, 3)
+MOST_REPLICATES = {"auto": 20, "masked": 20}  # These rules fit several times.
 RULES = ("auto", "posterior", "masked")
 TABLES = {
     "scenarios": (*RULES, "two-groups", "BH", "Storey-BH"),
@@ -64,7 +62,6 @@ def measure(options: argparse.Namespace) -> Iterator[Cell]:
         for method in options.methods
         for scenario in options.scenarios
         if method not in PRESETS or scenario in PAPER
-        if method != "AdaFDR" or scenario in FOR_ADAFDR
         if method != "NeuralFDR" or scenario in SCENARIOS
         if method not in PEERS or (scenario in SCENARIOS and method in peers.installed())
     ]
