@@ -207,3 +207,11 @@ def test_help_groups_every_flag_with_the_common_ones_first(neurt, command):
     assert [*sections][:2] == ["Arguments", "Common"]
     assert re.findall(r"^  (?:-o, )?(--\S+)", sections["Common"], re.MULTILINE)[0] == "--output"
     assert re.findall(r"--\S+", sections["Other"]) == ["--help"]
+
+
+def test_a_refusal_of_effects_suggests_the_keyword_only_if_it_was_not_given():
+    table = {"p": np.random.default_rng(0).random(60), "part": ["a", "b"] * 30}
+    with pytest.raises(nj.InputError, match="effects=True keeps the sign"):
+        nj.discover_table(table).effects()
+    with pytest.raises(nj.InputError, match=r"have no sign.* with effect=$"):
+        nj.discover_table(table, by="part", effects=True)
