@@ -12,6 +12,7 @@ from neurt_jax import steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.steps.adjustment.parts import State
 from neurt_jax.steps.common.chunks import map_rows
+from neurt_jax.steps.common.materialise import materialised
 from neurt_jax.steps.densities.bands import Bands, Tilt
 from neurt_jax.steps.posterior.calibration import MAX_OVERLAP
 from neurt_jax.steps.prior.network import Params, log_beta_from_log_odds, prior_log_odds
@@ -121,7 +122,7 @@ class Model(flax.struct.PyTreeNode):
         return log_beta_from_log_odds(jnp.full(len(features), log_odds, features.dtype))
 
     def _over_folds(self, function: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
-        return jax.vmap(function, axis_size=self.config.folds)(*stacked)
+        return jax.vmap(function, axis_size=self.config.folds)(*materialised(stacked))
 
     def network_output(self, features: Array, fold: Fold) -> Float[Array, "n 2"]:
         """Step 2, by each test's own fold. Without a network, the pooled share of signals."""

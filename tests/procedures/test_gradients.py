@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -72,3 +76,39 @@ def test_a_fit_inside_a_loss_is_a_constant(procedure):
 def test_so_the_gradient_is_the_fits_own_output(linear, linear_fit):
     found = jax.grad(lambda z: nj.fit(KEY, z, linear.x, linear.aux).posterior @ z)(linear.z)
     assert_allclose(found, linear_fit.posterior, atol=1e-4)
+
+
+# Constants whose elements are equal: a tilt that is all 0, and a layer that starts at 0.
+CLOSED_OVER = """
+import sys, flax.linen as nn, jax, jax.numpy as jnp, neurt_jax as nj, numpy as np
+model = nj.load(sys.argv[1])
+model = model.replace(tilt=np.zeros_like(model.tilt))
+z, x, aux = np.split(np.random.default_rng(0).normal(size=(1000, 106)).astype("f4"), [1, 101], 1)
+
+class Residual(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        units = x[:, :16] + nn.Dense(16, kernel_init=nn.initializers.zeros)(x)
+        return jnp.stack([(units**2).sum(1), x[:, 0]], 1)
+
+def prior(model, x):
+    return nj.predict(model, z[:, 0], x, aux).prior_mean.sum()
+
+def output(params, x):
+    return nj.steps.apply_network(Residual(), params, x)
+
+params = nj.steps.init_network(Residual(), jax.random.key(0), x)
+for function, constant in ((jax.grad(prior, 1), model), (output, params)):
+    closed_over = jax.jit(lambda x: function(constant, x))(x)
+    np.testing.assert_allclose(closed_over, jax.jit(function)(constant, x), rtol=1e-3, atol=1e-5)
+"""
+
+
+@pytest.mark.slow
+def test_parameters_that_jit_closes_over_give_what_arguments_do(linear_fit, tmp_path):
+    """glibc fills fresh memory with MALLOC_PERTURB_, so that reading it unwritten always shows."""
+    nj.save(tmp_path / "model", linear_fit.model)
+    command = [sys.executable, "-c", CLOSED_OVER, tmp_path / "model"]
+    variables = os.environ | {"MALLOC_PERTURB_": "143"}
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

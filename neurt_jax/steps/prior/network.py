@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from neurt_jax.steps.common.materialise import materialised
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
 
 Params: TypeAlias = PyTree
@@ -186,5 +187,6 @@ def apply_network(
     chex.assert_rank(x, {1, 2})
     network = as_linen(network)
     rngs = None if key is None else {"dropout": key}
-    output = network.apply({"params": params}, x, rngs=rngs, **_mode(network, key is not None))
+    variables = {"params": materialised(params)}
+    output = network.apply(variables, x, rngs=rngs, **_mode(network, key is not None))
     return cast(Array, output).astype(x.dtype)
