@@ -4,9 +4,8 @@ import difflib
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 if TYPE_CHECKING:
+    import numpy as np
     import polars as pl
 
 _EXAMPLES = 3
@@ -31,10 +30,10 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def bad_rows(
-    name: str, problem: str, bad: np.ndarray, values: "np.ndarray | pl.Series"
+    name: str, problem: str, bad: "np.ndarray", values: "np.ndarray | pl.Series"
 ) -> InputError:
     """An error that names a column, and the first rows and values at fault."""
-    rows = np.flatnonzero(bad)
+    rows = bad.ravel().nonzero()[0]
     shown = ", ".join(f"row {i + 1}: {quote(values[int(i)])}" for i in rows[:_EXAMPLES])
     more = f" and {len(rows) - _EXAMPLES:,} more" if len(rows) > _EXAMPLES else ""
     return InputError(f"column {quote(name)} {problem} ({shown}{more})")

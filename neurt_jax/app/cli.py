@@ -10,7 +10,10 @@ import typer
 from typer import Argument, Option
 
 from neurt_jax.app.help import Grouped
+from neurt_jax.app.signals import stop_on_signals
+from neurt_jax.errors import InputError
 from neurt_jax.options import as_flags
+from neurt_jax.storage.atomic import replacing
 from neurt_jax.version import __version__
 
 app = typer.Typer(
@@ -93,7 +96,9 @@ def run(
         Literal["two-sided", "less", "greater"] | None,
         Option(help="Where signals lie; two-sided unless the table shows otherwise."),
     ] = None,
-    null: Annotated[str, Option(help="theoretical, empirical, or MEAN,SD.")] = "theoretical",
+    null: Annotated[
+        str | None, Option(help="theoretical (the default), empirical, or MEAN,SD.")
+    ] = None,
     seed: Annotated[int, Option(help="Decides the folds and starting weights.")] = 0,
     output: Output = None,
     report: Report = None,
@@ -176,8 +181,6 @@ def example(
 ) -> None:
     """Write a small simulated table in DESeq2's layout, to try neurt run on."""
     from neurt_jax.datasets import example_path
-    from neurt_jax.errors import InputError
-    from neurt_jax.storage.atomic import replacing
 
     table = example_path().read_bytes()
     if output.is_file() and output.read_bytes() != table:
@@ -187,24 +190,21 @@ def example(
 
 
 def main() -> None:
-    """Run the command line. Bad input gives one line and exit status 2."""
+    """Run the command line. Bad input or a failed write gives one line and exit status 2."""
     try:
         with as_flags():
-            app(prog_name="neurt")
-    except BrokenPipeError:
-        # The reader has gone, as `head` does; keep Python from complaining at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, OSError, MemoryError) as error:
-        from neurt_jax.errors import InputError
-
-        if isinstance(error, ValueError) and not isinstance(error, InputError):
-            raise
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+            # On Windows, typer would match a pattern of columns, such as gene_*, against files.
+            app(prog_name="neurt", windows_expand_args=False)
+    except (InputError, OSError, MemoryError) as error:
+        # An OSError that names no file of its own would only add "[Errno 28]" to our message.
+        ours = isinstance(error, OSError) and not error.filename and error.strerror
+        print(f"error: {ours or str(error) or 'out of memory'}", file=sys.stderr)
         sys.exit(2)
 
 
 def script() -> None:
     """``main``, in a process of its own."""
+    stop_on_signals()
     # Importing and tracing make millions of lasting objects, and rescanning them takes seconds.
     gc.set_threshold(1_000_000)
     # OpenBLAS's idle threads would spin for a while, on the cores that are importing and compiling.

@@ -9,7 +9,7 @@ from typing import Any
 from neurt_jax.analysis import summary
 from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS
 from neurt_jax.app.console import Console
-from neurt_jax.app.output import Targets, write
+from neurt_jax.app.output import Targets, write, write_to_standard_output
 from neurt_jax.errors import InputError
 from neurt_jax.front.job import Job
 from neurt_jax.front.settings import Settings
@@ -50,4 +50,4 @@ def run(path: Path, settings: Settings, targets: Targets, *inputs: Path) -> None
     if targets.output is None and sys.stdout.isatty():
         console.say("add -o OUT.csv to keep the table")
     elif targets.output is None:
-        writing.write_text(sys.stdout.buffer, table, added)
+        write_to_standard_output(table, added)

@@ -13,7 +13,7 @@ from neurt_jax.analysis.records import Analysis, has_fit, why_no_model
 from neurt_jax.app.console import Console
 from neurt_jax.errors import InputError
 from neurt_jax.storage import saving
-from neurt_jax.storage.atomic import check_target, write_text
+from neurt_jax.storage.atomic import check_target, naming, write_text
 from neurt_jax.tables import writing
 from neurt_jax.tables.table import Table
 
@@ -34,6 +34,8 @@ class Targets(NamedTuple):
             raise InputError("the output, the report and the model each need a file of their own")
         if self.output is not None:
             writing.check_format(self.output)
+        elif sys.stdout is None:
+            raise InputError("cannot write standard output: it is closed; give -o OUT.csv")
 
 
 def write(
@@ -56,3 +58,9 @@ def write(
     if targets.report is not None:
         write_text(targets.report, page)
     return added
+
+
+def write_to_standard_output(table: Table, added: pl.DataFrame) -> None:
+    """Through a buffer of its own: under PYTHONUNBUFFERED, Python's drops part of a short write."""
+    with naming("standard output"), open(sys.stdout.fileno(), "wb", closefd=False) as file:
+        writing.write_text(file, table, added)

@@ -2,12 +2,18 @@
 
 import contextlib
 import os
+import shutil
 import stat
+import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from neurt_jax.errors import InputError
+
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+_unfinished: set[Path] = set()
+_lock = threading.RLock()
 
 
 def check_writable(path: Path) -> None:
@@ -16,6 +22,9 @@ def check_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: it is a folder")
     if path.exists() and not path.is_file():
         raise InputError(f"cannot write {path}: it is not an ordinary file")
+    # Renaming over a file needs no right to it, and root passes `os.access` whatever the mode.
+    if path.exists() and not (path.stat().st_mode & _WRITE_BITS and os.access(path, os.W_OK)):
+        raise InputError(f"cannot write {path}: it is read-only; give another name, or remove it")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
     if not os.access(path.parent, os.W_OK):
@@ -47,19 +56,51 @@ def _copy_access(target: Path, scratch: Path) -> None:
 
 
 @contextlib.contextmanager
+def naming(target: object) -> Iterator[None]:
+    """Say in a failed write's error what was being written. The system's names no file."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {target}: {error.strerror or error}") from error
+
+
+@contextlib.contextmanager
+def scratch_beside(target: Path, create: Callable[[Path], object]) -> Iterator[Path]:
+    """A new file or folder, which is removed after the block or by ``abandon_writes``."""
+    scratch = target.with_name(f".neurt-{uuid.uuid4().hex}.part")
+    try:
+        with _lock:
+            _unfinished.add(scratch)
+            create(scratch)
+        yield scratch
+    finally:
+        _remove(scratch)
+        _unfinished.discard(scratch)
+
+
+def _remove(scratch: Path) -> None:
+    with contextlib.suppress(OSError):
+        shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink()
+
+
+def abandon_writes() -> None:
+    """For a process that is about to end at once. No other thread can begin a file afterwards."""
+    _lock.acquire()
+    for scratch in [*_unfinished]:
+        _remove(scratch)
+
+
+@contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that takes the place of ``path`` if the block succeeds."""
     check_writable(Path(path))
     target = Path(path).resolve()
-    scratch = target.with_name(f".neurt-{uuid.uuid4().hex}.part")
     # The output may be private, so its scratch copy is too, until it takes the output's mode.
-    scratch.touch(0o600 if target.exists() else 0o666, exist_ok=False)
-    try:
+    mode = 0o600 if target.exists() else 0o666
+    with naming(path), scratch_beside(target, lambda new: new.touch(mode, False)) as scratch:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
             _copy_access(target, scratch)
         scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)

@@ -7,6 +7,7 @@ import charset_normalizer
 
 from neurt_jax.errors import InputError
 from neurt_jax.options import option
+from neurt_jax.tables import splitting
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,6 +18,9 @@ _MARKS = (
 _SAMPLE = 2**16
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _NOT_ASCII = re.compile(rb"[^\n,;\t]{0,40}[\x80-\xff][^\n,;\t]{0,200}")
+_QUOTED_OR_LINE_END = re.compile(
+    rb"(?<![^,;| \t\r\n])(%b)(?![^,;| \t\r\n])|\r\r?\n|\r" % splitting.QUOTED_CELL
+)
 # Likeliest first. A table has too little prose to tell the rarer code pages apart.
 _CODE_PAGES = ["cp1252", "cp1251", "cp932", "gb18030", "cp949", "big5", "cp1250", "mac_roman"]
 
@@ -40,9 +44,14 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
             raise InputError(f"the file is truncated, or is not {encoding} ({error})") from error
     while data.startswith(codecs.BOM_UTF8):
         data = data[3:]
-    if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data, remarks
+    return _with_plain_line_ends(data) if b"\r" in data else data, remarks
+
+
+def _with_plain_line_ends(data: bytes) -> bytes:
+    """A line break within a quoted cell is the cell's own, and stays as it is."""
+    if splitting.is_ever_quoted(data, b"\r"):
+        return _QUOTED_OR_LINE_END.sub(lambda match: match[1] or b"\n", data)
+    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -1,24 +1,21 @@
 """Text tables, split by commas, tabs, semicolons, bars or spaces."""
 
-import _csv
 import csv
-import io
 import itertools
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
 from neurt_jax.errors import InputError, quote
 from neurt_jax.inputs.blocks import side_by_side, spans
-from neurt_jax.tables import table
+from neurt_jax.tables import splitting, table
 from neurt_jax.tables.lines import Frame, Lines, Piece
 from neurt_jax.tables.table import Table
 
 _DELIMITERS = "\t;,| "  # In order of preference: a file with semicolons may hold commas too.
-_HEAD_BYTES = 2**22
+_HEAD_BYTES, _LEAST_HEAD_LINES = 2**22, 8
 _BATCH_CELLS = 500_000
 _LARGE_BYTES, _PIECE_BYTES = 2**26, 2**23
 _UNPARSED_WIDTHS = range(2, 41)  # Each column that is asked for costs a pass over the whole text.
@@ -42,31 +39,32 @@ class _Shape(NamedTuple):
 def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> Table:
     """Split UTF-8 text into cells."""
     text = _without_ending(data)
-    head = str(text[:_HEAD_BYTES], errors="ignore").split("\n")
-    if len(text) > _HEAD_BYTES and len(head) < 3:
-        raise InputError("the file is not a table: its lines are over a megabyte long")
-    head = head[: -1 if len(text) > _HEAD_BYTES else None]
-    preamble = sum(1 for _ in itertools.takewhile(lambda s: s[:2] == "##" or not s.strip(), head))
-    head = [""] * preamble + head[preamble : preamble + table.HEAD_ROWS]
+    head = _head(data, len(text))
     shapes = [shape for d in _DELIMITERS if (shape := _try_delimiter(head, d, wanted))]
     if not shapes:
         raise InputError("the file is empty: it has no header and no rows")
     shape = max(shapes, key=lambda shape: shape.merit)
-    table.check_size(_count(text, b"\n"), shape.width)
     start = 0
     for _ in range(shape.body_line):
         start = data.find(b"\n", start) + 1 or len(data)
+    # A closing delimiter adds a cell to every line, but no column to the table.
+    columns = (
+        len(shape.header) - (not shape.header[-1].strip()) if shape.header else shape.width - 1
+    )
+    table.check_size(splitting.count_lines(text[start:]), columns)
 
     header = shape.header or [f"column_{i + 1}" for i in range(shape.width)]
     if shape.header is None:
         remarks = [*remarks, "the table has no header; its columns are column_1, column_2, ..."]
+    if shape.delimiter == " " and b"\t" in head:
+        remarks = [*remarks, "took each run of tabs and spaces as one delimiter"]
     if shape.titles:
         remarks = [*remarks, f"passed over lines above the table: {shape.titles}"]
     frame: Frame | None
     if len(text) > _LARGE_BYTES and shape.width in _UNPARSED_WIDTHS:
         frame = _as_lines(data, start, len(text), shape)
     else:
-        frame = _read_regular(Piece.of([text[start:]], shape.width, shape.delimiter), shape)
+        frame = _read_regular(text[start:], shape)
     if frame is None:
         frame, irregular = _read_by_line(bytes(text[start:]), shape)
         remarks = remarks + irregular
@@ -86,25 +84,28 @@ def _without_ending(data: bytes) -> memoryview:
     return memoryview(b"")
 
 
-def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> _csv.Reader:
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-        return csv.reader(lines, delimiter=" ", skipinitialspace=True)
-    # A space before an opening quote is padding. Any other belongs to the cell.
-    padding = re.compile(f'(^|{re.escape(delimiter)}) +"')
-    lines = (
-        padding.sub(r'\1"', line) if ' "' in line and line.count('"') % 2 == 0 else line
-        for line in lines
-    )
-    return csv.reader(lines, delimiter=delimiter, strict=strict)
+def _head(data: bytes, stop: int) -> bytes:
+    """The lines that the layout is judged from. Those of a ``##`` preamble are left blank."""
+    lines = map(bytes, splitting.runs_of_lines(data, 0, stop, 0))
+    head: list[bytes] = []
+    preamble = size = 0
+    for line in lines:
+        if not head and (line.startswith(b"##") or not line.strip()):
+            preamble += 1
+            continue
+        head.append(line)
+        size += len(line)
+        if len(head) == table.HEAD_ROWS or (size > _HEAD_BYTES and len(head) >= _LEAST_HEAD_LINES):
+            break
+    return b"\n" * preamble + b"\n".join(head)
 
 
-def _try_delimiter(lines: list[str], delimiter: str, wanted: Collection[str]) -> _Shape | None:
-    reader = _reader(lines, delimiter)
+def _try_delimiter(head: bytes, delimiter: str, wanted: Collection[str]) -> _Shape | None:
     try:
-        numbered = [(row, reader.line_num) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"the file is not a table: line {reader.line_num}: {error}") from error
+        with splitting.reading(head, delimiter) as reader:
+            numbered = [(row, reader.line_num) for row in reader]
+    except csv.Error:  # Under this delimiter, a quoted carriage return lies outside its quotes.
+        return None
     rows: list[list[str]] = [
         [] if _COMMENT.match(delimiter.join(row)) and not _names(row, wanted, delimiter) else row
         for row, _ in numbered
@@ -115,8 +116,10 @@ def _try_delimiter(lines: list[str], delimiter: str, wanted: Collection[str]) ->
     header = rows[first] if named else None
     body = [row for row in rows[first + named :] if table.filled(row)] or [rows[first]]
     width = table.usual_width(body)
-    if header is not None and width != len(header) + 1:
-        width = len(header)
+    if header is not None:
+        lengths = [*map(len, body)]
+        one_more = width == len(header) + 1 and lengths.count(width) > lengths.count(len(header))
+        width = len(header) + one_more
     # One column with decimal commas is not row names and a column.
     if (
         header
@@ -143,62 +146,36 @@ def _names(row: list[str], wanted: Collection[str], delimiter: str) -> bool:
     )
 
 
-def _count(data: bytes | memoryview, byte: bytes) -> int:
-    """``data.count(byte)``, which is several times slower and holds Python's lock."""
-    codes = np.frombuffer(data, np.uint8)
-    return sum(int(np.count_nonzero(codes[own] == byte[0])) for own in spans(len(codes), 2**19))
-
-
 def _as_lines(data: bytes, start: int, stop: int, shape: _Shape) -> Lines | None:
     """The table in pieces, if every one of them is regular."""
-    texts = []
-    while start < stop:
-        end = data.find(b"\n", start + _PIECE_BYTES, stop)
-        texts.append(memoryview(data)[start : stop if end < 0 else end])
-        start += len(texts[-1]) + 1
-
-    def checked(text: memoryview) -> Piece | None:
-        piece = Piece.of([text], shape.width, shape.delimiter)
-        # An odd count of quotes may be a cut through a cell of several lines.
-        cut = b'"' in piece.text and _count(piece.text, b'"') % 2
-        return None if cut or _read_regular(piece, shape) is None else piece
-
-    pieces: list[Piece] = [*filter(None, itertools.takewhile(bool, side_by_side(checked, texts)))]
+    texts = [*splitting.runs_of_lines(data, start, stop, _PIECE_BYTES)]
+    checked = side_by_side(lambda text: _regular_piece(text, shape), texts)
+    pieces: list[Piece] = [*filter(None, itertools.takewhile(bool, checked))]
     if not texts or len(pieces) < len(texts):
         return None
     names = table.from_rows([], shape.width).columns
     return Lines(pieces, shape.width, shape.delimiter, names, range(shape.width))
 
 
-def _read_regular(piece: Piece, shape: _Shape) -> pl.DataFrame | None:
-    """Read at speed, or give None if any line may be out of the ordinary."""
-    body, separator, quoted = piece.text, shape.delimiter.encode(), b'"' in piece.text
-    if len(body) == piece.starts[0] or (quoted and separator != b" " and separator + b' "' in body):
-        return None
-    try:
-        frame = pl.read_csv(
-            body,
-            has_header=False,
-            separator=shape.delimiter,
-            schema=table.from_rows([], shape.width).schema,
-        )
-    except pl.exceptions.PolarsError:
-        return None
+def _regular_piece(text: memoryview, shape: _Shape) -> Piece | None:
+    """None if any line is out of the ordinary."""
+    piece = Piece.of([text], shape.width, shape.delimiter)
+    regular = len(text) and splitting.is_regular(piece.text, shape.delimiter, shape.width)
+    return piece if regular else None
 
-    def inside(text: str) -> int:
-        counts = pl.all().str.count_matches(text, literal=True).sum()
-        return sum(frame.select(counts).row(0)) if quoted else 0
 
-    # polars pads a short line silently, and a stray quote can swallow lines: count both.
-    whole = _count(body, separator) == (shape.width - 1) * frame.height + inside(shape.delimiter)
-    aligned = shape.delimiter == " " and any(frame.null_count().row(0))
-    return frame[1:] if whole and not aligned and frame.height == piece.height + 1 else None
+def _read_regular(text: memoryview, shape: _Shape) -> pl.DataFrame | None:
+    """Read at speed, if every line is regular."""
+    if (piece := _regular_piece(text, shape)) is None:
+        return None
+    schema = table.from_rows([], shape.width).schema
+    return pl.read_csv(piece.text, has_header=False, separator=shape.delimiter, schema=schema)[1:]
 
 
 def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
-    lines = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n")
-    reader, width = _reader(lines, shape.delimiter, strict=True), shape.width
-    comments, lone = [], []
+    width = shape.width
+    comments: list[int] = []
+    lone: list[int] = []
 
     def rows() -> Iterator[list[str]]:
         for row in reader:
@@ -219,9 +196,10 @@ def _read_by_line(body: bytes, shape: _Shape) -> tuple[pl.DataFrame, list[str]]:
                 )
 
     try:
-        stream, frames = rows(), [table.from_rows([], width)]
-        while batch := list(itertools.islice(stream, _BATCH_CELLS // width + 1)):
-            frames.append(table.from_rows(batch, width))
+        with splitting.reading(body, shape.delimiter, strict=True) as reader:
+            stream, frames = rows(), [table.from_rows([], width)]
+            while batch := list(itertools.islice(stream, _BATCH_CELLS // width + 1)):
+                frames.append(table.from_rows(batch, width))
     except csv.Error as error:
         raise InputError(
             f"line {shape.body_line + reader.line_num:,} cannot be read ({error}); "

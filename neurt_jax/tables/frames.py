@@ -52,8 +52,6 @@ def _table(named: list[tuple[str, Any]], index: "pandas.Index | None" = None) ->
     columns = [as_series(name, values, typed=True) for name, values in named]
     if uneven := [column.name for column in columns if len(column) != len(columns[0])]:
         raise InputError(f"columns {listing([columns[0].name, *uneven])} differ in length")
-    frame = pl.DataFrame(
-        (c.cast(pl.String) if c.dtype in (pl.Categorical, pl.Enum) else c).alias(str(place))
-        for place, c in enumerate(columns)
-    )
+    columns = [c.cast(pl.String) if c.dtype in (pl.Categorical, pl.Enum) else c for c in columns]
+    frame = pl.DataFrame({str(place): column for place, column in enumerate(columns)})
     return Table.named(frame, [name for name, _ in named], [])._replace(labels=index)

@@ -34,7 +34,6 @@ _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook; save it as .xlsx or CSV",
     b"%PDF": "a PDF, not a table",
 }
-_PIECE = 2**24
 
 
 def read_table(
@@ -65,12 +64,20 @@ def _read_bytes(path: Path) -> bytes:
             start = raw.peek(16)
             codec = next((c for magic, c in _COMPRESSED.items() if re.match(magic, start)), None)
             stream, data = raw if codec is None else codec.open(raw), io.BytesIO()
-            while piece := stream.read(_PIECE):
-                if data.write(piece) and data.tell() > table.MAX_BYTES:
+            line_start = 0
+            # A line that is over the limit cannot lie within one piece of that size.
+            while piece := stream.read(table.MAX_LINE_BYTES):
+                offset = data.tell()
+                if offset + data.write(piece) > table.MAX_BYTES:
                     raise table.too_large(path)
+                end = re.search(rb"[\r\n]", piece)
+                length = offset + (end.start() if end else len(piece)) - line_start
                 is_text = data.getbuffer()[:4] not in (b"PAR1", b"PK\x03\x04")
-                if is_text and len(piece) == _PIECE and not re.search(rb"[\r\n]", piece):
-                    raise InputError(f"{path} is not a table: it has 16 MiB without a line end")
+                if is_text and length > table.MAX_LINE_BYTES:
+                    size = f"{table.MAX_LINE_BYTES / 2**20:g} MiB"
+                    raise InputError(f"{path} has a line of over {size}, which is the limit")
+                if end:
+                    line_start = offset + max(piece.rfind(b"\n"), piece.rfind(b"\r")) + 1
             return data.getvalue()
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zstd.ZstdError) as error:
         raise InputError(f"{path} is truncated or damaged: it cannot be unpacked") from error

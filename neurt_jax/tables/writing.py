@@ -7,14 +7,17 @@ import math
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import IO, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import polars as pl
 
 from neurt_jax.errors import InputError, listing, quote
-from neurt_jax.storage.atomic import replacing
+from neurt_jax.storage.atomic import replacing, scratch_beside
 from neurt_jax.tables.lines import Frame, Lines
 from neurt_jax.tables.table import Table
+
+if TYPE_CHECKING:
+    from xlsxwriter.worksheet import Worksheet
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_575, 16_384, 32_767
 _NOT_WRITTEN = (".xls", ".ods", ".bz2", ".xz", ".zst", ".zip", ".xlsx.gz", ".parquet.gz")
@@ -42,10 +45,13 @@ def check_room(path: Path | None, table: Table, added: Collection[str]) -> None:
             f"an xlsx sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} columns; "
             "write CSV or Parquet instead"
         )
-    for column in (_flat(frame[name]) for name in frame.columns):
-        if column.dtype == pl.String and (column.str.len_chars() > _CELL_LENGTH).any():
+    for name, heading in zip(frame.columns, table.header, strict=True):
+        column = _flat(frame[name])
+        too_long = column.dtype == pl.String and (column.str.len_chars() > _CELL_LENGTH).any()
+        if too_long or len(heading) > _CELL_LENGTH:
             raise InputError(
-                f"column {quote(column.name)} has a cell too long for xlsx; write CSV instead"
+                f"column {quote(name)} has a cell too long for xlsx, which holds {_CELL_LENGTH:,} "
+                "characters; write CSV instead"
             )
 
 
@@ -54,10 +60,13 @@ def write_table(path: Path, table: Table, added: pl.DataFrame) -> None:
     name = path.name.lower()
     separator = "\t" if name.removesuffix(".gz").endswith((".tsv", ".tab", ".txt")) else ","
     with replacing(path) as scratch, scratch.open("wb") as file:
+        # These two are made in memory, as their libraries would garble the error of a full disk.
         if name.endswith((".parquet", ".pq")):
-            table.frame[:].hstack(added).write_parquet(file)
+            table.frame[:].hstack(added).write_parquet(parquet := io.BytesIO())
+            file.write(parquet.getbuffer())
         elif name.endswith(".xlsx"):
-            _write_workbook(file, table, added)
+            with scratch_beside(scratch, lambda new: new.mkdir(0o700)) as folder:
+                file.write(_as_workbook(table, added, folder))
         elif name.endswith(".gz"):
             with gzip.GzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0) as packed:
                 write_text(packed, table, added, separator)
@@ -92,8 +101,7 @@ def _as_text(given: Frame, added: pl.DataFrame, separator: str) -> memoryview:
         rows.write_csv(text, include_header=False, separator=separator, quote_style="never")
     else:
         # polars would quote an empty text, to tell it from a missing one.
-        rows = pl.DataFrame(map(_flat, given[:].hstack(added)))
-        rows = rows.with_columns(pl.col(pl.String).replace("", None))
+        rows = _joined(given, added).with_columns(pl.col(pl.String).replace("", None))
         rows.write_csv(text, include_header=False, separator=separator)
     return text.getbuffer()
 
@@ -106,8 +114,15 @@ def _quoted(column: pl.Series, separator: str) -> pl.Series:
     return quoted.zip_with(column.str.contains(f'["\r\n{separator}]'), column).alias(column.name)
 
 
+def _joined(given: Frame, added: pl.DataFrame) -> pl.DataFrame:
+    # It must be a list: polars takes an iterator in batches of 1,000, and stacks them as rows.
+    return pl.DataFrame([_flat(column) for column in given[:].hstack(added)])
+
+
 def _flat(column: pl.Series) -> pl.Series:
     """Parquet's lists, structs and the like, as text."""
+    if column.dtype in (pl.Categorical, pl.Enum):
+        return column.cast(pl.String)
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Duration):
         cells = [None if cell is None else str(cell) for cell in column.to_list()]
         return pl.Series(column.name, cells, pl.String)
@@ -131,26 +146,36 @@ class _WholeFloat(float):
         return repr(float(self)).upper().removesuffix(".0")
 
 
-def _write_workbook(file: IO[bytes], table: Table, added: pl.DataFrame) -> None:
+def _as_workbook(table: Table, added: pl.DataFrame, folder: Path) -> bytes:
+    """xlsxwriter keeps the rows in files of its own, in ``folder``, until it packs them."""
     import xlsxwriter
 
-    frame = pl.DataFrame(map(_flat, table.frame[:].hstack(added)))
+    options = {"constant_memory": True, "use_zip64": True, "tmpdir": folder}
+    book = xlsxwriter.Workbook(packed := io.BytesIO(), options)
+    header = [*table.header, *added.columns]
+    _fill_sheet(book.add_worksheet("results"), header, _joined(table.frame, added))
+    try:
+        book.close()
+    except xlsxwriter.exceptions.FileCreateError as error:
+        raise error.args[0] from None  # The OSError that it wraps.
+    return packed.getvalue()
+
+
+def _fill_sheet(sheet: "Worksheet", header: list[str], frame: pl.DataFrame) -> None:
     numeric = [
         column.dtype.is_float() or all(_is_exact_number(c) for c in column if c not in (None, ""))
         for column in frame
     ]
-    with xlsxwriter.Workbook(file, {"constant_memory": True, "use_zip64": True}) as book:
-        sheet = book.add_worksheet("results")
-        # Only typed writers are used: the general one would turn "=..." into a formula.
-        for position, name in enumerate([*table.header, *added.columns]):
-            sheet.write_string(0, position, name)
-        for line, row in enumerate(frame.iter_rows(), 1):
-            for position, cell in enumerate(row):
-                if isinstance(cell, bool):
-                    sheet.write_boolean(line, position, cell)
-                elif cell in (None, ""):
-                    continue
-                elif numeric[position] and math.isfinite(float(cell)):
-                    sheet.write_number(line, position, _WholeFloat(cell))
-                else:
-                    sheet.write_string(line, position, str(cell))
+    # Only typed writers are used: the general one would turn "=..." into a formula.
+    for position, name in enumerate(header):
+        sheet.write_string(0, position, name)
+    for line, row in enumerate(frame.iter_rows(), 1):
+        for position, cell in enumerate(row):
+            if isinstance(cell, bool):
+                sheet.write_boolean(line, position, cell)
+            elif cell in (None, ""):
+                continue
+            elif numeric[position] and math.isfinite(float(cell)):
+                sheet.write_number(line, position, _WholeFloat(cell))
+            else:
+                sheet.write_string(line, position, str(cell))
