@@ -55,11 +55,43 @@ def test_own_scenario_and_method():
         ({"replicates": 0}, "replicates"),
         ({"chunk": 0}, "chunk"),
         ({"methods": {"short": lambda key, data: data.z[:3]}}, "a q-value for each z"),
+        ({"methods": {"decisions": lambda key, data: data.z > 2}}, "returned booleans"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         study(KEY, **arguments)
+
+
+def test_failed_replicates_are_left_out_and_made_known(tmp_path):
+    def sometimes(key, data):
+        return (0 * data.z).at[5].set(jnp.where(data.z[0] > 0, jnp.nan, 0))
+
+    draws = [jax.device_get(replicate(KEY, "linear_ws", number)) for number in range(7)]
+    fdps = [np.mean(~data.signal) for data in draws if data.z[0] <= 0]
+    arguments = {"alphas": [0.1], "replicates": 7, "store": nj.FolderStore(tmp_path)}
+    for _ in ("run", "resumed"):
+        with pytest.warns(RuntimeWarning, match=f"'mine' failed on {7 - len(fdps)} of 7"):
+            (cell,) = study(KEY, ["linear_ws"], {"mine": sometimes}, **arguments)
+        assert (cell.replicates, cell.fdr) == (len(fdps), pytest.approx(np.mean(fdps)))
+
+
+def test_a_baseline_that_fails_has_no_fdr():
+    def with_a_gap(key):
+        data = SCENARIOS["linear_ws"](key)
+        return data._replace(z=data.z.at[0].set(jnp.nan))
+
+    with pytest.warns(RuntimeWarning, match="failed on 2 of 2"):
+        (cell,) = study(KEY, {"gap": with_a_gap}, ["BH"], [0.1], replicates=2)
+    assert cell.replicates == 0
+    assert np.isnan([cell.fdr, cell.power, *cell.fdr_interval]).all()
+
+
+@pytest.mark.slow
+def test_a_fit_whose_status_is_not_ok_is_a_failed_replicate(linear):
+    broken = linear._replace(x=linear.x.at[0, 0].set(jnp.nan))
+    assert np.isnan(nj.studies.METHODS["posterior"](KEY, broken)).all()
+    assert np.isfinite(nj.studies.METHODS["posterior"](KEY, linear)).all()
 
 
 def test_folder_store_is_a_dict(tmp_path):

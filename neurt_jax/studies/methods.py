@@ -8,17 +8,25 @@ from numpy.typing import ArrayLike
 
 from neurt_jax import baselines, steps
 from neurt_jax.procedures.config import Config
-from neurt_jax.procedures.fit import DEFAULT, fit
-from neurt_jax.procedures.masked import fit_masked
-from neurt_jax.procedures.weighted import fit_weighted
-from neurt_jax.steps.selection.qvalues import HasQValue
+from neurt_jax.procedures.fit import DEFAULT, Fit, fit
+from neurt_jax.procedures.inputs import Status
+from neurt_jax.procedures.masked import MaskedFit, fit_masked
+from neurt_jax.procedures.weighted import WeightedFit, fit_weighted
 from neurt_jax.studies.scenarios import Data
 
 Method = Callable[[PRNGKeyArray, Data], Array]
+_Fitted = Fit | MaskedFit | WeightedFit
 
 
-def _rule(procedure: Callable[..., HasQValue], config: Config, groups: ArrayLike | None) -> Method:
-    return lambda key, data: procedure(key, data.z, data.x, data.aux, config, groups=groups).qvalue
+def _unless_failed(fitted: _Fitted) -> Array:
+    """A failed fit gives q-values of 1, which a study would score as an FDP of 0."""
+    return jnp.where(fitted.status == Status.OK, fitted.qvalue, jnp.nan)
+
+
+def _rule(procedure: Callable[..., _Fitted], config: Config, groups: ArrayLike | None) -> Method:
+    return lambda key, data: _unless_failed(
+        procedure(key, data.z, data.x, data.aux, config, groups=groups)
+    )
 
 
 def posterior_rule(config: Config = DEFAULT, *, groups: ArrayLike | None = None) -> Method:
@@ -69,15 +77,21 @@ def weighted_rule(config: Config = DEFAULT, *, groups: ArrayLike | None = None) 
     return _rule(fit_weighted, config, groups)
 
 
+def _on_p_values(baseline: Callable[[Array], Array], data: Data) -> Array:
+    """A baseline has no status, and gives 1 to every test if any p is NaN."""
+    p = steps.tail_areas(data.z)[0]
+    return jnp.where(jnp.isnan(data.z), jnp.nan, baseline(p))
+
+
 def _neural_fdr(key: PRNGKeyArray, data: Data) -> Array:
     columns = [part for part in (data.x, data.aux) if part is not None] or [jnp.zeros_like(data.z)]
-    return baselines.neural_fdr(key, steps.tail_areas(data.z)[0], jnp.column_stack(columns))
+    return _on_p_values(lambda p: baselines.neural_fdr(key, p, jnp.column_stack(columns)), data)
 
 
 METHODS: dict[str, Method] = {
-    "BH": lambda _, data: baselines.bh(steps.tail_areas(data.z)[0]),
-    "Storey-BH": lambda _, data: baselines.storey_bh(steps.tail_areas(data.z)[0]),
-    "two-groups": lambda key, data: baselines.two_groups(key, data.z).qvalue,
+    "BH": lambda _, data: _on_p_values(baselines.bh, data),
+    "Storey-BH": lambda _, data: _on_p_values(baselines.storey_bh, data),
+    "two-groups": lambda key, data: _unless_failed(baselines.two_groups(key, data.z)),
     "BB-FDR": posterior_rule(Config.bb_fdr()),
     "MBB-FDR": posterior_rule(Config.mbb_fdr()),
     "NeurT-FDRa": posterior_rule(Config.neurt_a()),

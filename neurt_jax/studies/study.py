@@ -1,6 +1,7 @@
 """Run scenarios by methods by alphas, in chunks of vmapped replicates."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -31,6 +32,7 @@ class Cell(NamedTuple):
     method: str
     alpha: float
     replicates: int
+    """How many were scored. Those on which the method failed are left out."""
     fdr: float
     fdr_se: float
     fdr_interval: tuple[float, float]
@@ -71,18 +73,23 @@ def _draw(scenario: Scenario, key: PRNGKeyArray, replicates: Array) -> tuple[Arr
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas: Array) -> Array:
-    """FDP, power and the oracle's power, of shape (replicates, 3, alphas)."""
+    """FDP, power and the oracle's power, of shape (replicates, 3, alphas); NaN after a failure."""
 
     def one(key: PRNGKeyArray, data: Data) -> Array:
         qvalue = method(key, data)
         if qvalue.shape != data.z.shape:
             raise ValueError(f"a method must return a q-value for each z; got {qvalue.shape}")
+        if qvalue.dtype == bool:
+            raise ValueError(
+                "a method must return q-values, and this one returned booleans. For decisions "
+                "at one alpha, return jnp.where(rejected, 0.0, 1.0) and study that alpha alone"
+            )
         fdp, power = fdp_and_power(qvalue[None] <= alphas[:, None], data.signal)
         oracle = jnp.full_like(power, jnp.nan)
         if data.oracle_lfdr is not None:
             best = steps.qvalues(data.oracle_lfdr)
             _, oracle = fdp_and_power(best[None] <= alphas[:, None], data.signal)
-        return jnp.stack([fdp, power, oracle])
+        return jnp.where(jnp.isnan(qvalue).any(), jnp.nan, jnp.stack([fdp, power, oracle]))
 
     if mesh is None:
         return jax.vmap(one)(keys, data)
@@ -111,8 +118,12 @@ def _chunk_size(scenario: Scenario, key: PRNGKeyArray, replicates: int, devices:
     return -(-each // -(-each // most)) * devices
 
 
+def _mean(values: np.ndarray) -> float:
+    return float(values.mean()) if len(values) else np.nan
+
+
 def _estimate(values: np.ndarray) -> tuple[float, float, tuple[float, float]]:
-    mean = float(values.mean())
+    mean = _mean(values)
     se = float(values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else np.nan
     low, high = np.clip([mean - _Z_95 * se, mean + _Z_95 * se], 0, 1).tolist()
     return mean, se, (low, high)
@@ -120,11 +131,20 @@ def _estimate(values: np.ndarray) -> tuple[float, float, tuple[float, float]]:
 
 def summarise(scenario: str, method: str, alphas: Sequence[float], rows: list) -> list[Cell]:
     """Cells from each replicate's FDP, power and oracle's power at each alpha."""
-    return [
-        Cell(
-            scenario, method, alpha, len(rows), *_estimate(fdp), *_estimate(own), float(best.mean())
+    measures = np.array(rows)
+    failed = np.isnan(measures[:, 0, 0])
+    if failed.any():
+        warnings.warn(
+            f"method {method!r} failed on {failed.sum()} of {len(rows)} replicates of "
+            f"{scenario!r}, first on replicate {failed.argmax()}: a q-value was NaN, or the "
+            "fit's status was not OK. Its FDR and power leave those out, and may be biased. To "
+            "leave a test out without failing, give it a q-value of 1",
+            RuntimeWarning,
+            stacklevel=3,
         )
-        for alpha, (fdp, own, best) in zip(alphas, np.array(rows).T, strict=True)
+    return [
+        Cell(scenario, method, alpha, len(fdp), *_estimate(fdp), *_estimate(power), _mean(oracle))
+        for alpha, (fdp, power, oracle) in zip(alphas, measures[~failed].T, strict=True)
     ]
 
 
@@ -161,6 +181,9 @@ def study(
     progress: Callable[[float], None] | None = None,
 ) -> list[Cell]:
     """Measure FDR and power. Every method sees the same replicates, whatever the chunks.
+
+    A replicate fails if any q-value is NaN, so give 1 to a test that a method leaves out. Failed
+    replicates raise a ``RuntimeWarning``, and count in no field of the `Cell`.
 
     Args:
         key: Replicate i is drawn from ``fold_in(key, i)``.
