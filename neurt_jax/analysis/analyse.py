@@ -62,7 +62,7 @@ def analyse(
 
 def nothing_tested(statistic: Statistic, columns: Columns, request: Request) -> Analysis:
     """For one part of a table, which has no statistic. Its rows keep their notes."""
-    covariates = learn_covariates((), (), np.zeros(len(statistic.z), bool), None)
+    covariates, _ = learn_covariates((), (), np.zeros(len(statistic.z), bool), None)
     asked = Asked(
         z=statistic.z,
         note=statistic.notes(),
@@ -142,10 +142,9 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         warnings += check_unadjusted(statistic.p_name, p, raw=statistic.raw)
     x, aux = ((), ()) if total else (columns.x, columns.aux)
     if request.model is None or total:
-        covariates = learn_covariates(x, aux, tested, columns.decimal)
+        covariates, of_encoding = learn_covariates(x, aux, tested, columns.decimal)
     else:
-        covariates, unseen = encode_for_model(request.model, x, aux, tested, columns.decimal)
-        warnings += unseen
+        covariates, of_encoding = encode_for_model(request.model, x, aux, tested, columns.decimal)
     if request.model is None:
         config = clear_of_wrong_side(config, p)
     asked = Asked(
@@ -168,7 +167,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         floor=statistic.floor,
         why_no_effects=statistic.why_no_effects,
     )
-    return asked, mistaken + warnings
+    return asked, mistaken + warnings + of_encoding
 
 
 def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:

@@ -23,7 +23,7 @@ _CHUNK_ROWS = 2**18
 def whole(seed: Array, arguments: Arguments, config: Config, with_folds: bool) -> Pool:
     """A small table as its own pool."""
     key, prepared = jax.random.key(seed), prepare(arguments)
-    return pool.pooled(key, *prepared, config, None)[0] if with_folds else Pool(key, *prepared)
+    return pool.pooled(key, *prepared, config)[0] if with_folds else Pool(key, *prepared)
 
 
 @light

@@ -35,8 +35,8 @@ def _require(name: str, value: object, valid: bool, wanted: str) -> None:
 def make_request(
     alpha: float,
     rule: str = "auto",
-    alternative: str = "two-sided",
-    null: str | Sequence[float | str] = "theoretical",
+    alternative: str | None = None,
+    null: str | Sequence[float | str] | None = None,
     seed: int = 0,
     config: Config | None = None,
     model: Model | None = None,
@@ -46,16 +46,15 @@ def make_request(
     *,
     unsigned: bool = False,
 ) -> Request:
-    """Check each setting, and that they go together."""
+    """Check each setting, and that they go together. One that is None is left to the config."""
     real, whole = numbers.Real, numbers.Integral
     _require(
         "alpha", alpha, isinstance(alpha, real) and 0 < alpha < 1, "lie strictly between 0 and 1"
     )
     rules, sides = ("auto", "posterior", "masked", "weighted"), ("two-sided", "less", "greater")
     _require("rule", rule, rule in rules, 'be "auto", "weighted", "posterior" or "masked"')
-    _require(
-        "alternative", alternative, alternative in sides, 'be "two-sided", "less" or "greater"'
-    )
+    known = alternative is None or alternative in sides
+    _require("alternative", alternative, known, 'be "two-sided", "less" or "greater"')
     fits = isinstance(seed, whole) and 0 <= int(seed) < 2**32
     _require("seed", seed, fits, f"be an integer from 0 to {2**32 - 1}")
     _require(
@@ -69,18 +68,15 @@ def make_request(
         count = count and not isinstance(total_tests, bool) and total_tests == int(total_tests)
         _require("total_tests", total_tests, count, "be a whole number, at least 1")
 
-    changes: dict[str, object] = {} if alternative == "two-sided" else {"alternative": alternative}
+    base = model.config if model else config or Config()
     if unsigned:
-        _require_no_use_of_signs(
-            changes.get("alternative") or (config and config.alternative), min_effect
-        )
-        changes["alternative"] = "unsigned"
-    if not isinstance(null, str) or null != "theoretical":
-        changes["null"] = null
-    if correction is not None:
-        changes["correction"] = correction
+        _require_no_use_of_signs(alternative or (config and config.alternative), min_effect)
+    # A model that was fitted to two-sided p-values is unsigned, and two-sided as well.
+    if unsigned or (model and base.unsigned and alternative == "two-sided"):
+        alternative = "unsigned"
+    given = {"alternative": alternative, "null": null, "correction": correction}
     try:
-        settings = (model.config if model else config or Config()).replace(**changes)
+        settings = base.snapshot().replace(**{k: v for k, v in given.items() if v is not None})
     except ValueError as error:
         # Config's messages start with the setting at fault.
         name, rest = str(error).split(" ", 1)
@@ -88,7 +84,7 @@ def make_request(
     if model is None:
         rule, settings = _rule_to_fit(rule, settings, correction)
     else:
-        same = settings.replace(correction=model.config.correction) == model.config
+        same = (settings.alternative, settings.null) == (base.alternative, base.null)
         _require_model_alone(same and not (config or total_tests))
         rule, model = _rule_to_score(rule, model, settings.correction)
     total = total_tests and int(total_tests)
@@ -112,11 +108,12 @@ def _require_no_use_of_signs(side: object, min_effect: float) -> None:
 
 def _rule_to_fit(rule: str, config: Config, correction: str | None) -> tuple[str, Config]:
     """The rule that "auto" stands for, and the correction that goes with the rule."""
-    if rule == "auto" and config.is_preset and config.correction == "bh":
-        return "posterior", config
     if rule == "auto":
-        chosen = correction is not None or config.correction != "bh"
-        return "weighted", config if chosen else config.replace(correction="adaptive")
+        if correction is not None or config.correction != "bh":
+            return "weighted", config
+        if config.is_preset:
+            return "posterior", config
+        return "weighted", config.replace(correction="adaptive")
     # The settings of a default result may be used again under another rule.
     if rule != "weighted" and correction is None and config.correction == "adaptive":
         return rule, config.replace(correction="bh")

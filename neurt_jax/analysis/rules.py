@@ -47,7 +47,8 @@ class _Rule:
         rows = min(padding.padded_rows(self.height), most or 2**31)
         return self.tests.take(slice(None), rows if padding.is_padded(self.request) else None)
 
-    def pool(self, call: Call, room: int | None, *, with_folds: bool) -> tuple[Pool, PyTree]:
+    def pool(self, call: Call, *, with_folds: bool) -> tuple[Pool, PyTree]:
+        room = self.config.max_tests
         if room is None or self.height <= room:
             own = call(pooling.whole, (self.config, with_folds), self.seed, self.padded(room))
             return own, own.design.fold
@@ -72,15 +73,14 @@ class Weighted(_Rule):
 
     def __init__(self, tests: Tests, height: int, request: Request) -> None:
         super().__init__(tests, height, request)
-        self.room = fold_fits.room(self.config)
-        pool, fold = self.pool(programs.prepare, self.room, with_folds=True)
+        pool, fold = self.pool(programs.prepare, with_folds=True)
         given = pool, np.int32(0), self.whole(pool, fold), self.config
         model = fold_fits.fold_fit(programs.prepare, *given).model  # type: ignore[arg-type]
         self.scorer = Scorer(tests, model, by_fold=True, height=height)
 
     def run(self, progress: Progress) -> Outcome:
         """Fit and score."""
-        pool, fold = self.pool(programs.call, self.room, with_folds=True)
+        pool, fold = self.pool(programs.call, with_folds=True)
         fold, config = self.on_host(fold), self.config
         pool, whole = jax.device_put(pool), self.whole(pool, fold)
         numbers = fold_fits.fits_needed(self.tests.columns + self.tests.aux.shape[1], config)
@@ -118,7 +118,7 @@ class Posterior(_Rule):
         self.scorer = Scorer(tests, learner.model, by_fold=True, height=height)
 
     def _begin(self, call: Call) -> PyTree:
-        pool, fold = self.pool(call, self.config.max_tests, with_folds=False)
+        pool, fold = self.pool(call, with_folds=False)
         null, status = None, pool.status
         if whole := self.whole(pool, fold):
             null, status = call(_null_of, (self.config,), whole, status)
@@ -132,7 +132,7 @@ class Posterior(_Rule):
         learner, training = fit.train_and_adjust(programs.call, learner, seen, first)
         progress(1 / 3)
         if jax.device_get(learner.model).sizes_vary:
-            learner, _ = fit.train_and_adjust(programs.call, learner, seen, second)
+            learner, training = fit.train_and_adjust(programs.call, learner, seen, second)
         progress(2 / 3)
         fold = self.on_host(learner.sample.fold if fold is None else fold)
         self.scorer.all(learner.model, fold)

@@ -27,8 +27,8 @@ def discover(
     aux: TableLike | None = None,
     alpha: float = 0.1,
     rule: Literal["auto", "posterior", "masked", "weighted"] = "auto",
-    alternative: Literal["two-sided", "less", "greater"] = "two-sided",
-    null: Literal["theoretical", "empirical"] | tuple[float, float] = "theoretical",
+    alternative: Literal["two-sided", "less", "greater"] | None = None,
+    null: Literal["theoretical", "empirical"] | tuple[float, float] | None = None,
     seed: int = 0,
     config: Config | None = None,
     *,
@@ -60,14 +60,15 @@ def discover(
         aux: A few auxiliary features, which also get a coefficient each.
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: "auto" is the "weighted" rule with the adaptive correction, which holds where tests
-            share noise. With a preset for ``config`` it is "posterior", and with ``model`` that
-            model's rule. For independent tests, "posterior" has the most power and "masked" a
-            guarantee. With few tests or ``total_tests``, every rule is plain BH.
-        alternative: The side on which signals lie.
-        null: N(0, 1), estimated from the centre of z, or a given (mean, sd).
+            share noise. With a preset for ``config`` and no ``correction`` it is "posterior", and
+            with ``model`` that model's rule. For independent tests, "posterior" has the most power
+            and "masked" a guarantee. With few tests or ``total_tests``, every rule is plain BH.
+        alternative: The side on which signals lie; by default "two-sided".
+        null: "theoretical" for N(0, 1), which is the default; "empirical" to estimate it from the
+            centre of z; or a given (mean, sd).
         seed: Decides the folds, the starting weights and any spreading of ties.
         config: Further settings. Its ``alternative``, ``null`` and ``correction`` hold unless
-            given here.
+            given here. A config's "bh" is its default, and so counts as no correction given.
         groups: A label for each row. Tests in a group may depend on each other.
         correction: For the weighted rule or ``total_tests``: "adaptive", "bh", "by" for any
             dependence within groups, or "bonferroni" or "holm" for the family-wise error rate.

@@ -149,7 +149,7 @@ class Job:
             picked = table.frame[sample_of(height, _AHEAD_SAMPLE)]
             _, statistic, columns = self._choose(table._replace(frame=picked))
             tested = ~np.isnan(statistic.z)
-            guess = learn_covariates(columns.x, columns.aux, tested, columns.decimal)
+            guess, _ = learn_covariates(columns.x, columns.aux, tested, columns.decimal)
             if (height := round(height * tested.mean())) >= _AHEAD_ROWS:
                 config = request.config.replace(alternative=statistic.alternative)
                 grouped = columns.groups is not None

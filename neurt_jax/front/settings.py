@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     alpha: float = 0.1
     rule: str = "auto"
     alternative: Alternative | None = None
-    null: str | Sequence[float] = "theoretical"
+    null: str | Sequence[float] | None = None
     seed: int = 0
     groups: str | None = None
     correction: str | None = None
@@ -83,7 +83,7 @@ class Settings(NamedTuple):
         request = make_request(
             self.alpha,
             self.rule,
-            "two-sided" if self.alternative is None else self.alternative,
+            self.alternative,
             tuple(str(self.null).split(",")) if split else self.null,
             self.seed,
             self.config if self.preset is None else _preset(self.preset),

@@ -27,7 +27,7 @@ def discover_table(
     alpha: float = 0.1,
     rule: Literal["auto", "posterior", "masked", "weighted"] = "auto",
     alternative: Literal["two-sided", "less", "greater"] | None = None,
-    null: str | tuple[float, float] = "theoretical",
+    null: str | tuple[float, float] | None = None,
     seed: int = 0,
     groups: str | None = None,
     correction: Correction | None = None,
@@ -63,7 +63,7 @@ def discover_table(
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: As in ``discover``.
         alternative: Where signals lie; two-sided unless the table shows otherwise.
-        null: "theoretical", "empirical", or (mean, sd).
+        null: "theoretical", which is the default, "empirical", or (mean, sd).
         seed: Decides the folds, the starting weights and any spreading of ties.
         groups: The column that says which tests may depend on each other; "" means none.
         correction: As in ``discover``.
@@ -80,7 +80,7 @@ def discover_table(
         preset: The paper's "neurt_a", "neurt_b", "mbb_fdr" or "bb_fdr", or "fdr_regression".
         encoding: A file's text encoding, if it is guessed wrongly.
         sheet: The sheet of a workbook.
-        config: Further settings, in place of a preset.
+        config: Further settings, in place of a preset. Keywords override them, as in ``discover``.
         model: Score with this fitted model, as ``neurt predict`` does.
         progress: Called with the share of training done.
 

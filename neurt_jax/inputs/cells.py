@@ -76,7 +76,9 @@ def parse_numbers(column: pl.Series, decimal: str | None = None) -> Numbers:
     if column.dtype.is_temporal():
         column = column.to_physical()
     if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
-        return Numbers(column.cast(pl.Float64).to_numpy(writable=True), np.zeros(len(column), bool))
+        values = column.cast(pl.Float64).to_numpy(writable=True)
+        values[np.isnan(values)] = np.nan  # R's NA is a signalling NaN, of which NumPy would warn.
+        return Numbers(values, np.zeros(len(column), bool))
     column = column.cast(pl.String)
     return parse_text(column, decimal_mark(column) or decimal or ".")
 

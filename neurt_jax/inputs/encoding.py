@@ -19,8 +19,10 @@ _ID_SHARE = 0.5  # Text with more distinct values than this share of the rows is
 _ID_LEVELS = 20  # unless there are no more than this many.
 _NUMERIC_SHARE = 0.9  # A column with this share of numbers is numeric, and its text a mistake,
 _FEW_NUMBERS = 50  # unless its numbers are a few whole ones: chromosomes 1 to 22, X and Y.
-_FAR = 1e3  # Values this many ranges from zero, such as time stamps, are centred.
+_FAR = 1e3  # Values this many spreads from zero, such as time stamps, are centred.
+_WIDEST = 1e9  # A spread over this, or under its inverse, becomes the unit.
 _LARGEST = 1e30  # Differences between values must fit float32.
+_MOST_TIED = 0.01  # Beyond this share, values that float32 cannot hold are more than outliers.
 
 
 class Column(NamedTuple):
@@ -100,11 +102,16 @@ def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) ->
             raise bad_rows(column.name, "mostly holds numbers, but has text", is_text, column)
         return _categorical(_labels(column, tested))
     finite = numbers[np.isfinite(numbers)]
-    low, centre, high = np.quantile(finite, [0, 0.5, 1]).tolist() if finite.size else (0, 0, 0)
+    quartiles = np.quantile(finite, [0, 0.25, 0.5, 0.75, 1]).tolist() if finite.size else [0] * 5
+    low, lower, centre, upper, high = quartiles
     rule = Column(column.name, None, centre, low, high, len(numbers) < len(values))
-    if high > low and (abs(centre) > _FAR * (high - low) or high - low < 1 / _LARGEST):
-        return rule._replace(offset=centre, unit=high - low)
-    return rule
+    if high == low:
+        return rule
+    # The range will not do: one outlier would then squeeze the other values into a tie.
+    spread = upper / 2 - lower / 2 or float(np.median(abs(finite[finite != centre] - centre)))
+    if abs(centre) > _FAR * spread:
+        return rule._replace(offset=centre, unit=spread)
+    return rule if 1 / _WIDEST < spread < _WIDEST else rule._replace(unit=spread)
 
 
 def _labels(column: pl.Series, tested: np.ndarray) -> pl.Series:
@@ -140,10 +147,10 @@ def _check_size(encoding: Encoding, tests: int) -> None:
 
 def learn_covariates(
     x: Sequence[pl.Series], aux: Sequence[pl.Series], tested: np.ndarray, decimal: str | None
-) -> Covariates:
-    """Learn an encoding from the tested rows, and apply it."""
+) -> tuple[Covariates, list[str]]:
+    """Learn an encoding from the tested rows, and apply it. Also gives any warnings."""
     encoding = Encoding(*(tuple(_learn_column(c, tested, decimal) for c in p) for p in (x, aux)))
-    return _encode(encoding, [*x, *aux], tested, decimal)[0]
+    return _encode(encoding, [*x, *aux], tested, decimal)
 
 
 def encode_for_model(
@@ -166,7 +173,9 @@ def encode_for_model(
         for column in (*x, *aux):
             if (bad := tested & ~np.isfinite(require_numbers(column, decimal))).any():
                 raise bad_rows(column.name, "must be finite for this model", bad, column)
-        return learn_covariates(x, aux, tested, decimal), []
+        # This model has learnt the values in their own units.
+        as_given = Encoding(*(tuple(Column(column.name) for column in part) for part in (x, aux)))
+        return _encode(as_given, [*x, *aux], tested, decimal)
     by_name = {column.name: column for column in (*x, *aux)}
     names = [rule.name for part in model.encoding for rule in part]
     if absent := [name for name in names if name not in by_name]:
@@ -174,10 +183,20 @@ def encode_for_model(
     return _encode(model.encoding, [by_name[name] for name in names], tested, decimal)
 
 
+def _in_float32(values: np.ndarray, rule: Column) -> tuple[np.ndarray, int]:
+    """The feature, and how many of its values were too large or too small to be held."""
+    with np.errstate(over="ignore", under="ignore"):
+        scaled = np.clip((values - rule.offset) / rule.unit, -_LARGEST, _LARGEST)
+        feature = scaled.astype(np.float32)
+    size = np.abs(feature)
+    lost = (size == _LARGEST) | ((size < np.finfo(np.float32).tiny) & (scaled != 0))
+    return feature, int(lost.sum()) if rule.high > rule.low else 0
+
+
 def _encode(
     encoding: Encoding, columns: Sequence[pl.Series], tested: np.ndarray, decimal: str | None
 ) -> tuple[Covariates, list[str]]:
-    """Also warns of categories that the encoding never saw."""
+    """Also warns of values that the encoding cannot tell apart."""
     _check_size(encoding, int(tested.sum()))
     rules = encoding.x + encoding.aux
     matrix = np.zeros((tested.sum(), sum(len(rule.features) for rule in rules)), np.float32)
@@ -189,7 +208,12 @@ def _encode(
                 raise bad_rows(column.name, "should hold numbers, but has text", is_text, column)
             missing = np.isnan(values := values[tested])
             values = np.nan_to_num(values, nan=rule.centre, neginf=rule.low, posinf=rule.high)
-            matrix[:, start] = np.clip((values - rule.offset) / rule.unit, -_LARGEST, _LARGEST)
+            matrix[:, start], tied = _in_float32(values, rule)
+            if tied > _MOST_TIED * len(values):
+                warnings.append(
+                    f"covariate {quote(rule.name)} spans too many orders of magnitude, so "
+                    f"{tied:,} of its values count as ties; give its logarithm instead"
+                )
         else:
             text = _labels(column, tested)
             level = text.cast(pl.Enum(rule.levels), strict=False).to_physical()

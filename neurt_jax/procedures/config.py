@@ -1,8 +1,11 @@
 """Settings of a fit, and the paper's presets."""
 
+import copy
 import dataclasses
+import functools
 import math
 import numbers
+from collections.abc import Hashable
 from typing import Literal, Self, cast, get_args
 
 import flax.linen as nn
@@ -12,6 +15,7 @@ import optax
 
 from neurt_jax import steps
 from neurt_jax.steps.adjustment.parts import ADJUSTMENTS
+from neurt_jax.steps.common.fingerprint import fingerprint
 from neurt_jax.steps.common.sampling import Count
 from neurt_jax.steps.densities.mixture import MAX_SHIFT
 from neurt_jax.steps.densities.null import Alternative
@@ -31,6 +35,7 @@ _CHOICES = {
 _LEAST = {"refits": 0, "sweeps": 1, "epochs": 1, "stages": 1}
 _LEAST |= {"folds": 2, "grid_points": 3, "shifts": 4}
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
+_OBJECTS = ("network", "adjustment", "optimizer", "mask")  # These may be the user's own.
 
 # Tuned on `SCENARIOS`, as the defaults of `Config` were; dropping the path penalty, on bump_ws.
 _DENSE, _SPARSE = steps.Penalty(ridge=0.3, path=0.45), steps.Penalty(ridge=0.3, covariate=6.0)
@@ -44,7 +49,7 @@ _MANY_TESTS, _LEAST_RED = 1500, 0.2
 PAPER_OPTIMIZER = optax.rmsprop(3e-4, decay=0.99, eps_in_sqrt=False)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Config:
     """Frozen, hashable settings. A preset takes overrides: ``Config.bb_fdr(epochs=20)``.
 
@@ -60,7 +65,8 @@ class Config:
         min_shift: Densities. Shifts smaller than this, in null sds, are not part of f1.
         sweeps: Densities. Passes of predictive recursion.
         recursion_steps: Densities. Most sequential steps of the recursion; None for one a test.
-        refits: Densities. Times that f0 and f1 are refitted given the out-of-fold priors.
+        refits: Densities. Times that f0 and f1 are refitted given the out-of-fold priors. Each fit
+            of the weighted rule makes 3/8 as many, rounded up.
         network: Prior. A flax linen or NNX module from (batch, d) to (log a, log b), with
             parameters and no running state. If its ``__call__`` takes ``train``, it gets a
             "dropout" random stream. An NNX module is copied, and every fold starts from its values.
@@ -76,8 +82,8 @@ class Config:
         folds: Training. Cross-fitting folds.
         epochs: Training. Passes over the training part.
         batch_size: Training. Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
-            The default is halved for a network with one input.
-        max_steps: Training. Most steps; None for no limit.
+            512, the default, is halved for a network with one input.
+        max_steps: Training. Most steps; None for no limit. Each fit of the weighted rule gets half.
         max_tests: Training. Most tests to learn from; all are scored. None for no limit.
         validation_fraction: Training. Share of each training part that picks the best epoch. With
             0 the other folds' held-out loss picks it.
@@ -91,6 +97,8 @@ class Config:
         correction: Selection, weighted. "adaptive", "bh" or "by" for the FDR; "bonferroni" or
             "holm" for the family-wise error rate.
         level: Selection, weighted. The alpha that the weights are tuned for. Any alpha is valid.
+        is_preset: Whether these settings began as a preset, which sets it. ``rule="auto"`` is then
+            the posterior rule.
 
     Examples:
         >>> Config.neurt_b(epochs=20).replace(folds=3).adjustment
@@ -114,7 +122,7 @@ class Config:
     epochs: int = 60
     batch_size: int | None = 512
     max_steps: int | None = 700
-    max_tests: int | None = 131_072
+    max_tests: int | None = 81_920
     validation_fraction: float = 0.0
     integration: Literal["closed", "grid"] = "closed"
     grid_points: int = 1001
@@ -127,6 +135,7 @@ class Config:
     tilt: bool = True
     correction: Correction = "bh"
     level: float = 0.1
+    is_preset: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -152,6 +161,22 @@ class Config:
             wanted = "a sequence of Penalty, with no negative strength"
             self._require("penalties", bool(sound) and all(sound), wanted)
         self._check_null()
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        """Read once, so that a compiled program stays filed under the values that it was given."""
+        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))
+        return tuple(fingerprint(value) if name in _OBJECTS else value for name, value in fields)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Config) and type(other) is type(self) and other._key == self._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def snapshot(self) -> Self:
+        """The settings as they are now, for a fit to keep: a user may alter an adjustment later."""
+        return self.replace(adjustment=copy.copy(self.adjustment), mask=copy.copy(self.mask))
 
     def _require(self, name: str, valid: bool, wanted: str) -> None:
         if not valid:
@@ -179,11 +204,6 @@ class Config:
     def stated_null(self) -> tuple[float, float]:
         """The null's mean and sd, before any is estimated."""
         return (0.0, 1.0) if isinstance(self.null, str) else self.null
-
-    @property
-    def is_preset(self) -> bool:
-        """Whether these settings come from a preset, changed or not, and so name a posterior."""
-        return self.optimizer is PAPER_OPTIMIZER or not (self.learn_null or self.gate or self.tilt)
 
     @property
     def module(self) -> nn.Module:
@@ -237,6 +257,7 @@ class Config:
             learn_null=False,
             gate=False,
             tilt=False,
+            is_preset=True,
         ).replace(**changes)
 
     @classmethod
@@ -259,5 +280,5 @@ class Config:
         """FDR regression (Scott et al. 2015): prior log odds linear in x and aux."""
         linear = steps.PriorNetwork(hidden=(), squares=False)
         penalties = (steps.Penalty(ridge=1.0), steps.Penalty(ridge=30.0))
-        plain = cls(learn_null=False, gate=False, tilt=False, scaling="standard")
+        plain = cls(learn_null=False, gate=False, tilt=False, scaling="standard", is_preset=True)
         return plain.replace(network=linear, penalties=penalties).replace(**changes)

@@ -66,6 +66,7 @@ class Fit(NamedTuple):
     fold: Int[Array, " n"]
     """The fold whose network scored each test, without having trained on it."""
     training: Training | None
+    """Of the last pass, which gave the model's networks. A second runs if effect sizes vary."""
 
 
 def fit(
@@ -116,7 +117,7 @@ def checked(config: Config) -> Config:
     """Refuse anything but a Config, before ``jit`` tries to hash it."""
     if not isinstance(config, Config):
         raise TypeError(f"config must be a Config, such as Config.neurt_b(); got {config!r}")
-    return config
+    return config.snapshot()
 
 
 def posterior_rule(
@@ -128,7 +129,7 @@ def posterior_rule(
     pool, null, fold = Pool(key, z, design, status), None, None
     if len(z) > (config.max_tests or len(z)):
         null, status = choose_null(z, design, status, config)
-        pool, fold = pooled(key, z, design, status, config, config.max_tests)
+        pool, fold = pooled(key, z, design, status, config)
     drawn = opening(pool.key, pool.design, config)
     learner, seen = begin(pool, drawn, null, config)
 
@@ -205,13 +206,10 @@ def _again_if_sizes_vary(
 ) -> _Trained:
     """Both passes as turns of one loop, so that training is compiled once."""
 
-    def turn(learner: Learner, given: tuple[Pass, Array]) -> _Trained:
-        own, always = given
+    def turn(trained: _Trained, given: tuple[Pass, Array]) -> tuple[_Trained, None]:
+        (learner, _), (own, always) = trained, given
         wanted = always | learner.model.sizes_vary
-        return jax.lax.cond(
-            wanted, take, lambda *_: (learner, learning.blank_training(learner)), learner, own
-        )
+        return jax.lax.cond(wanted, take, lambda *_: trained, learner, own), None
 
     turns = jax.tree.map(lambda *both: jnp.stack(both), (first, True), (second, False))
-    learner, records = jax.lax.scan(turn, learner, turns)
-    return learner, jax.tree.map(lambda both: both[0], records)
+    return jax.lax.scan(turn, (learner, learning.blank_training(learner)), turns)[0]

@@ -1,5 +1,6 @@
 """The weighted rule's fits: one without each fold, and a last one to all the tests."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from neurt_jax.steps.selection.weighting import Weighting, choose_power
 from neurt_jax.steps.training.loop import Training
 
 # Each fold has a fit of its own, so each gets a smaller budget. Inner folds calibrate the network.
-_INNER_FOLDS, _MAX_REFITS, _STEP_SHARE, _MAX_TESTS = 2, 3, 0.5, 81_920
+_INNER_FOLDS, _REFIT_SHARE, _STEP_SHARE = 2, 0.375, 0.5
 # The other folds are too few to learn from if they hold under this share of the tests, with the
 # count kept in this range.
 _LEAST_SHARE, _LEAST_TESTS = 0.25, (20, 500)
@@ -40,11 +41,6 @@ class FoldFit(NamedTuple):
     """For each fold, the inner one that holds it; ``NO_FOLD`` if the fit never saw it."""
 
 
-def room(config: Config) -> int | None:
-    """The most tests that the fits learn from, between them."""
-    return config.max_tests and min(config.max_tests, _MAX_TESTS)
-
-
 def fits_needed(features: int, config: Config) -> range:
     """The fold that each fit leaves out. Without covariates the weights are equal, so none is."""
     return range(0 if features else config.folds, config.folds + 1)
@@ -58,9 +54,8 @@ def fold_fit(call: Call, pool: Pool, number: Array, whole: Whole | None, config:
         pool = pool._replace(status=status)
     inner = config.replace(
         folds=_INNER_FOLDS,
-        refits=min(config.refits, _MAX_REFITS),
+        refits=math.ceil(config.refits * _REFIT_SHARE),
         max_steps=config.max_steps and max(int(config.max_steps * _STEP_SHARE), 1),
-        max_tests=room(config),
     )
     drawn = call(_opening, (inner,), pool.key, pool.design, number)
     learner, seen = call(_begin_without, (inner,), pool, drawn, null, number)

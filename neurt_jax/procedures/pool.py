@@ -74,10 +74,10 @@ def drawn(
 
 
 def pooled(
-    key: PRNGKeyArray, z: Array, design: Design, status: Array, config: Config, room: int | None
+    key: PRNGKeyArray, z: Array, design: Design, status: Array, config: Config
 ) -> tuple[Pool, Int[Array, " n"]]:
-    """At most ``room`` of the tests, in their order; and the fold of every test."""
-    real = design.real
+    """At most ``max_tests`` of the tests, in their order; and the fold of every test."""
+    real, room = design.real, config.max_tests
     own, numbers = draws(key, real.sum()), jnp.cumsum(real)
     groups = numbers if design.groups is None else design.groups
     fold = salted_folds(own.fold_salt, groups, real, config.folds)

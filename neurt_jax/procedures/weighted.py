@@ -11,7 +11,7 @@ from neurt_jax import steps
 from neurt_jax.procedures.batching import run
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.fit import DEFAULT, checked
-from neurt_jax.procedures.fold_fits import FoldFit, by_fold, fits_needed, fold_fit, room
+from neurt_jax.procedures.fold_fits import FoldFit, by_fold, fits_needed, fold_fit
 from neurt_jax.procedures.inputs import Arguments, Status, as_arrays, flag, prepare
 from neurt_jax.procedures.learning import Progress, report
 from neurt_jax.procedures.model import Model
@@ -90,7 +90,7 @@ def weighted_rule(
     numbers = fits_needed(design.x.shape[1] + design.aux.shape[1], config)
     if len(numbers) > 1 and len(z) < 2 * config.folds:
         raise ValueError(f"z has {len(z)} tests, too few for folds={config.folds}")
-    pool, fold = pooled(key, z, design, status, config, room(config))
+    pool, fold = pooled(key, z, design, status, config)
 
     def one_fit(scores: PyTree, number: Array) -> tuple[PyTree, FoldFit]:
         fit = fold_fit(inline, pool, number, (z, fold, design.real), config)

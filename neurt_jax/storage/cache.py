@@ -18,6 +18,7 @@ from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
 from neurt_jax.storage.atomic import replacing
+from neurt_jax.storage.folders import is_url, local_folder
 from neurt_jax.version import IMPORTED_DIGEST, source_digest
 
 MAX_BYTES = 256 * 2**20
@@ -37,7 +38,8 @@ def use_cache(folder: str | os.PathLike[str] | bool = True) -> Path | None:
 
     Args:
         folder: Where to keep them. True means ``NEURT_CACHE_DIR``, or else a folder in
-            ``JAX_COMPILATION_CACHE_DIR`` or in the user's cache. False turns the cache off.
+            ``JAX_COMPILATION_CACHE_DIR`` or in the user's cache. False turns the cache off. It
+            must be local: a URL is refused here, and passed over in those variables.
 
     Returns:
         The folder, or None.
@@ -48,12 +50,21 @@ def use_cache(folder: str | os.PathLike[str] | bool = True) -> Path | None:
     """
     global _folder
     if folder is True:
-        from platformdirs import user_cache_path
-
-        base = os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_path("neurt_jax")
-        folder = os.environ.get("NEURT_CACHE_DIR") or Path(base) / "programs"
-    _folder = None if folder is False else Path(folder).absolute()
+        folder = _default_folder()
+    _folder = None if folder is False else local_folder(folder)
     return _folder
+
+
+def _default_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    if folder := os.environ.get("NEURT_CACHE_DIR"):
+        if not is_url(folder):
+            return Path(folder)
+        log.warning("NEURT_CACHE_DIR is not used, as %s is a URL and not a local folder", folder)
+    # JAX's own cache may well be in a bucket.
+    base = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    return Path(base if base and not is_url(base) else user_cache_path("neurt_jax")) / "programs"
 
 
 @functools.cache  # A run has several programs, and one cause is told once.

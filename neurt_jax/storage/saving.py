@@ -73,11 +73,14 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
         model = model.replace(regression=None)
     tree |= {name: part._asdict() for name in _PARTS if (part := getattr(model, name))}
     arrays = {k: v for k, v in traverse_util.flatten_dict(tree).items() if v is not None}
+    settings = describe_config(model.config)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "config": describe_config(model.config),
+        # Outside "config", so that every reader of this version can open the file.
+        "is_preset": settings.pop("is_preset"),
+        "config": settings,
         "x_columns": model.x_columns,
         "aux_columns": model.aux_columns,
         "encoding": model.encoding and [[c._asdict() for c in part] for part in model.encoding],
@@ -98,7 +101,8 @@ def _own_adjustment(config: Config) -> bool:
 def is_built_in(config: Config) -> bool:
     """Whether the settings hold no code but this package's."""
     return (
-        type(config.network) in _NETWORKS.values()
+        type(config) is Config
+        and type(config.network) in _NETWORKS.values()
         and (config.optimizer is None or config.optimizer is PAPER_OPTIMIZER)
         and (config.mask is None or type(config.mask) is steps.Mask)
         and not _own_adjustment(config)
@@ -212,6 +216,13 @@ def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()}
 
 
+def _looks_like_a_preset(config: Config) -> bool:
+    """For files that do not say."""
+    regression = Config.fdr_regression()
+    linear = (config.network, config.penalties) == (regression.network, regression.penalties)
+    return linear or config.optimizer is PAPER_OPTIMIZER
+
+
 def _build(
     header: dict[str, Any],
     tree: dict[str, Any],
@@ -243,6 +254,7 @@ def _build(
             "mask": settings["mask"] and steps.Mask(**settings["mask"]),
         }
     )
+    config = config.replace(is_preset=header.get("is_preset", _looks_like_a_preset(config)))
     columns = [tuple(Column(**_tuples(c)) for c in part) for part in header["encoding"] or ()]
     model = Model(
         null=steps.Null(**tree["null"]),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from neurt_jax.storage.atomic import replacing
+from neurt_jax.storage.folders import local_folder
 
 
 class FolderStore(MutableMapping[str, Any]):
@@ -17,7 +18,7 @@ class FolderStore(MutableMapping[str, Any]):
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
+        self.folder = local_folder(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
 
     def _path(self, label: str) -> Path:

@@ -1,5 +1,9 @@
 """What rule="auto" stands for, and that a result under it can do all that any other can."""
 
+import re
+import zipfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,6 +11,7 @@ from scipy import stats
 
 import neurt_jax as nj
 from neurt_jax.analysis.request import make_request
+from neurt_jax.storage import saving
 
 COVARIATES = ["baseMean", "pathway"]
 ADAPTIVE = nj.Config(correction="adaptive")
@@ -34,11 +39,56 @@ def adaptive_bh(p, weight):
         ({"config": nj.Config.bb_fdr(epochs=3, gate=True)}, "posterior", "bh"),
         ({"config": nj.Config.fdr_regression()}, "posterior", "bh"),
         ({"config": nj.Config.neurt_b(), "rule": "weighted"}, "weighted", "bh"),
+        ({"config": nj.Config(learn_null=False, gate=False, tilt=False)}, "weighted", "adaptive"),
+        ({"config": nj.Config(optimizer=nj.Config.neurt_b().optimizer)}, "weighted", "adaptive"),
+        ({"config": nj.Config.fdr_regression(gate=True).replace(folds=3)}, "posterior", "bh"),
+        ({"config": nj.Config.neurt_b(), "correction": "bh"}, "weighted", "bh"),
+        ({"config": nj.Config(correction="by"), "correction": "bh"}, "weighted", "bh"),
     ],
 )
 def test_the_rule_and_correction_that_settings_stand_for(given, rule, correction):
     request = make_request(0.1, **given)
     assert (request.rule, request.config.correction) == (rule, correction)
+
+
+@pytest.mark.parametrize("entry", [nj.discover, lambda z, **k: nj.discover_table({"z": z}, **k)])
+def test_a_keyword_overrides_the_config_even_with_its_default_value(entry):
+    z, config = np.array([-3.0, 0.5, 2.0]), nj.Config(alternative="greater", null=(0, 2))
+    for given, p in [
+        ({}, stats.norm.sf(z / 2)),
+        ({"null": "theoretical"}, stats.norm.sf(z)),
+        ({"alternative": "two-sided"}, 2 * stats.norm.sf(abs(z) / 2)),
+    ]:
+        assert_allclose(entry(z, config=config, **given).qvalue, stats.false_discovery_control(p))
+
+
+def test_a_keyword_that_a_model_contradicts_is_refused():
+    model = nj.load(Path(__file__).parents[1] / "data" / "version_3.neurt")
+
+    def fitted_under(**settings):
+        return model.replace(config=model.config.replace(**settings))
+
+    for settings in ({"alternative": "less"}, {"null": "empirical"}):
+        with pytest.raises(nj.InputError, match="fitted under"):
+            make_request(0.1, "auto", "two-sided", "theoretical", model=fitted_under(**settings))
+    unsigned = fitted_under(alternative="unsigned")
+    assert make_request(0.1, "auto", "two-sided", "theoretical", model=unsigned).config.unsigned
+
+
+@pytest.mark.parametrize(
+    "config",
+    [nj.Config.fdr_regression(), nj.Config.fdr_regression(is_preset=False), nj.Config.neurt_b()],
+)
+def test_a_saved_model_knows_whether_a_preset_was_asked_for(config, tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "predict", lambda *_: None)  # The arrays are another network's.
+    model = nj.load(Path(__file__).parents[1] / "data" / "version_3.neurt")
+    nj.save(tmp_path / "new", model.replace(config=config))
+    assert nj.load(tmp_path / "new").config == config
+    assert not model.config.is_preset
+    with zipfile.ZipFile(tmp_path / "new") as new, zipfile.ZipFile(tmp_path / "old", "w") as old:
+        for name in new.namelist():
+            old.writestr(name, re.sub(rb'"is_preset": \w+,', b"", new.read(name)))
+    assert nj.load(tmp_path / "old").config == config.replace(is_preset=True)
 
 
 @pytest.mark.parametrize("correction", [None, "adaptive"])

@@ -1,5 +1,7 @@
 """`discover` runs the parts of the pure fit, on a sample and in chunks where a table is large."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import special
 
 import neurt_jax as nj
 from neurt_jax.analysis import pooling, scoring
+from neurt_jax.procedures import fold_fits
 from neurt_jax.storage import programs
 from neurt_jax.studies import fdp_and_power
 
@@ -51,6 +54,33 @@ def assert_agree(result):
 
 def test_the_pure_fit_agrees_on_a_small_table(example_result):
     assert_agree(example_result)
+
+
+def test_the_record_of_a_second_pass_is_kept():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 4))
+    signal = rng.logistic(size=3000) < 2 * x[:, 1] - 1
+    z = rng.normal(size=3000) + signal * 3 * np.exp(x[:, 0] / 2)
+    result = nj.discover(z, x=x, rule="posterior")
+    loss = result.training.held_out_loss.mean((1, 2))
+    assert result.model.sizes_vary
+    assert loss[0] - loss.min() < 0.02  # The first pass gains several times that.
+
+
+@pytest.mark.parametrize(("max_tests", "refits", "inner_refits"), [(131_072, 8, 3), (None, 24, 9)])
+def test_the_weighted_rule_takes_larger_budgets(monkeypatch, max_tests, refits, inner_refits):
+    def stop(pool, drawn, null, config):
+        raise LookupError(len(pool.z), config.max_tests, config.refits)
+
+    monkeypatch.setattr(fold_fits, "begin", stop)
+    z, x, _ = simulate(147_456)
+    config = nj.Config(max_tests=max_tests, refits=refits)
+    for entry in (nj.discover, functools.partial(nj.fit_weighted, jax.random.key(0))):
+        with pytest.raises(LookupError) as stopped:
+            entry(z, x=x, config=config)
+        rows, *settings = stopped.value.args
+        assert rows >= (max_tests or len(z))
+        assert settings == [max_tests, inner_refits]
 
 
 def test_the_pure_fit_agrees_under_the_posterior_rule(example):

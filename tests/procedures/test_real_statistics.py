@@ -77,6 +77,18 @@ def test_nothing_that_scores_a_fold_was_fitted_to_it():
         assert slopes[2] / np.delete(slopes, 2).mean() < 0.3
 
 
+@pytest.mark.many_fits
+def test_the_record_of_training_is_of_the_last_pass():
+    """A first pass starts from a constant prior, and gains much. A second starts where it ended."""
+    x, rng = np.asarray(replicate(KEY, "crossed", 0).x), np.random.default_rng(0)
+    signal = rng.logistic(size=5000) < 2 * x[:, 1] - 1
+    for size, sizes_vary in ((3, False), (3 * np.exp(x[:, 0] / 2), True)):
+        fit = nj.fit(KEY, rng.normal(size=5000) + signal * size, x)
+        loss = fit.training.held_out_loss.mean((1, 2))
+        assert fit.model.sizes_vary == sizes_vary
+        assert (loss[0] - loss.min() < 0.02) == sizes_vary
+
+
 def test_the_hard_scenarios_have_valid_nulls_and_calibrated_oracles():
     for cell in study(
         KEY, [n for n in nj.studies.HARD if n != "nudged"], ["BH"], [0.1], replicates=10

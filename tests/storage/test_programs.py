@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import platformdirs
 import pytest
 
 import neurt_jax as nj
@@ -70,6 +71,16 @@ class Wider(nj.steps.Mask):
     stretch = 2.0
 
 
+class OwnConfig(nj.Config):
+    """It may override any method."""
+
+
+def altered_adjustment():
+    adjustment = nj.steps.AdditiveAdjustment()
+    adjustment.apply = print
+    return nj.Config(adjustment=adjustment)
+
+
 @pytest.mark.parametrize(
     "setting",
     [
@@ -77,8 +88,10 @@ class Wider(nj.steps.Mask):
         nj.Config(network=nn.Dense(2)),
         nj.Config(optimizer=optax.sgd(0.1)),
         nj.Config(mask=Wider()),
+        OwnConfig(),
+        altered_adjustment(),
     ],
-    ids=["callback", "network", "optimiser", "mask"],
+    ids=["callback", "network", "optimiser", "mask", "config", "adjustment"],
 )
 def test_a_program_with_code_of_ones_own_is_not_kept(folder, setting, caplog):
     with caplog.at_level(logging.INFO, "neurt_jax.cache"):
@@ -130,6 +143,20 @@ def test_a_folder_that_cannot_be_made(folder, caplog):
     folder.write_text("in the way")
     assert [traces(), traces()] == [1, 1]
     assert "File exists" in caplog.text
+
+
+def test_a_url_never_becomes_a_local_folder(folder, monkeypatch, tmp_path, caplog):
+    monkeypatch.chdir(tmp_path)
+    for given in ("gs://bucket/cache", Path("s3://bucket")):
+        for use in (nj.use_cache, nj.FolderStore):
+            with pytest.raises(nj.InputError, match="is a URL"):
+                use(given)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket")
+    monkeypatch.setenv("NEURT_CACHE_DIR", "gs://bucket")
+    assert nj.use_cache() == platformdirs.user_cache_path("neurt_jax") / "programs"
+    assert "NEURT_CACHE_DIR is not used" in caplog.text
+    assert nj.use_cache("~/compiled") == Path.home() / "compiled"
+    assert [*tmp_path.iterdir()] == []
 
 
 def test_the_oldest_entries_make_room(folder, monkeypatch):

@@ -8,18 +8,20 @@ from jaxtyping import Array, Float, PyTree
 
 from neurt_jax.steps.adjustment import fitting
 from neurt_jax.steps.adjustment.fitting import Regression
+from neurt_jax.steps.common.fingerprint import fingerprint
 from neurt_jax.steps.training.loop import Batch
 
 LogBeta = Float[Array, "n 2"]
 State: TypeAlias = PyTree
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Adjustment:
     """Step 3. This base class changes nothing: subclass it, and pass ``Config(adjustment=...)``.
 
     Its state is any pytree of arrays. The methods see one fold's state, and are vmapped over
-    the folds. An instance is a static setting, so it must be hashable.
+    the folds. An instance is a static setting: two are equal, and share a compiled program, if they
+    are of one class and their attributes hold the same values.
 
     Examples:
         >>> class Halve(Adjustment):
@@ -31,6 +33,12 @@ class Adjustment:
 
     cross_fitted: ClassVar[bool] = True
     """Whether each fold gets a state fitted to the other folds, or all share one."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and fingerprint(other) == fingerprint(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def start(self, aux: Float[Array, "n k"], pooled_log_odds: Array) -> State:
         """The state before fitting, given scaled aux and the log odds without covariates."""

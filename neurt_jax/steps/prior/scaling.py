@@ -47,8 +47,10 @@ def fit_scaler(x: Float[Array, "n d"], *, ranks: bool = True, count: Array | Non
     """
     used = (jnp.arange(len(x)) < (len(x) if count is None else count))[:, None]
     if not ranks:
-        varies = x.max(0) > x.min(0)
-        return Scaler(None, x.mean(0, where=used), jnp.where(varies, x.std(0, where=used), 1))
+        # Dividing by a power of two loses no digit, and keeps the squares within range.
+        unit = jnp.ldexp(jnp.ones_like(x[0]), jnp.frexp(jnp.abs(x).max(0))[1] - 1)
+        mean, sd = (unit * moment(x / unit[None], 0, where=used) for moment in (jnp.mean, jnp.std))
+        return Scaler(None, mean, jnp.where(x.max(0) > x.min(0), sd, 1))
     sample, used = x[:_SAMPLE], used[:_SAMPLE]
     levels = [NormalDist().cdf(score) for score in np.linspace(-_MAX_SCORE, _MAX_SCORE, _KNOTS)]
     ordered = jnp.sort(jnp.where(used, sample, jnp.inf).T, stable=False).T
