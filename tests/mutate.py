@@ -34,6 +34,7 @@ FOLD_FITS, LARGE = "procedures/fold_fits.py", "analysis/test_large.py"
 LINES = "tables/test_lines.py"
 PREDICT, SAVING = "procedures/predict.py", "storage/saving.py"
 DECIDE, EXTREMES = "meaning/decide.py", "analysis/test_extremes.py"
+FAILURES, OWN_PARTS = "app/test_failures.py", "procedures/test_own_parts.py"
 
 # fmt: off
 MUTATIONS = {
@@ -244,6 +245,29 @@ MUTATIONS = {
     "cache: an upgrade": Mutation(
         "storage/cache.py", "source_digest() != IMPORTED_DIGEST", "False",
         "storage/test_programs.py"),
+    "silent: a wide table is written whole": Mutation(
+        "tables/writing.py", "[_flat(column) for column in given[:].hstack(added)]",
+        "map(_flat, given[:].hstack(added))", "tables/test_round_trip.py"),
+    "silent: each line's width": Mutation(
+        "tables/splitting.py",
+        "np.array_equal(np.flatnonzero(ends_a_line), np.arange(0, len(edges), width))",
+        "len(edges) - 1 == (ends_a_line.sum() - 1) * width", "tables/test_fuzz.py"),
+    "silent: a stray quote": Mutation(
+        "tables/splitting.py", "stray.any() or ", "", "tables/test_fuzz.py"),
+    "silent: a short write": Mutation(
+        "app/output.py", "closefd=False", "buffering=0, closefd=False", FAILURES),
+    "silent: a signal removes partial files": Mutation(
+        "app/signals.py", "    abandon_writes()\n", "", FAILURES),
+    "silent: a constant tilt": Mutation(
+        "procedures/model.py", "materialised(stacked)", "stacked", "procedures/test_gradients.py"),
+    "silent: constant weights": Mutation(
+        "steps/prior/network.py", "materialised(params)", "params", "procedures/test_gradients.py"),
+    "silent: a part's attributes": Mutation(
+        "procedures/config.py", "fingerprint(value) if", "value if", OWN_PARTS),
+    "silent: a part that was changed": Mutation(
+        "procedures/fit.py", "config.snapshot()", "config", OWN_PARTS),
+    "silent: failed replicates": Mutation(
+        "studies/study.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
 }
 # fmt: on
 

@@ -113,8 +113,10 @@ def test_in_place_of_scipy(example, example_result):
 def test_from_r(way, column):
     if not (r := shutil.which("Rscript")):
         pytest.skip("needs Rscript on the PATH")
-    if way and subprocess.run([r, "-e", "library(reticulate)"], capture_output=True).returncode:
-        pytest.skip("needs R's reticulate")
+    least = re.search(r"reticulate ([\d.]+) or later", SECTIONS["From R"])[1]
+    check = [r, "-e", f"stopifnot(packageVersion('reticulate') >= '{least}')"]
+    if way and subprocess.run(check, capture_output=True).returncode:
+        pytest.skip(f"needs R's reticulate {least} or later, to convert the arrays of NumPy 2")
     table, whole = Path("t.csv"), Path(__file__).with_name("data") / "deseq2.csv"
     table.write_text("\n".join(whole.read_text().splitlines()[:90]))
     program = f'res <- read.csv("{table.as_posix()}", row.names = 1)\n{blocks("From R", "r")[way]}'
@@ -123,6 +125,7 @@ def test_from_r(way, column):
     own = {"RETICULATE_PYTHON": sys.executable, "PATH": path}
     done = subprocess.run([r, "recipe.R"], capture_output=True, text=True, env=os.environ | own)
     assert done.returncode == 0, done.stderr
+    assert "RuntimeWarning" not in done.stderr
     wanted = nj.discover_table(table)
     assert wanted.headline() in done.stdout + done.stderr
     assert_allclose(pd.read_csv("q.csv")["q"], wanted.qvalue, rtol=1e-9)
