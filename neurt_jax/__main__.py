@@ -1,6 +1,25 @@
-"""`python -m neurt_jax` is the `neurt` command."""
+"""The process of the `neurt` command, which `python -m neurt_jax` starts too."""
 
-from neurt_jax.app.cli import script
+import gc
+import os
+
+from neurt_jax.app.signals import stop_on_signals
+
+
+def script() -> None:
+    """Set the process up, and run the command line."""
+    stop_on_signals()
+    # Importing and tracing make millions of lasting objects, and rescanning them takes seconds.
+    gc.set_threshold(1_000_000)
+    # OpenBLAS's idle threads would spin for a while, on the cores that are importing and compiling.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    from neurt_jax.app.cli import main  # Only now, as Ctrl-C may come during the import.
+
+    try:
+        main()
+    finally:
+        gc.freeze()
+
 
 if __name__ == "__main__":
     script()

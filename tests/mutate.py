@@ -174,8 +174,8 @@ MUTATIONS = {
         "steps/densities/null.py", " + math.log(2)", "",
         "steps/test_null_and_gate.py"),
     "atomic: the scratch file": Mutation(
-        "storage/atomic.py", "yield scratch",
-        "yield target; scratch.write_bytes(target.read_bytes())",
+        "storage/atomic.py", "yield scratch\n        with",
+        "yield target; scratch.write_bytes(target.read_bytes())\n        with",
         "storage/test_saving.py"),
     "atomic: a model": Mutation(
         SAVING, "replacing(path) as scratch, zipfile.ZipFile(scratch,", "zipfile.ZipFile(path,",

@@ -1,7 +1,5 @@
 """The flags of the `neurt` command. Nothing heavy is imported until a command runs."""
 
-import gc
-import os
 import sys
 from pathlib import Path
 from typing import Annotated, Literal
@@ -10,7 +8,6 @@ import typer
 from typer import Argument, Option
 
 from neurt_jax.app.help import Grouped
-from neurt_jax.app.signals import stop_on_signals
 from neurt_jax.errors import InputError
 from neurt_jax.options import as_flags
 from neurt_jax.storage.atomic import replacing
@@ -200,16 +197,3 @@ def main() -> None:
         ours = isinstance(error, OSError) and not error.filename and error.strerror
         print(f"error: {ours or str(error) or 'out of memory'}", file=sys.stderr)
         sys.exit(2)
-
-
-def script() -> None:
-    """``main``, in a process of its own."""
-    stop_on_signals()
-    # Importing and tracing make millions of lasting objects, and rescanning them takes seconds.
-    gc.set_threshold(1_000_000)
-    # OpenBLAS's idle threads would spin for a while, on the cores that are importing and compiling.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-    try:
-        main()
-    finally:
-        gc.freeze()

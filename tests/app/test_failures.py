@@ -21,7 +21,7 @@ SMALL_FILES = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({0}, 
 
 def start(folder, *arguments, before="", **streams):
     program = f"import sys; sys.dont_write_bytecode = True\n{before}\n"
-    program += "from neurt_jax.app.cli import script; script()"
+    program += "from neurt_jax.__main__ import script; script()"
     return subprocess.Popen(
         [sys.executable, "-c", program, *arguments],
         cwd=folder,

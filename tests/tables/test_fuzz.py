@@ -62,12 +62,15 @@ def test_a_damaged_table_is_refused_or_read_as_the_csv_module_reads_it(
     for seed in range(150):
         rng = random.Random(seed)
         rows = random_rows(rng, PLAIN, least=1)
-        for row in rng.sample(rows[1:], rng.randint(1, 3)):
-            place = rng.randrange(1, len(row))
+        # polars is more lenient with the last line, so that is damaged more often.
+        for row in [*rng.sample(rows[1:-1], rng.randint(1, 2)), *rows[-1:] * (seed % 3 > 0)]:
+            place = rng.choice([rng.randrange(1, len(row)), len(row) - 1])
             cell = row[place]
-            row[place : place + 1] = rng.choice(
-                [[], [cell, "9"], [cell, ""], [f'"{cell}'], [f'{cell}"'], [f'"{cell}"'], [""]]
+            widths, quotes = (
+                [[], [cell, "9"], [cell, ""]],
+                [[f'"{cell}'], [f'{cell}"'], [f'"{cell}"']],
             )
+            row[place : place + 1] = rng.choice(widths if seed % 2 else [*quotes, [""]])
         text = "".join(delimiter.join(row) + "\n" for row in rows)
         if "\t\t" in text:  # That may be alignment, which has a test of its own.
             continue
@@ -85,7 +88,7 @@ def test_a_damaged_table_is_refused_or_read_as_the_csv_module_reads_it(
             refused += 1
             with pytest.raises(nj.InputError, match=r"^line \d+ "):
                 read(text, monkeypatch, large, rng.randint(20, 400))
-    assert 25 < refused < 140
+    assert 25 < refused < 145
 
 
 @paths
