@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import math
+import traceback
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -157,7 +158,10 @@ def _as_workbook(table: Table, added: pl.DataFrame, folder: Path) -> bytes:
     try:
         book.close()
     except xlsxwriter.exceptions.FileCreateError as error:
-        raise error.args[0] from None  # The OSError that it wraps.
+        cause: OSError = error.args[0]
+        # Its frames hold an open archive, which would complain if it outlived `packed`.
+        traceback.clear_frames(cause.__traceback__)
+        raise cause from None
     return packed.getvalue()
 
 

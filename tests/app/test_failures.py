@@ -56,36 +56,37 @@ def test_a_reader_that_leaves_early_is_a_quiet_failure(tmp_path):
 
 @posix
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["o.tsv.gz", "o.parquet", "o.xlsx"])
-def test_a_failed_write_is_one_line_that_names_the_file(tmp_path, name):
-    process = start(tmp_path, *RUN, "-o", name, before=SMALL_FILES.format(9000))
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    # A small workbook fails only as it is packed, and a large one as its rows are written.
+    [("o.tsv.gz", 900), ("o.parquet", 900), ("o.xlsx", 900), ("o.xlsx", 2)],
+)
+def test_a_failed_write_is_one_line_that_names_the_file(tmp_path_factory, tmp_path, name, rows):
+    table = tmp_path_factory.mktemp("input") / "t.csv"
+    table.write_text("\n".join(RUN[1].read_text().splitlines()[: rows + 1]))
+    before = f"{SMALL_FILES.format(2000)}; import gc; gc.freeze = gc.collect"
+    process = start(tmp_path, "run", table, *RUN[2:], "-o", name, before=before)
     lines = [line for line in process.communicate()[1].splitlines() if "using " not in line]
     assert (lines, process.returncode) == ([f"error: cannot write {name}: File too large"], 2)
     assert [*tmp_path.iterdir()] == []
 
 
 @posix
-@pytest.mark.parametrize("writer", ["model", "report", "workbook's packing"])
-def test_other_failed_writes_name_the_file(neurt, writer):
+@pytest.mark.parametrize("writer", ["model", "report"])
+def test_a_model_or_a_report_that_cannot_be_written_is_named(tmp_path, writer):
     import resource
 
-    model, result = nj.load(MODEL), nj.discover(p=[0.01, 0.5])
-    Path("t.csv").write_text("p\n0.01\n0.5\n")
-    write = {"model": lambda: nj.save("out", model), "report": lambda: result.report("out")}
-    result.report(os.fspath(warm := Path("warm")))  # matplotlib may have a cache to write.
-    warm.unlink()
+    write = {"model": lambda path: nj.save(path, nj.load(MODEL))}
+    write["report"] = nj.discover(p=[0.01, 0.5]).report
+    write[writer](tmp_path / "first")  # Libraries may have caches of their own to write.
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
     try:
-        if writer in write:
-            with pytest.raises(OSError, match="cannot write out: File too large"):
-                write[writer]()
-        else:
-            run = neurt("run", "t.csv", "-o", "o.xlsx")
-            assert run.err.endswith("error: cannot write o.xlsx: File too large\n")
+        with pytest.raises(OSError, match=r"cannot write .*second: File too large"):
+            write[writer](tmp_path / "second")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert [path.name for path in Path().iterdir()] == ["t.csv"]
+    assert [path.name for path in tmp_path.iterdir()] == ["first"]
 
 
 STALLED = "import os, time; os.fsync = lambda _: time.sleep(60)"
