@@ -47,10 +47,8 @@ def read_delimited(data: bytes, wanted: Collection[str], remarks: list[str]) -> 
     start = 0
     for _ in range(shape.body_line):
         start = data.find(b"\n", start) + 1 or len(data)
-    # A closing delimiter adds a cell to every line, but no column to the table.
-    columns = (
-        len(shape.header) - (not shape.header[-1].strip()) if shape.header else shape.width - 1
-    )
+    # The last cell may be a closing delimiter's, and no column. The finished table is checked too.
+    columns = max(shape.width - 1, table.filled(shape.header or ()))
     table.check_size(splitting.count_lines(text[start:]), columns)
 
     header = shape.header or [f"column_{i + 1}" for i in range(shape.width)]

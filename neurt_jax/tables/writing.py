@@ -80,13 +80,12 @@ def write_text(
 ) -> None:
     """Write UTF-8 to a binary stream."""
     header = io.StringIO()
-    csv.writer(header, delimiter=separator, lineterminator="\n").writerow(
-        [*table.header, *added.columns]
-    )
+    # The csv module quotes a carriage return only if its own lines end with one.
+    csv.writer(header, delimiter=separator).writerow([*table.header, *added.columns])
     frame, done = table.frame, 0
     parts = frame.each_piece() if isinstance(frame, Lines) else frame.iter_slices(_BATCH_ROWS)
     with ThreadPoolExecutor(1) as writer:  # One part is written while the next is formatted.
-        written = writer.submit(file.write, header.getvalue().encode())
+        written = writer.submit(file.write, header.getvalue()[:-2].encode() + b"\n")
         for given in parts:
             text = _as_text(given, added.slice(done, given.height), separator)
             done += given.height

@@ -4,12 +4,14 @@ import csv
 import io
 import random
 
+import polars as pl
 import pytest
 
 import neurt_jax as nj
 from neurt_jax.tables import delimited, splitting
 from neurt_jax.tables.decoding import to_utf8
 from neurt_jax.tables.lines import Lines
+from neurt_jax.tables.writing import write_text
 
 PLAIN, AWKWARD = "abé07.", [*"ab0é,;\t| \"'#\\\n\r", "\r\n", ', "', '""']
 paths = pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
@@ -38,7 +40,7 @@ def random_rows(rng, letters, least=0):
 
 @paths
 @pytest.mark.parametrize("delimiter", ",\t;| ")
-def test_what_the_csv_module_writes_is_read_back(monkeypatch, large, delimiter):
+def test_what_the_csv_module_writes_is_read_and_written_back(monkeypatch, large, delimiter):
     kinds = set()
     for seed in range(60):
         rng = random.Random(seed)
@@ -49,6 +51,9 @@ def test_what_the_csv_module_writes_is_read_back(monkeypatch, large, delimiter):
         writer.writerows(rows)
         table = read(file.getvalue(), monkeypatch, large, rng.randint(20, 400))
         assert cells(table) == rows, seed
+        write_text(output := io.BytesIO(), table, pl.DataFrame({"q": range(len(rows) - 1)}))
+        written = csv.reader(io.StringIO(output.getvalue().decode(), newline=""))
+        assert [row[:-1] for row in written] == rows, seed
         kinds.add(type(table.frame))
     assert (Lines in kinds) == large
 
