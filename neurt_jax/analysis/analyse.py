@@ -142,9 +142,11 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         warnings += check_unadjusted(statistic.p_name, p, raw=statistic.raw)
     x, aux = ((), ()) if total else (columns.x, columns.aux)
     if request.model is None or total:
-        covariates, of_encoding = learn_covariates(x, aux, tested, columns.decimal)
+        covariates, encoding_warnings = learn_covariates(x, aux, tested, columns.decimal)
     else:
-        covariates, of_encoding = encode_for_model(request.model, x, aux, tested, columns.decimal)
+        covariates, encoding_warnings = encode_for_model(
+            request.model, x, aux, tested, columns.decimal
+        )
     if request.model is None:
         config = clear_of_wrong_side(config, p)
     asked = Asked(
@@ -167,7 +169,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         floor=statistic.floor,
         why_no_effects=statistic.why_no_effects,
     )
-    return asked, mistaken + warnings + of_encoding
+    return asked, mistaken + warnings + encoding_warnings
 
 
 def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:

@@ -44,6 +44,9 @@ def test_a_config_holds_the_module_as_it_was():
     config = nj.Config(network=module)
     assert len({config, nj.Config(network=module), config.replace(), nj.Config(network=Net())}) == 1
     assert config not in (nj.Config(network=Net(seed=1)), nj.Config(network=Net(rate=0.5)))
+    assert (
+        config.network == nj.Config(network=Net()).network != nj.Config(network=Net(seed=1)).network
+    )
     module.layers[0].bias[...] += 1
     assert config == nj.Config(network=Net()) != nj.Config(network=module)
 

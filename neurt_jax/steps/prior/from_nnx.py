@@ -1,6 +1,5 @@
 """A flax NNX module as a linen one, which is hashable and keeps its parameters apart."""
 
-import hashlib
 import inspect
 import sys
 from typing import TYPE_CHECKING, TypeAlias
@@ -10,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+
+from neurt_jax.steps.common.fingerprint import fingerprint
 
 if TYPE_CHECKING:
     from flax import nnx
@@ -41,17 +42,12 @@ class Snapshot:
         self.params = {n: a for n, a in zip(self._names, self._leaves, strict=True) if n}
         if not self.params:
             raise ValueError(f"network must have parameters; {self.name} has no nnx.Param")
-        digest = hashlib.sha256(repr([(a.shape, a.dtype) for a in self._leaves]).encode())
-        for leaf in self._leaves:
-            digest.update(leaf.tobytes())
-        self._digest = digest.digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.name)
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Snapshot) and self._digest == other._digest
-        return same and self._graph == other._graph  # type: ignore[attr-defined]
+        return isinstance(other, Snapshot) and fingerprint(other) == fingerprint(self)
 
     def __repr__(self) -> str:
         return self.name
