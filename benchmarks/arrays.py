@@ -13,7 +13,7 @@ from figures import print_table, print_value
 from scipy import special
 
 import neurt_jax as nj
-from neurt_jax.inputs.blocks import spans
+from neurt_jax.blocks import spans
 
 
 def one_run(n: int) -> None:

@@ -9,12 +9,12 @@ from figures import print_table
 from scipy import stats
 
 import neurt_jax as nj
-from neurt_jax.checks.adjusted import check_unadjusted
-from neurt_jax.checks.dependence import check_dependence
-from neurt_jax.checks.filtered import check_unfiltered
-from neurt_jax.checks.leaks import leak_scores
-from neurt_jax.checks.null import misfit
-from neurt_jax.inputs.statistics import from_log_p, p_values
+from neurt_jax.analysis.checks.adjusted import check_unadjusted
+from neurt_jax.analysis.checks.dependence import check_dependence
+from neurt_jax.analysis.checks.filtered import check_unfiltered
+from neurt_jax.analysis.checks.leaks import leak_scores
+from neurt_jax.analysis.checks.null import misfit
+from neurt_jax.analysis.inputs.statistics import from_log_p, p_values
 from neurt_jax.studies import MISSPECIFIED, SCENARIOS, replicate
 
 REPLICATES = 20

@@ -16,7 +16,7 @@ from pathlib import Path
 import figures
 import jax
 
-from neurt_jax.storage.atomic import replacing, write_text
+from neurt_jax.files import replacing, write_text
 
 HERE = Path(__file__).resolve().parent
 ROOT, RESULTS = HERE.parent, HERE / "results"

@@ -101,10 +101,16 @@ def matmul() -> dict:
 
 def training(config: nj.Config) -> dict:
     """A whole fit of linear_ws, with the arithmetic of its training steps' matrix products."""
-    from neurt_jax.procedures.schedule import plan_training  # against.py's revision may lack it.
+    from neurt_jax.steps.training.loop import plan_training  # against.py's revision may lack it.
 
     times, fit = timed(functools.partial(nj.fit, config=config), KEY, *linear_ws(), repeats=1)
-    plan = plan_training(config, 1000, 105)
+    plan = plan_training(
+        steps.Budget(
+            config.epochs, config.batch_size, config.max_steps, config.validation_fraction
+        ),
+        1000,
+        config.folds,
+    )
     # Stacked over folds. Every weight costs 2 operations forward and up to 4 backward.
     weights = sum(leaf.size for leaf in jax.tree.leaves(fit.model.params))
     entry = config.folds * 105 * config.network.hidden[0]

@@ -1,4 +1,18 @@
-"""False discovery rate control with side information, in JAX."""
+"""False discovery rate control with side information, in JAX.
+
+The method:
+    steps/        its six steps, as pure JAX functions
+    procedures/   the rules that `fit`, `fit_weighted` and `fit_masked` run, made of those steps
+    runtime/      how a procedure is run: compiling, chunks, padding, sampling of large tables
+    studies/      simulation studies; `baselines.py` has methods to compare with
+
+Real tables:
+    api/          `discover` and `discover_table`
+    analysis/     from columns to a result: encoding, checks, summaries, saved models
+    tables/       reading and writing files, and what their columns mean
+    report/       plots and the HTML page
+    cli/          the `neurt` command
+"""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -7,43 +21,52 @@ from neurt_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from neurt_jax import baselines, compat, datasets, plots, steps, studies
+    from neurt_jax.analysis.saving import load, save
+    from neurt_jax.api.discover import discover
+    from neurt_jax.api.result import Result
+    from neurt_jax.api.results import Results
+    from neurt_jax.api.table import discover_table
     from neurt_jax.errors import InputError
-    from neurt_jax.front.discover import discover
-    from neurt_jax.front.result import Result
-    from neurt_jax.front.results import Results
-    from neurt_jax.front.table import discover_table
     from neurt_jax.procedures.config import Config
-    from neurt_jax.procedures.effects import Effects, estimate_effects, learn_sizing
-    from neurt_jax.procedures.fit import Fit, fit
+    from neurt_jax.procedures.effects import Effects
     from neurt_jax.procedures.inputs import Status
-    from neurt_jax.procedures.masked import MaskedFit, fit_masked
+    from neurt_jax.procedures.masked import MaskedFit
     from neurt_jax.procedures.model import Model
-    from neurt_jax.procedures.predict import Prediction, predict
-    from neurt_jax.procedures.weighted import WeightedFit, fit_weighted
+    from neurt_jax.procedures.posterior import Fit
+    from neurt_jax.procedures.scoring import Prediction
+    from neurt_jax.procedures.weighted import WeightedFit
+    from neurt_jax.runtime.cache import use_cache
+    from neurt_jax.runtime.entry_points import (
+        estimate_effects,
+        fit,
+        fit_masked,
+        fit_weighted,
+        learn_sizing,
+        predict,
+    )
     from neurt_jax.steps.selection.qvalues import select
-    from neurt_jax.storage.cache import use_cache
-    from neurt_jax.storage.saving import load, save
-    from neurt_jax.storage.store import FolderStore
+    from neurt_jax.studies.store import FolderStore
 
 # Names load on first use, so that `neurt --help` does not wait for JAX.
 _NAMES = {
     "errors": "InputError",
-    "front.discover": "discover",
-    "front.result": "Result",
-    "front.results": "Results",
-    "front.table": "discover_table",
+    "api.discover": "discover",
+    "api.result": "Result",
+    "api.results": "Results",
+    "api.table": "discover_table",
     "procedures.config": "Config",
-    "procedures.effects": "Effects estimate_effects learn_sizing",
-    "procedures.fit": "Fit fit",
+    "procedures.effects": "Effects",
+    "procedures.posterior": "Fit",
     "procedures.inputs": "Status",
-    "procedures.masked": "MaskedFit fit_masked",
+    "procedures.masked": "MaskedFit",
     "procedures.model": "Model",
-    "procedures.predict": "Prediction predict",
-    "procedures.weighted": "WeightedFit fit_weighted",
+    "procedures.scoring": "Prediction",
+    "procedures.weighted": "WeightedFit",
+    "runtime.entry_points": "estimate_effects fit fit_masked fit_weighted learn_sizing predict",
     "steps.selection.qvalues": "select",
-    "storage.cache": "use_cache",
-    "storage.saving": "load save",
-    "storage.store": "FolderStore",
+    "runtime.cache": "use_cache",
+    "analysis.saving": "load save",
+    "studies.store": "FolderStore",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 

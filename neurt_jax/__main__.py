@@ -3,7 +3,7 @@
 import gc
 import os
 
-from neurt_jax.app.signals import stop_on_signals
+from neurt_jax.cli.signals import stop_on_signals
 
 
 def script() -> None:
@@ -13,7 +13,7 @@ def script() -> None:
     gc.set_threshold(1_000_000)
     # OpenBLAS's idle threads would spin for a while, on the cores that are importing and compiling.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-    from neurt_jax.app.cli import main  # Only now, as Ctrl-C may come during the import.
+    from neurt_jax.cli.commands import main  # Only now, as Ctrl-C may come during the import.
 
     try:
         main()

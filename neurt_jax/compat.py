@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from neurt_jax.inputs.columns import TableLike
+    from neurt_jax.analysis.inputs.columns import TableLike
 
 __all__ = ["false_discovery_control"]
 
@@ -45,24 +45,24 @@ def false_discovery_control(
     plain = stats.false_discovery_control(ps, axis=axis, method=method)  # It checks the arguments.
     if x is None or np.size(plain) <= 1:
         return plain
-    from neurt_jax.front.discover import discover
-    from neurt_jax.inputs.shapes import along
+    from neurt_jax.analysis.inputs.shapes import along
+    from neurt_jax.api.discover import discover
 
-    def qvalues(p: ArrayLike, own: "TableLike") -> np.ndarray:
-        result = discover(p=p, x=own, correction="by" if method.lower() == "by" else None)
+    def qvalues(p: ArrayLike, covariates: "TableLike") -> np.ndarray:
+        result = discover(p=p, x=covariates, correction="by" if method.lower() == "by" else None)
         said.update(dict.fromkeys(result.warnings))
         return result.qvalue
 
     said: dict[str, None] = {}
-    found: np.ndarray
+    adjusted: np.ndarray
     if axis is None or np.ndim(ps) == 1:
-        found = qvalues(ps, x).ravel()
+        adjusted = qvalues(ps, x).ravel()
     else:
         p = np.moveaxis(np.asarray(ps), axis, -1)
-        found = np.empty(p.shape)
+        adjusted = np.empty(p.shape)
         for place in np.ndindex(p.shape[:-1]):
-            found[place] = qvalues(p[place], along(x, np.shape(ps), axis, place))
-        found = np.moveaxis(found, -1, axis)
+            adjusted[place] = qvalues(p[place], along(x, np.shape(ps), axis, place))
+        adjusted = np.moveaxis(adjusted, -1, axis)
     for warning in said:
         warnings.warn(warning, stacklevel=2)
-    return found
+    return adjusted

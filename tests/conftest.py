@@ -17,8 +17,8 @@ import pytest
 from hypothesis import settings
 
 import neurt_jax as nj
-from neurt_jax.app import cli
-from neurt_jax.storage import cache, programs
+from neurt_jax.cli import commands as cli
+from neurt_jax.runtime import cache, programs
 
 # Compiling is most of the suite's time, and these nearly halve it. XLA aborts on a flag that it
 # does not know, so the second is kept to the release that it was tried on.
@@ -70,7 +70,7 @@ def examples_leave_no_trace(request, monkeypatch):
 @pytest.fixture
 def used_once(monkeypatch):
     """For a test whose ``discover`` program no other test shares: leave it unoptimised too."""
-    monkeypatch.setattr(programs, "_CPU_OPTIONS", ({"xla_backend_optimization_level": 0},))
+    monkeypatch.setattr(programs, "cpu_options", lambda: {"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import typer
 from nbclient import NotebookClient
 
 import neurt_jax as nj
-from neurt_jax.app.cli import app
+from neurt_jax.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = [name for name in nj.__all__ if not inspect.ismodule(getattr(nj, name))]
@@ -91,8 +91,10 @@ def test_notebooks_run_and_show_their_pictures(path, request, monkeypatch, tmp_p
     notebook = nbformat.read(path, 4)
     assert has_picture()
     # Programs that other tests have compiled are loaded, and the rest are run once.
-    setup = "from neurt_jax.storage import cache, programs\n"
-    setup += "import gc; gc.set_threshold(1_000_000); cache.use_cache(); programs._CPU_OPTIONS = ()"
+    setup = "from neurt_jax.runtime import cache, programs\n"
+    setup += (
+        "import gc; gc.set_threshold(1_000_000); cache.use_cache(); programs.cpu_options = dict"
+    )
     notebook.cells.insert(0, nbformat.v4.new_code_cell(setup))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert has_picture()

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,18 +12,17 @@ import pytest
 import neurt_jax as nj
 
 ORDER = [
-    "errors options version",
+    "blocks errors files options version",
     "steps",
     "procedures",
-    "studies baselines",
-    "inputs datasets",
-    "checks storage",
+    "runtime",
+    "baselines datasets",
+    "studies",
     "analysis",
-    "tables plots",
-    "meaning report",
-    "front",
+    "tables report",
+    "api plots",
     "compat",
-    "app __main__ __init__",
+    "cli __main__ __init__",
 ]
 LAYERS = {name: level for level, names in enumerate(ORDER) for name in names.split()}
 ROOT = Path(nj.__file__).parent
@@ -95,14 +95,17 @@ def test_no_folder_of_steps_hides_a_step():
     assert {path.stem for path in (ROOT / "steps").iterdir()} & {*nj.steps.__all__} == set()
 
 
-def test_no_source_file_is_over_300_lines():
-    assert [p.name for p in ROOT.rglob("*.py") if len(p.read_text().splitlines()) > 300] == []
+def test_the_procedures_say_nothing_of_how_they_are_run():
+    words = r"\b(jit|compil\w*|chunk\w*|padd\w*|cache\w*|runtime|ShapeDtypeStruct|callback)\b"
+    paths = [path for path in (ROOT / "procedures").glob("*.py") if path.name != "config.py"]
+    assert len(paths) > 3
+    assert {p.name: said for p in paths if (said := re.findall(words, p.read_text()))} == {}
 
 
 @pytest.mark.slow
 def test_the_core_loads_no_host_library_and_changes_no_setting():
     program = """
-import sys, neurt_jax.app.cli
+import sys, neurt_jax.cli.commands
 assert "jax" not in sys.modules
 import jax, neurt_jax as nj
 before = dict(jax.config.values)

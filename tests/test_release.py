@@ -15,7 +15,7 @@ import typer
 from numpy.testing import assert_allclose
 
 import neurt_jax as nj
-from neurt_jax.app.cli import app
+from neurt_jax.cli.commands import app
 
 DATA = Path(__file__).with_name("data")
 

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurt_jax.analysis.checks import null
+from neurt_jax.analysis.checks.dependence import check_dependence
+from neurt_jax.analysis.checks.leaks import leak_warnings
+from neurt_jax.analysis.checks.limits import MIN_TESTS
+from neurt_jax.analysis.checks.mirror import check_mirror, mirror_fdp, weighted_mirror_fdp
+from neurt_jax.analysis.checks.relation import is_conservative
+from neurt_jax.analysis.checks.shortfall import check_shortfall
+from neurt_jax.analysis.inputs.thinning import sample_of, thinned
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.analysis.running import central_null
 from neurt_jax.analysis.summary import found_by_bh
-from neurt_jax.checks import null
-from neurt_jax.checks.dependence import check_dependence
-from neurt_jax.checks.leaks import leak_warnings
-from neurt_jax.checks.limits import MIN_TESTS
-from neurt_jax.checks.mirror import check_mirror, mirror_fdp, weighted_mirror_fdp
-from neurt_jax.checks.relation import is_conservative
-from neurt_jax.checks.shortfall import check_shortfall
-from neurt_jax.inputs.blocks import only
-from neurt_jax.inputs.thinning import sample_of, thinned
+from neurt_jax.blocks import only
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.mirror import Mirror
 
@@ -50,7 +50,7 @@ def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()
         covariates.matrix[rows], covariates.owners, z, p[rows], conservative, vouched
     )
     estimate, mask = None, model.config.mask_for(len(p))
-    # Conservative p pile up just where the mirror counts.
+    # Conservative p are too many just where the mirror counts.
     if result.weight is not None and not conservative:
         # It rests on the middle of the histogram, which this rule does not, so it raises no alarm.
         estimate = weighted_mirror_fdp(p, only(tested, result.weight), rejected, mask)
@@ -115,7 +115,7 @@ def _in_doubt(result: Analysis, z: np.ndarray, weight: np.ndarray) -> bool:
         return False
     level = (result.p[rejected] / weight[rejected]).max()
     thresholds = level * thinned(only(result.tested, weight), _MAX_THRESHOLDS)
-    found = _standardised(result, only(result.tested, rejected))
+    discovered_z = _standardised(result, only(result.tested, rejected))
     return null.reaches_tail(
-        central_null(z, config.unsigned), thresholds, found, config.alternative
+        central_null(z, config.unsigned), thresholds, discovered_z, config.alternative
     )

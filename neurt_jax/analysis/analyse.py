@@ -9,28 +9,35 @@ import polars as pl
 
 from neurt_jax.analysis import floors, sizes
 from neurt_jax.analysis.advice import advised, beside_bh
-from neurt_jax.analysis.found import beyond_least_effect, selected
-from neurt_jax.analysis.records import Analysis, Asked, Fitting, Found, fields_of, p_under, spread
+from neurt_jax.analysis.checks.adjusted import check_unadjusted
+from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES, TINY, adjusted
+from neurt_jax.analysis.checks.filtered import check_total, revealed_total
+from neurt_jax.analysis.checks.limits import MIN_TESTS
+from neurt_jax.analysis.checks.mirror import clear_of_wrong_side
+from neurt_jax.analysis.checks.mistaken import check_not_p
+from neurt_jax.analysis.checks.null import refuse_narrow_null
+from neurt_jax.analysis.inputs.encoding import encode_for_model, learn_covariates
+from neurt_jax.analysis.inputs.groups import number_groups
+from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, p_values
+from neurt_jax.analysis.records import (
+    Analysis,
+    Asked,
+    Findings,
+    Fitting,
+    fields_of,
+    p_under,
+    spread,
+)
 from neurt_jax.analysis.request import Request
-from neurt_jax.analysis.rules import Outcome
 from neurt_jax.analysis.running import central_null, run_rule
-from neurt_jax.analysis.selection import Selection
-from neurt_jax.checks.adjusted import check_unadjusted
-from neurt_jax.checks.corrections import NAMES, SHORT_NAMES, adjusted
-from neurt_jax.checks.filtered import check_total, revealed_total
-from neurt_jax.checks.limits import MIN_TESTS
-from neurt_jax.checks.mirror import clear_of_wrong_side
-from neurt_jax.checks.mistaken import check_not_p
-from neurt_jax.checks.null import refuse_narrow_null
+from neurt_jax.analysis.selection import beyond_least_effect, selected
+from neurt_jax.blocks import only
 from neurt_jax.errors import InputError
-from neurt_jax.inputs.blocks import only
-from neurt_jax.inputs.encoding import encode_for_model, learn_covariates
-from neurt_jax.inputs.groups import number_groups
-from neurt_jax.inputs.statistics import ONE_SIDED, Statistic, p_values
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
-from neurt_jax.procedures.learning import Progress
 from neurt_jax.procedures.mirror import Mirror
+from neurt_jax.runtime.compiling import ProgressCallback
+from neurt_jax.runtime.host import Outcome
 
 if TYPE_CHECKING:
     import pandas
@@ -51,7 +58,10 @@ class Columns(NamedTuple):
 
 
 def analyse(
-    statistic: Statistic, columns: Columns, request: Request, progress: Progress | None = None
+    statistic: Statistic,
+    columns: Columns,
+    request: Request,
+    progress: ProgressCallback | None = None,
 ) -> Analysis:
     """Check the tests, fit or apply a model, and check the fit."""
     result = _analyse(statistic, columns, request, progress)
@@ -77,7 +87,7 @@ def nothing_tested(statistic: Statistic, columns: Columns, request: Request) -> 
 
 
 def _analyse(
-    statistic: Statistic, columns: Columns, request: Request, progress: Progress | None
+    statistic: Statistic, columns: Columns, request: Request, progress: ProgressCallback | None
 ) -> Analysis:
     asked, warnings = _checked(statistic, columns, request)
     config, is_new = asked.config, request.model is None
@@ -97,11 +107,13 @@ def _analyse(
 
 
 def _fitted(
-    asked: Asked, request: Request, warnings: list[str], progress: Progress | None
+    asked: Asked, request: Request, warnings: list[str], progress: ProgressCallback | None
 ) -> tuple[Analysis, Mirror | None]:
     outcome = run_rule(floors.spread_out(asked), request, progress)
-    found = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
-    return Analysis(**fields_of(asked, _fitting(outcome, warnings), found)), outcome.scores.mirror
+    outcomes = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
+    return Analysis(
+        **fields_of(asked, _fitting(outcome, warnings), outcomes)
+    ), outcome.scores.mirror
 
 
 def _settings(statistic: Statistic, request: Request) -> Config:
@@ -179,10 +191,12 @@ def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:
         config = config.replace(correction="bh")
     p, none = p_under(asked, None), np.full(asked.z.shape, np.nan)
     claim = p_under(asked, None, asked.min_effect) if asked.min_effect else p
-    qvalue = Selection(adjusted(claim[asked.tested], config.correction, asked.total_tests)).qvalue
-    found = Found(qvalue=spread(asked, qvalue), posterior=none, lfdr=none, prior_mean=none, p=p)
+    qvalue = np.maximum(adjusted(claim[asked.tested], config.correction, asked.total_tests), TINY)
+    outcomes = Findings(
+        qvalue=spread(asked, qvalue), posterior=none, lfdr=none, prior_mean=none, p=p
+    )
     asked = dataclasses.replace(asked, rule="BH", config=config)
-    return Analysis(**fields_of(asked, Fitting(warnings=warnings), found))
+    return Analysis(**fields_of(asked, Fitting(warnings=warnings), outcomes))
 
 
 def _for_few_tests(asked: Asked, warnings: list[str]) -> Analysis:
@@ -194,7 +208,9 @@ def _for_few_tests(asked: Asked, warnings: list[str]) -> Analysis:
         f"used {NAMES[config.correction]}, without {unused}"
     )
     note = f"{SHORT_NAMES[config.correction]}: too few tests for a model"
-    result.note[tested] = ["; ".join(filter(None, (note, own))) for own in result.note[tested]]
+    result.note[tested] = [
+        "; ".join(filter(None, (note, earlier))) for earlier in result.note[tested]
+    ]
     return dataclasses.replace(result, warnings=[*warnings, warning])
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurt_jax.analysis.checks.corrections import adjusted
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, why_no_model
 from neurt_jax.analysis.rescoring import Rescorer, subsample
-from neurt_jax.checks.corrections import adjusted
 from neurt_jax.errors import InputError
-from neurt_jax.procedures.learning import Progress
+from neurt_jax.runtime.compiling import ProgressCallback
 
 MAX_FEATURES = 2000
 _WORK, _TESTS = 600_000, (2000, 20_000)  # Tests times covariates, and the range of tests.
@@ -41,9 +41,11 @@ def _predictor(scaled: np.ndarray, owners: np.ndarray) -> Callable[[str], np.nda
     precision = np.linalg.inv(design.T @ design + len(names) * np.eye(len(names)))
 
     def predict(name: str) -> np.ndarray:
-        own = np.flatnonzero(names == name)
-        residual = design @ precision[:, own] @ np.linalg.inv(precision[np.ix_(own, own)])
-        return (design[:, own] - residual)[:, : np.sum(owners == name)]
+        columns = np.flatnonzero(names == name)
+        residual = (
+            design @ precision[:, columns] @ np.linalg.inv(precision[np.ix_(columns, columns)])
+        )
+        return (design[:, columns] - residual)[:, : np.sum(owners == name)]
 
     return predict
 
@@ -97,7 +99,9 @@ def _by_groups(
 
 
 @remembered
-def covariate_tests(result: Analysis, progress: Progress | None = None) -> list[CovariateTest]:
+def covariate_tests(
+    result: Analysis, progress: ProgressCallback | None = None
+) -> list[CovariateTest]:
     """A p and a q-value for each covariate, in the order in which they were given."""
     if not has_fit(result):
         raise InputError(f"covariate tests need a fitted model, and {why_no_model(result)}")

@@ -39,8 +39,10 @@ def importance(result: Analysis) -> list[Importance]:
     falls = (
         (name, weight * (rescore.whole - rescore(name, np.arange(len(rows))))) for name in names
     )
-    found = (Importance(name, float(f.sum()), float(f.std() * len(f) ** 0.5)) for name, f in falls)
-    return sorted(found, key=lambda item: -item.gain)
+    importances = (
+        Importance(name, float(f.sum()), float(f.std() * len(f) ** 0.5)) for name, f in falls
+    )
+    return sorted(importances, key=lambda item: -item.gain)
 
 
 def lifts(result: Analysis, rows: np.ndarray) -> list[dict[str, float]]:
@@ -54,8 +56,12 @@ def lifts(result: Analysis, rows: np.ndarray) -> list[dict[str, float]]:
     donors = np.tile(np.arange(_DONORS), len(rows))
     gains = [(rescore.whole - rescore(name, donors)).reshape(-1, _DONORS).mean(1) for name in names]
     return [
-        {names[i]: float(np.exp(own[i])) for i in np.argsort(-own) if own[i] > _LEAST_LIFT}
-        for own in np.transpose(gains)
+        {
+            names[i]: float(np.exp(row_gains[i]))
+            for i in np.argsort(-row_gains)
+            if row_gains[i] > _LEAST_LIFT
+        }
+        for row_gains in np.transpose(gains)
     ]
 
 

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from scipy import special
 
+from neurt_jax.analysis.checks.corrections import adjusted
 from neurt_jax.analysis.records import Asked
-from neurt_jax.analysis.scoring import Scores
-from neurt_jax.checks.corrections import adjusted
 from neurt_jax.procedures.effects import Effects
+from neurt_jax.runtime.scoring import HostScores
 
 _SHORT_OF = 0.5  # The density of z is measured over this stretch before the floor.
 _LONGEST_TAIL = 4.0
@@ -17,7 +17,7 @@ _HALVINGS, _REACH = 50, 40.0
 
 
 def spread_out(asked: Asked) -> Asked:
-    """The tests as a model is to learn from them, with the pile as a tail beyond the floor.
+    """The tests as a model is to learn from them, with those at the floor as a tail beyond it.
 
     No mixture of normals ends in a spike, and the nearest one misjudges the tests around it. The
     masked rule's guarantee asks nothing of its model, and needs p as they are.
@@ -35,32 +35,34 @@ def spread_out(asked: Asked) -> Asked:
     return dataclasses.replace(asked, z=z)
 
 
-def rescored(scores: Scores, asked: Asked, p: np.ndarray) -> Scores:
-    """Scores that owe nothing to where in that tail a test was put.
+def rescored(scores: HostScores, asked: Asked, p: np.ndarray) -> HostScores:
+    """HostScores that owe nothing to where in that tail a test was put.
 
-    The pile's lfdr follow its prior odds, and sum to the nulls that chance puts there.
+    The lfdr at the floor follow the prior odds, and sum to the nulls that chance puts there.
     """
     if asked.floor is None:
         return scores
     floor, p = asked.floor[asked.tested], p[asked.tested]
-    prior, odds = np.clip(scores.prior_mean.astype(float), 1e-6, 1 - 1e-6), scores.odds.copy()
+    prior, odds = np.clip(scores.prior_mean.astype(float), 1e-6, 1 - 1e-6), scores.log_odds.copy()
     odds[floor] = _summing_to(np.sum(1 - prior) * p[floor].max(), special.logit(prior[floor]))
     if asked.rule == "posterior" and asked.config.gate:
-        # Weights would shut it: they raise some p of the pile, and can lower none far enough.
+        # Weights would shut it: they raise some p at the floor, and can lower none far enough.
         scores = scores._replace(gate=float(adjusted(p).min()))
-    return scores._replace(odds=odds, standardised=None)
+    return scores._replace(log_odds=odds, standardised=None)
 
 
-def unshrunken(asked: Asked, effects: Effects, doubt: np.ndarray) -> tuple[Effects, np.ndarray]:
-    """The pile's effects as the table gives them. The model would draw them towards its tail."""
+def unshrunken(
+    asked: Asked, effects: Effects, chance_small: np.ndarray
+) -> tuple[Effects, np.ndarray]:
+    """Effects at the floor, as the table gives them. The model would draw them towards its tail."""
     if asked.floor is None or asked.se is None:
-        return effects, doubt
+        return effects, chance_small
     floor, z, se = (values[asked.tested] for values in (asked.floor, asked.z, asked.se))
     least = asked.min_effect / se
     within = special.ndtr(least - np.abs(z)) - special.ndtr(-least - np.abs(z))
     mean, sd = np.where(floor, z * se, effects.mean), np.where(floor, se, effects.sd)
     effects = effects._replace(mean=mean, sd=sd)
-    return effects, np.where(floor, np.fmax(doubt, within), doubt)
+    return effects, np.where(floor, np.fmax(chance_small, within), chance_small)
 
 
 def _summing_to(nulls: float, log_odds: np.ndarray) -> np.ndarray:

@@ -39,11 +39,11 @@ def frequent(result: Analysis, size: int = 2, top: int = 100, most: int = 10) ->
         # A triple is no more frequent than its pairs, so the search can stop here.
         if pairs[i, j] <= (best[-1][0] if len(best) == most else 0):
             break
-        found: list[tuple[int, tuple[int, ...]]] = [(int(pairs[i, j]), (i, j))]
+        itemsets: list[tuple[int, tuple[int, ...]]] = [(int(pairs[i, j]), (i, j))]
         if size == 3:
             counts = (chosen[:, i] * chosen[:, j]) @ chosen[:, j + 1 :]
-            found = [(int(c), (i, j, k)) for k, c in enumerate(counts, j + 1) if c]
-        best = heapq.nlargest(most, best + found, key=lambda item: item[0])
+            itemsets = [(int(c), (i, j, k)) for k, c in enumerate(counts, j + 1) if c]
+        best = heapq.nlargest(most, best + itemsets, key=lambda item: item[0])
 
     def describe(count: int, members: tuple[int, ...]) -> Pattern:
         columns, share = np.sort(tags[list(members)]), count / len(chosen)

@@ -13,6 +13,6 @@ PRESETS = {
 
 def preset_title(config: Config) -> str | None:
     """The paper's name for these settings, if they are a preset's."""
-    own = {name: getattr(config, name) for name in ("correction", "mask")}
+    settings = {name: getattr(config, name) for name in ("correction", "mask")}
     plain = config.replace(alternative="two-sided", null="theoretical", is_preset=True)
-    return next((t for m, t in PRESETS.items() if getattr(Config, m)(**own) == plain), None)
+    return next((t for m, t in PRESETS.items() if getattr(Config, m)(**settings) == plain), None)

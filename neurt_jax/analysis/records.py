@@ -10,12 +10,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from neurt_jax.checks.corrections import adjusted
-from neurt_jax.inputs.blocks import only
-from neurt_jax.inputs.decisions import Decision
-from neurt_jax.inputs.encoding import Covariates
-from neurt_jax.inputs.groups import Groups
-from neurt_jax.inputs.statistics import interval_p, p_values
+from neurt_jax.analysis.checks.corrections import adjusted
+from neurt_jax.analysis.inputs.decisions import Decision
+from neurt_jax.analysis.inputs.encoding import Covariates
+from neurt_jax.analysis.inputs.groups import Groups
+from neurt_jax.analysis.inputs.statistics import interval_p, p_values
+from neurt_jax.blocks import only
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.model import Model
@@ -110,7 +110,7 @@ class Fitting:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Found:
+class Findings:
     """Each row's scores, and what the selection saw."""
 
     qvalue: np.ndarray
@@ -134,7 +134,7 @@ class Found:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Analysis(Asked, Fitting, Found):
+class Analysis(Asked, Fitting, Findings):
     """The three records as one. Their fields lie side by side, as those of a `Result` must."""
 
     @functools.cached_property
@@ -153,9 +153,11 @@ class Analysis(Asked, Fitting, Found):
         return spread(self, adjusted(only(self.tested, self.claim_p), "bh", self.total_tests))
 
 
-def fields_of(*records: Asked | Fitting | Found) -> dict[str, Any]:
+def fields_of(*records: Asked | Fitting | Findings) -> dict[str, Any]:
     """The keywords that make an ``Analysis`` of some records."""
-    return {f.name: getattr(own, f.name) for own in records for f in dataclasses.fields(own)}
+    return {
+        f.name: getattr(record, f.name) for record in records for f in dataclasses.fields(record)
+    }
 
 
 def reshaped(analysis: Analysis, shape: tuple[int, ...] | None) -> dict[str, Any]:

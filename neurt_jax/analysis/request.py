@@ -74,9 +74,9 @@ def make_request(
     # A model that was fitted to two-sided p-values is unsigned, and two-sided as well.
     if unsigned or (model and base.unsigned and alternative == "two-sided"):
         alternative = "unsigned"
-    given = {"alternative": alternative, "null": null, "correction": correction}
+    overrides = {"alternative": alternative, "null": null, "correction": correction}
     try:
-        settings = base.snapshot().replace(**{k: v for k, v in given.items() if v is not None})
+        settings = base.snapshot().replace(**{k: v for k, v in overrides.items() if v is not None})
     except ValueError as error:
         # Config's messages start with the setting at fault.
         name, rest = str(error).split(" ", 1)

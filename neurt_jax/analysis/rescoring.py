@@ -7,9 +7,9 @@ from jaxtyping import Array
 
 from neurt_jax import steps
 from neurt_jax.analysis.records import Analysis
+from neurt_jax.procedures.learning import Observed, log_likelihood_ratio
 from neurt_jax.procedures.model import FoldParts, Model
-from neurt_jax.steps.densities.observed import bounded
-from neurt_jax.storage import programs
+from neurt_jax.runtime import programs
 
 _PROMISING = 3.0  # A subsample favours tests with |z| beyond about this.
 
@@ -19,16 +19,20 @@ def _scale(model: Model, features: Array) -> Array:
 
 
 def _log_likelihood(
-    model: Model, z: Array, own: Array, pool: Array, donors: Array, swapped: Array
+    model: Model, z: Array, features: Array, pool: Array, donors: Array, swapped: Array
 ) -> Array:
     """Of tests laid out as (folds, rows), each by its own fold's network alone."""
 
-    def one_fold(parts: FoldParts, z: Array, own: Array, donors: Array) -> Array:
-        log_beta, tilt = model.fold_beliefs(parts, jnp.where(swapped[None], pool[donors], own))
-        ratio = model.log_ratio(model.null.standardise(z.astype(own.dtype)), tilt)
-        return steps.log_marginal_likelihood(log_beta, bounded(ratio))
+    def one_fold(parts: FoldParts, z: Array, features: Array, donors: Array) -> Array:
+        log_beta, tilt = model.prior_of_fold(
+            parts, jnp.where(swapped[None], pool[donors], features)
+        )
+        ratio = log_likelihood_ratio(
+            model, Observed(model.null.standardise(z.astype(features.dtype))), tilt
+        )
+        return steps.log_marginal_likelihood(log_beta, ratio)
 
-    return jax.vmap(one_fold)(model.fold_parts, z, own, donors)
+    return jax.vmap(one_fold)(model.fold_parts, z, features, donors)
 
 
 def subsample(
@@ -61,10 +65,12 @@ class Rescorer:
         longest = max(*map(len, members), 64)
         unit = 2 ** (longest.bit_length() - 3)
         width = -(-longest // unit) * unit
-        self._layout = np.stack([np.pad(own, (0, width - len(own))) for own in members])
+        self._layout = np.stack(
+            [np.pad(member_rows, (0, width - len(member_rows))) for member_rows in members]
+        )
         self._place = np.empty(len(rows), int)
-        for number, own in enumerate(members):
-            self._place[own] = number * width + np.arange(len(own))
+        for number, member_rows in enumerate(members):
+            self._place[member_rows] = number * width + np.arange(len(member_rows))
         both = matrix[np.concatenate([rows, pool])]
         scaled = np.asarray(programs.call(_scale, (), model, both))
         self.scaled, self.owners = scaled[: len(rows)], np.array(result.covariates.owners)
@@ -77,5 +83,5 @@ class Rescorer:
 
     def __call__(self, covariate: str | None, donors: np.ndarray) -> np.ndarray:
         """Each row's log likelihood, when its ``covariate`` is that of its donor in the pool."""
-        found = self._program(*self._fixed, donors[self._layout], self.owners == covariate)
-        return np.asarray(found, float).ravel()[self._place]
+        log_likelihood = self._program(*self._fixed, donors[self._layout], self.owners == covariate)
+        return np.asarray(log_likelihood, float).ravel()[self._place]

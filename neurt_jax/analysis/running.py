@@ -5,45 +5,46 @@ import numpy as np
 from jaxtyping import Array
 
 from neurt_jax import steps
-from neurt_jax.analysis import padding
-from neurt_jax.analysis.padding import Tests
+from neurt_jax.analysis.inputs.encoding import Covariates
 from neurt_jax.analysis.records import Asked
 from neurt_jax.analysis.request import Request
-from neurt_jax.analysis.rules import RULES, Outcome
-from neurt_jax.analysis.scoring import Scorer
-from neurt_jax.inputs.blocks import only
-from neurt_jax.inputs.encoding import Covariates
+from neurt_jax.blocks import only
 from neurt_jax.procedures.inputs import Status
-from neurt_jax.procedures.learning import Progress
-from neurt_jax.storage import programs
+from neurt_jax.runtime import padding, programs
+from neurt_jax.runtime.compiling import ProgressCallback
+from neurt_jax.runtime.host import RULES, Outcome
+from neurt_jax.runtime.padding import HostTests
+from neurt_jax.runtime.scoring import Scorer
 
 
 def _tests(
     z: np.ndarray, covariates: Covariates, groups: np.ndarray | None, height: int, request: Request
-) -> Tests:
+) -> HostTests:
     x, aux = covariates.x, covariates.aux
-    _, columns = padding.padded_shape(height, x.shape[1], aux.shape[1], request)
-    return Tests(z, x, aux, groups, columns, request.config.unsigned)
+    columns = x.shape[1]
+    if request.model is None:
+        columns = padding.padded_columns(height, columns, aux.shape[1], request.config)
+    return HostTests(z, x, aux, groups, columns, request.config.unsigned)
 
 
 def compile_ahead(height: int, sample: Covariates, grouped: bool, request: Request) -> None:
     """Start on the programs that fit a table of this height, with covariates like these."""
     z = np.zeros(len(sample.matrix))
     tests = _tests(z, sample, z.astype(np.int32) if grouped else None, height, request)
-    if padding.is_padded(request):
-        RULES[request.rule](tests, height, request)
+    if padding.is_padded(request.config):
+        RULES[request.rule](tests, height, request.seed, request.config)
 
 
-def run_rule(asked: Asked, request: Request, progress: Progress | None) -> Outcome:
+def run_rule(asked: Asked, request: Request, progress: ProgressCallback | None) -> Outcome:
     """Fit by the rule that was asked for, or score with the model that was given."""
     z, covariates, groups = only(asked.tested, asked.z), asked.covariates, asked.groups
     tests = _tests(z, covariates, None if groups is None else groups.numbers, len(z), request)
     if request.model is not None:
         model = request.model.replace(encoding=None)
         scorer = Scorer(tests, model, by_fold=False, height=len(z))
-        scorer.all(model, None)
+        scorer.score_all(model, None)
         return _with_status(Outcome(scorer.scores, None, request.model, None))
-    rule = RULES[request.rule](tests, len(z), request)
+    rule = RULES[request.rule](tests, len(z), request.seed, request.config)
     outcome = _with_status(rule.run(progress or (lambda _: None)))
     model = outcome.model.replace(status=np.int32(outcome.scores.status or 0))
     if spare := model.x_columns - covariates.x.shape[1]:
@@ -53,7 +54,7 @@ def run_rule(asked: Asked, request: Request, progress: Progress | None) -> Outco
 
 def _with_status(outcome: Outcome) -> Outcome:
     scores, status = outcome.scores, Status(int(outcome.model.status))
-    failed = any(np.isnan(own).any() for own in (scores.odds, scores.weight) if own is not None)
+    failed = any(np.isnan(v).any() for v in (scores.log_odds, scores.raw_weight) if v is not None)
     status = status or (Status.TRAINING_FAILED if failed else Status.OK)
     return outcome._replace(scores=scores._replace(status=status))
 

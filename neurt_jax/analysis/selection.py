@@ -1,93 +1,104 @@
-"""Step 6 on the host, in float64. In float32 the strongest tests would all get q = 0."""
+"""Step 6 for `discover`, in float64. In float32 the strongest tests would all get q = 0."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from neurt_jax.checks.corrections import adjusted
-from neurt_jax.inputs.blocks import by_blocks, spans
-from neurt_jax.procedures.config import Config
+from neurt_jax import steps
+from neurt_jax.analysis import floors, sizes
+from neurt_jax.analysis.checks.corrections import TINY
+from neurt_jax.analysis.inputs.statistics import p_values
+from neurt_jax.analysis.records import Analysis, Asked, Findings, spread
+from neurt_jax.blocks import by_blocks, only, spans
+from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.masked import CERTAIN
-from neurt_jax.procedures.predict import SUREST
-from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END
-from neurt_jax.steps.selection.gate import EVEN_SHARE as GATE_EVEN_SHARE
-from neurt_jax.steps.selection.weighting import EVEN_SHARE
-
-# Smaller floats lose digits, and spreadsheets read them as text.
-LEAST = float(np.finfo(float).tiny)
+from neurt_jax.procedures.scoring import Selection, gate_by_priors, select_by_weights
+from neurt_jax.runtime.scoring import HostScores
+from neurt_jax.steps.selection.weighting import divide_by_mean
 
 
-class Selection(NamedTuple):
-    """What a rule makes of the tested rows."""
-
-    ungated: np.ndarray
-    """The q-values before the gate."""
-    gate: float | None = None
-    null_share: float | None = None
-
-    @property
-    def qvalue(self) -> np.ndarray:
-        """Never 0, which would claim certainty and has no log."""
-        return np.maximum(self.ungated, max(self.gate or 0, LEAST))
-
-
-def mean_of_stronger(chance: np.ndarray) -> np.ndarray:
-    """``steps.qvalues``: each test's mean chance of error, over those at least as strong."""
-    order = np.argsort(chance)
-    ordered, found = chance[order], np.empty(len(chance))
-    means = np.maximum.accumulate(np.cumsum(ordered) / np.arange(1, len(chance) + 1))
-    found[order] = means[np.searchsorted(ordered, ordered, "right") - 1]
-    return np.minimum(found, 1)
+def selected(asked: Asked, scores: HostScores, fold: np.ndarray | None, p: np.ndarray) -> Findings:
+    """The tests' probabilities, and the q-values that their rule gives them."""
+    if scores.status != Status.OK:
+        ones = np.ones(len(scores.log_odds))
+        fields = _fields(asked, Selection(ones), None if scores.raw_weight is None else ones)
+        scores = HostScores(-np.inf * ones, 0 * ones)
+    else:
+        scores = floors.rescored(scores, asked, p)
+        fields = _fields(asked, *_select(asked, scores, fold, only(asked.tested, p)))
+    return Findings(
+        **fields,
+        posterior=spread(asked, _probability(scores.log_odds, 1)),
+        lfdr=spread(asked, _probability(scores.log_odds, -1, TINY)),
+        prior_mean=spread(asked, scores.prior_mean),
+        p=p,
+    )
 
 
-def gate_by_priors(p: np.ndarray, prior_mean: np.ndarray) -> float:
-    """Simes' test with the prior odds for weights, as in ``procedures.predict.gated``."""
-    odds = by_blocks(lambda own: own / (1 + SUREST - own), prior_mean)
-    scale = (1 - GATE_EVEN_SHARE) / max(odds.mean(dtype=float), 1e-30)
-    u = by_blocks(lambda p, odds: p / (GATE_EVEN_SHARE + scale * odds), p, odds)
-    return float(adjusted(u).min())
+def _probability(log_odds: np.ndarray, sign: int, least: float = 0.0) -> np.ndarray:
+    return by_blocks(lambda v: np.maximum(special.expit(sign * v.astype(float)), least), log_odds)
 
 
-def as_weights(area: np.ndarray, fold: np.ndarray | None) -> np.ndarray:
-    """``steps.selection.weighting.as_weights`` in each fold, of areas raised to their power."""
-    fold = np.zeros(len(area), np.int8) if fold is None else fold
-    parts, folds = [(fold[rows], area[rows]) for rows in spans(len(area))], int(fold.max()) + 1
-    counts = sum(np.bincount(own, None, folds) for own, _ in parts)
-    mean = sum(np.bincount(*part, folds) for part in parts) / np.maximum(counts, 1)
-
-    def some(area: np.ndarray, fold: np.ndarray) -> np.ndarray:
-        return EVEN_SHARE + (1 - EVEN_SHARE) * (area / np.maximum(mean, 1e-30)[fold])
-
-    return by_blocks(some, area, fold)
-
-
-def by_masking(ungated: np.ndarray, p: np.ndarray, gate: float | None) -> Selection:
-    """Counting cannot rank the tests that are certain, so they get Bonferroni's q-values."""
-    return Selection(np.where(ungated > 0, ungated, len(p) * np.minimum(p, CERTAIN)), gate)
-
-
-def by_weights(
-    p: np.ndarray, weight: np.ndarray, fold: np.ndarray | None, config: Config
-) -> Selection:
-    """The weighted rule's correction and gate, as in ``procedures.predict.weighted_selection``."""
-    weight = np.asarray(weight, float)
-    u = p / weight
-    if config.correction == "holm":
-        return Selection(_holm(u, weight, np.zeros(len(p), int) if fold is None else fold))
-    if config.correction != "adaptive":
-        return Selection(adjusted(u, config.correction))
-    # A p that was rounded to the threshold counts as null, whichever way its last bit fell.
-    beyond = weight.max() + weight.sum(where=p > TAIL_END - 1e-12)
-    share = float(np.clip(beyond / (len(p) * (1 - TAIL_END)), LEAST_NULL_SHARE, 1))
-    u *= share
-    qvalue = adjusted(u)
-    return Selection(qvalue, min(float(qvalue.min()) / share, 1) if config.gate else None, share)
+def _select(
+    asked: Asked, scores: HostScores, fold: np.ndarray | None, p: np.ndarray
+) -> tuple[Selection, np.ndarray | None]:
+    """By the rule that gave these scores; and its weights, if it has any."""
+    config = asked.config
+    if scores.raw_weight is not None:
+        if scores.standardised is not None:
+            p = p_values(scores.standardised, config.alternative)
+        weight = _normalised_in_each_fold(scores.raw_weight, fold)
+        return select_by_weights(p, weight, fold, None, config, np), weight
+    gate = scores.gate
+    if gate is None:
+        gate = gate_by_priors(p, scores.prior_mean.astype(float), None, config, np)
+    if (qvalue := scores.masked_qvalue) is not None:
+        # Counting cannot rank the tests that are certain, so they get Bonferroni's q-values.
+        return Selection(np.where(qvalue > 0, qvalue, len(p) * np.minimum(p, CERTAIN)), gate), None
+    return Selection(steps.qvalues(_probability(scores.log_odds, -1), xp=np), gate), None
 
 
-def _holm(u: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    order, found = np.argsort(u), np.empty(len(u))
-    for number in np.unique(fold):
-        own = order[fold[order] == number]
-        left = np.cumsum(weight[own][::-1])[::-1]
-        found[own] = np.maximum.accumulate(len(u) * u[own] * left / left[0])
-    return np.minimum(found, 1)
+def _normalised_in_each_fold(raw_weight: np.ndarray, fold: np.ndarray | None) -> np.ndarray:
+    fold = np.zeros(len(raw_weight), np.int8) if fold is None else fold
+    blocks, folds = (
+        [(fold[rows], raw_weight[rows]) for rows in spans(len(fold))],
+        int(fold.max()) + 1,
+    )
+    counts = sum(np.bincount(labels, None, folds) for labels, _ in blocks)
+    totals = sum(np.bincount(*block, folds) for block in blocks)
+    mean = np.maximum(totals / np.maximum(counts, 1), 1e-30)
+    return by_blocks(lambda raw, labels: divide_by_mean(raw, mean[labels]), raw_weight, fold)
+
+
+def _fields(asked: Asked, selection: Selection, weight: np.ndarray | None) -> dict[str, Any]:
+    """Those that come of the selection, whose own arrays can then be let go."""
+    gate, share = (None if value is None else float(value) for value in selection[1:])
+    qvalue = np.maximum(selection.ungated, max(gate or 0, TINY))
+    return {
+        "held_back": int(np.sum((selection.ungated <= asked.alpha) & (qvalue > asked.alpha))),
+        "qvalue": spread(asked, qvalue),
+        "weight": None if weight is None else spread(asked, weight),
+        "null_share": share,
+        "gate": gate,
+    }
+
+
+def beyond_least_effect(result: Analysis) -> Analysis:
+    """The same fit, for the claim that an effect is larger than ``min_effect``."""
+    tested, (_, lfdr) = result.tested, sizes.posterior_effects(result)
+    weight = None if result.weight is None else result.weight[tested]
+    if weight is None:
+        # A large effect is an effect, so the gate stands.
+        selection = Selection(steps.qvalues(lfdr, xp=np), result.gate)
+    else:
+        p = result.claim_p[tested]
+        selection = select_by_weights(p, weight, result.fold, None, result.config, np)
+    return dataclasses.replace(
+        result,
+        **_fields(result, selection, weight),
+        posterior=spread(result, 1 - lfdr),
+        lfdr=spread(result, np.maximum(lfdr, TINY)),
+        mirror_fdp=None,
+    )

@@ -3,17 +3,19 @@
 import numpy as np
 from scipy import special
 
+from neurt_jax import steps
 from neurt_jax.analysis import floors
-from neurt_jax.analysis.padding import pad, unpadded
+from neurt_jax.analysis.checks.corrections import TINY
+from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, spread, why_no_model
-from neurt_jax.analysis.selection import LEAST, mean_of_stronger
 from neurt_jax.errors import InputError
-from neurt_jax.inputs.statistics import Statistic
 from neurt_jax.options import option, options
-from neurt_jax.procedures.effects import Doubt, Effects, effects_and_doubt, sizing_of
-from neurt_jax.procedures.inputs import Arguments
+from neurt_jax.procedures.effects import EffectPosterior, Effects
 from neurt_jax.procedures.model import Model
-from neurt_jax.storage import programs
+from neurt_jax.runtime import programs
+from neurt_jax.runtime.arguments import Arguments
+from neurt_jax.runtime.entry_points import effects_of, sizing_of
+from neurt_jax.runtime.padding import pad, unpadded
 
 _UNDERFLOW = 1e-30  # A float32 chance under this may have been lost.
 _CONSERVATIVE = (
@@ -93,20 +95,18 @@ def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
         raise InputError(obstacle)
     if not has_fit(result):
         raise InputError(f"effects need a fitted model, and there is none: {why_no_model(result)}")
-    found = programs.call(effects_and_doubt, (), *_padded(result), np.float64(result.min_effect))
-    return floors.unshrunken(result, *_in_float64(result, *unpadded(found, result.tested.sum())))
+    posterior = programs.call(effects_of, (), *_padded(result), np.float64(result.min_effect))
+    return floors.unshrunken(result, *_in_float64(result, unpadded(posterior, result.tested.sum())))
 
 
-def _in_float64(
-    result: Analysis, found: tuple[np.ndarray, ...], doubt: Doubt
-) -> tuple[Effects, np.ndarray]:
+def _in_float64(result: Analysis, posterior: EffectPosterior) -> tuple[Effects, np.ndarray]:
     """Where float32 underflows, the lfsr is the lfdr, and the effect is as it was observed."""
     assert result.model is not None
     (mean, sd), tested = map(float, result.model.null), result.tested
-    lfdr = np.maximum(special.expit(-np.asarray(doubt.odds, float)), LEAST)
+    lfdr = np.maximum(special.expit(-np.asarray(posterior.log_odds, float)), TINY)
     least = result.min_effect / (1 if result.se is None else result.se[tested])
     far = special.ndtr((least - np.abs(result.z[tested] - mean)) / sd)
-    small = np.maximum(doubt.small, np.minimum(far, _UNDERFLOW))
-    lfsr = np.maximum(found[2], np.minimum(lfdr, _UNDERFLOW))
+    small = np.maximum(posterior.chance_small, np.minimum(far, _UNDERFLOW))
+    lfsr = np.maximum(posterior.lfsr, np.minimum(lfdr, _UNDERFLOW))
     within = np.nan_to_num(np.minimum(lfdr + (1 - lfdr) * small, 1), nan=1)
-    return Effects(found[0], found[1], lfsr, mean_of_stronger(lfsr)), within
+    return Effects(posterior.mean, posterior.sd, lfsr, steps.qvalues(lfsr, xp=np)), within

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES, adjusted
+from neurt_jax.analysis.checks.limits import use_weighted
+from neurt_jax.analysis.checks.null import null_moments
+from neurt_jax.analysis.inputs.decisions import Decision
 from neurt_jax.analysis.presets import preset_title
 from neurt_jax.analysis.records import Analysis, remembered
-from neurt_jax.checks.corrections import NAMES, SHORT_NAMES, adjusted
-from neurt_jax.checks.limits import use_weighted
-from neurt_jax.checks.null import null_moments
 from neurt_jax.errors import listing, quote
-from neurt_jax.inputs.decisions import Decision
 
 _ASSUMPTIONS = {
     "posterior": "independent tests, and a model that fits the whole histogram of z",
@@ -31,9 +31,9 @@ def headline(result: Analysis) -> str:
 
 def joint_headline(parts: Sequence[Analysis]) -> str:
     """The same for the analyses of one table."""
-    found, first = sum(part.rejected.sum() for part in parts), parts[0]
+    discoveries, first = sum(part.rejected.sum() for part in parts), parts[0]
     level = f"{first.error_rate} {first.alpha:g}"
-    return f"{found:,} discoveries in {len(parts):,} analyses, each at {level}"
+    return f"{discoveries:,} discoveries in {len(parts):,} analyses, each at {level}"
 
 
 def answer(result: Analysis) -> dict[str, str]:
@@ -62,15 +62,15 @@ def of_several(parts: Sequence[Analysis], notes: Sequence[str] = ()) -> str:
     lines = [f"{len(parts):,} analyses by {by}; the error rate holds within each:"]
     for part in parts:
         held = f"; the gate held back {part.held_back:,}" if part.held_back else ""
-        found = f"{headline(part)} (BH {found_by_bh(part):,}); {method(part)}{held}"
-        lines.append(f"  {_label(part)}: {found if part.tested.any() else 'nothing to test'}")
+        outcome = f"{headline(part)} (BH {found_by_bh(part):,}); {method(part)}{held}"
+        lines.append(f"  {_label(part)}: {outcome if part.tested.any() else 'nothing to test'}")
     known = [*map(facts, results)]
     for kind in ("this rule assumes", "advice", "covariates"):
-        lines += dict.fromkeys(f"  {kind}: {own[kind]}" for own in known if kind in own)
+        lines += dict.fromkeys(f"  {kind}: {entry[kind]}" for entry in known if kind in entry)
     lines += _readings(results)
     lines += dict.fromkeys(f"note: {text}" for result in results for text in result.remarks)
     lines += (f"note: {text}" for text in notes)
-    lines += (f"warning: {_label(own)}: {text}" for own in results for text in own.warnings)
+    lines += (f"warning: {_label(entry)}: {text}" for entry in results for text in entry.warnings)
     return "\n".join(lines)
 
 
@@ -132,7 +132,7 @@ def facts(result: Analysis) -> dict[str, str]:
             "average 1 over all the tests"
         )
     if result.null_share is not None:
-        lines["share of nulls"] = f"{result.null_share:.2f} of the weight, counted from the tail"
+        lines["estimated proportion of true nulls (pi0)"] = f"{result.null_share:.2f}"
     if result.rule in _ASSUMPTIONS:
         lines["this rule assumes"] = (
             f"{_ASSUMPTIONS[result.rule]}; if tests share noise, its FDR can be far above alpha"

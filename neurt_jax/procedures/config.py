@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import optax
 
 from neurt_jax import steps
-from neurt_jax.steps.adjustment.parts import ADJUSTMENTS
+from neurt_jax.steps.adjustment import ADJUSTMENTS
 from neurt_jax.steps.common.fingerprint import fingerprint
-from neurt_jax.steps.common.sampling import Count
+from neurt_jax.steps.common.folds import Count
 from neurt_jax.steps.densities.mixture import MAX_SHIFT
 from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
@@ -72,14 +72,16 @@ class Config:
             "dropout" random stream. An NNX module is copied, and every fold starts from its values.
         network_sees_aux: Prior. Whether the network is fed aux as well as x.
         scaling: Prior. Covariates become normal scores of their "ranks", or are made "standard".
-        tilt: Prior. Whether covariates may set the direction and size of effects too.
+        tilt: Prior. Whether covariates may set the direction and size of effects too. The
+            weighted rule learns this only for its ``model``, and not for the tests' weights.
         adjustment: Adjustment. "additive" adds aux to the network's log odds, "paper" replaces the
             network's output by its regression on aux, and "none" skips the step; or an
             ``Adjustment`` of your own.
         optimizer: Training. An optax optimiser; None for Adam with a cosine schedule.
         penalties: Training. Candidates, of which held-out likelihood picks one. None picks them
             by the counts of features and tests.
-        folds: Training. Cross-fitting folds.
+        folds: Training. Cross-fitting folds. If one holds over 30% of the tests, ``fit``'s additive
+            adjustment does not correct the network.
         epochs: Training. Passes over the training part.
         batch_size: Training. Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
             512, the default, is halved for a network with one input.
@@ -212,7 +214,7 @@ class Config:
 
     @property
     def adjuster(self) -> steps.Adjustment:
-        """The part that ``adjustment`` names."""
+        """The ``Adjustment`` object that ``adjustment`` names."""
         return ADJUSTMENTS[self.adjustment] if isinstance(self.adjustment, str) else self.adjustment
 
     def penalties_for(self, tests: Count, features: int) -> tuple[steps.Penalty, ...]:
@@ -282,3 +284,6 @@ class Config:
         penalties = (steps.Penalty(ridge=1.0), steps.Penalty(ridge=30.0))
         plain = cls(learn_null=False, gate=False, tilt=False, scaling="standard", is_preset=True)
         return plain.replace(network=linear, penalties=penalties).replace(**changes)
+
+
+DEFAULT = Config()

@@ -1,17 +1,15 @@
-"""Shapes are checked while tracing; values, which are unknown then, set a status code."""
+"""The tests that a rule is given. Shapes are checked while tracing, and bad values set a status."""
 
 import enum
-from typing import NamedTuple
+from collections.abc import Callable
 
+import flax.struct
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from neurt_jax import steps
 from neurt_jax.procedures.config import Config
-from neurt_jax.steps.common.sampling import Count
+from neurt_jax.procedures.sample import Sample
 
 
 class Status(enum.IntEnum):
@@ -37,77 +35,107 @@ class Status(enum.IntEnum):
         )[self]
 
 
-class Design(NamedTuple):
-    """All that is known of the tests but their statistics. Absent covariates have no columns."""
-
-    x: Float[Array, "n d"]
-    aux: Float[Array, "n k"]
-    groups: Int[Array, " n"] | None = None
-    where: Bool[Array, " n"] | None = None
-    """False rows are padding; None if there is none."""
-    fold: Int[Array, " n"] | None = None
-    """If the folds are settled already."""
-    counts: Float[Array, " n"] | None = None
-    """If the rows were drawn from a table, how many tests each stands for."""
-    plain: Bool[Array, " n"] | None = None
-    """Those of the drawn rows that are a uniform sample."""
-
-    @property
-    def tests(self) -> Count:
-        """The true count of tests: traced, if there may be padding."""
-        return len(self.x) if self.where is None else self.where.sum()
-
-    @property
-    def real(self) -> Bool[Array, " n"]:
-        """The rows that are tests."""
-        return jnp.ones(len(self.x), bool) if self.where is None else self.where
-
-    def fill(self, values: Array, padding: Array | float) -> Array:
-        """``values``, with ``padding`` in the rows that are no tests."""
-        if self.where is None:
-            return values
-        return jnp.where(jnp.expand_dims(self.where, range(1, values.ndim)), values, padding)
-
-
-class Arguments(NamedTuple):
-    """The arrays of a call, as they were given."""
-
-    z: Array
-    x: Array | None
-    aux: Array | None
-    groups: Array | None
-    where: Array | None
+def first_failure(earlier: Array, later: Array) -> Int[Array, ""]:
+    """Of two statuses, the one to report: an earlier failure explains a later one."""
+    return jnp.where(earlier == 0, later, earlier)
 
 
 def flag(status: Array, failed: Array, code: Status) -> Int[Array, ""]:
-    """Record a failure, unless an earlier one explains it."""
+    """``status``, or ``code`` if all was well until something ``failed``."""
     return jnp.where((status == 0) & failed, int(code), status)
 
 
-def as_array(name: str, values: ArrayLike) -> Array:
-    """A real JAX array, or an error that names the argument."""
-    try:
-        array = jnp.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a numeric array; discover takes tables") from error
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"{name} must be real; got {array.dtype}")
-    return array
+class Tests(flax.struct.PyTreeNode):
+    """Statistics, and what else is known of them. Absent covariates have no columns."""
+
+    z: Float[Array, " n"]
+    x: Float[Array, "n d"]
+    aux: Float[Array, "n k"]
+    groups: Int[Array, " n"]
+    """Tests that may depend on each other. By default each test is a group of its own."""
+    where: Bool[Array, " n"] | None
+    """False rows are left out; None if every row is a test."""
+    status: Int[Array, ""]
+
+    @property
+    def is_test(self) -> Bool[Array, " n"]:
+        """The rows that are not left out."""
+        return jnp.ones(len(self.z), bool) if self.where is None else self.where
+
+    @property
+    def count(self) -> int | Array:
+        """How many those are."""
+        return len(self.z) if self.where is None else self.where.sum()
+
+    @property
+    def numbers(self) -> Int[Array, " n"]:
+        """The tests, counted from 1."""
+        return jnp.arange(1, len(self.z) + 1) if self.where is None else jnp.cumsum(self.where)
+
+    def fill(self, values: Array, filling: Array | float) -> Array:
+        """``values``, with ``filling`` in the rows that are left out."""
+        if self.where is None:
+            return values
+        return jnp.where(jnp.expand_dims(self.where, range(1, values.ndim)), values, filling)
+
+    def map(
+        self, function: Callable[..., PyTree], *columns: PyTree, only: Array | None = None
+    ) -> PyTree:
+        """``function(tests, *columns)``, for one that treats each test by itself.
+
+        With ``only``, the other tests get 0. `LargeTests` gives the same result in less memory.
+        """
+        values = function(self, *columns)
+        return values if only is None else jax.tree.map(lambda v: jnp.where(only, v, 0), values)
+
+    def as_sample(self, fold: Int[Array, " n"], config: Config) -> Sample:
+        """Every test with a weight of 1, not yet shuffled or scaled."""
+        return Sample(
+            row=jnp.arange(len(self.z)),
+            z=self.z,
+            covariates=jnp.hstack([self.x, self.aux]),
+            groups=self.groups,
+            fold=fold,
+            sampling_weight=self.is_test.astype(self.z.dtype),
+            is_uniform=self.is_test,
+            fold_sizes=jnp.zeros(config.folds, jnp.int32)
+            .at[fold]
+            .add(self.is_test.astype(jnp.int32)),
+            x_columns=self.x.shape[1],
+        )
+
+    def training_sample(self, key: PRNGKeyArray, fold: Int[Array, " n"], config: Config) -> Sample:
+        """The tests to learn from: all of them. `LargeTests` draws a sample above ``max_tests``."""
+        if self.x.shape[1] + self.aux.shape[1] and len(self.z) < 2 * config.folds:
+            raise ValueError(f"z has {len(self.z)} tests, too few for folds={config.folds}")
+        return self.as_sample(fold, config).shuffle_and_scale(key, self.numbers, config)
 
 
-def as_arrays(
-    z: ArrayLike,
-    x: ArrayLike | None,
-    aux: ArrayLike | None,
-    groups: ArrayLike | None = None,
-    where: ArrayLike | None = None,
-) -> Arguments:
-    """Convert before ``jit``, which would take a list for many scalar arguments."""
-    if isinstance(groups, np.ndarray) and groups.dtype.kind in "iu" and groups.itemsize > 4:
-        # Labels of 64 bits would be cut to their lower half, and so be merged.
-        groups = (groups ^ (groups >> 32) * 0x7FEB352D).astype(np.uint32)
-    given = zip(Arguments._fields[1:], (x, aux, groups, where), strict=True)
-    return Arguments(as_array("z", z), *(v if v is None else as_array(n, v) for n, v in given))
+def check_tests(
+    z: Array,
+    x: Array | None = None,
+    aux: Array | None = None,
+    groups: Array | None = None,
+    where: Array | None = None,
+) -> Tests:
+    """Check the shapes, and replace bad values by zeros with a status that says so."""
+    if z.ndim != 1 or not z.size:
+        raise ValueError(f"z must have shape (n,), n >= 1; got {z.shape}. vmap over replicates")
+    z = z.astype(z.dtype if z.dtype == jnp.float64 else jnp.float32)
+    x, aux = _columns("x", x, z), _columns("aux", aux, z)
+    check_labels("groups", groups, z, jnp.integer, "integers")
+    check_labels("where", where, z, jnp.bool_, "booleans")
+    tests = Tests(z, x, aux, jnp.zeros(len(z), int), where, jnp.zeros((), jnp.int32))
+    z, x, aux = (tests.fill(values, 0) for values in (z, x, aux))
+    status = flag(tests.status, jnp.isnan(z).any(), Status.NAN_STATISTIC)
+    finite = jnp.isfinite(x).all() & jnp.isfinite(aux).all()
+    return tests.replace(
+        z=jnp.where(jnp.isnan(z), 0, z),
+        x=jnp.where(jnp.isfinite(x), x, 0),
+        aux=jnp.where(jnp.isfinite(aux), aux, 0),
+        groups=tests.numbers if groups is None else groups,
+        status=flag(status, ~finite, Status.NONFINITE_COVARIATE),
+    )
 
 
 def _columns(name: str, values: Array | None, z: Array) -> Array:
@@ -121,45 +149,9 @@ def _columns(name: str, values: Array | None, z: Array) -> Array:
     return (values[:, None] if values.ndim == 1 else values).astype(z.dtype)
 
 
-def checked_labels(
-    name: str, values: Array | None, z: Array, kind: type, wanted: str
-) -> Array | None:
-    """Refuse groups or padding of the wrong shape or type."""
+def check_labels(name: str, values: Array | None, z: Array, kind: type, wanted: str) -> None:
+    """Refuse ``groups`` or ``where`` of the wrong shape or type."""
     if values is not None and (values.shape != z.shape or not jnp.issubdtype(values.dtype, kind)):
         raise ValueError(
             f"{name} must hold {wanted} of shape {z.shape}; got {values.dtype} of {values.shape}"
         )
-    return values
-
-
-def prepare(arguments: Arguments) -> tuple[Float[Array, " n"], Design, Int[Array, ""]]:
-    """Check shapes, and replace bad values by zeros with a status that says so."""
-    z = arguments.z
-    if z.ndim != 1 or not z.size:
-        raise ValueError(f"z must have shape (n,), n >= 1; got {z.shape}. vmap over replicates")
-    z = z.astype(z.dtype if z.dtype == jnp.float64 else jnp.float32)
-    design = Design(
-        _columns("x", arguments.x, z),
-        _columns("aux", arguments.aux, z),
-        checked_labels("groups", arguments.groups, z, jnp.integer, "integers"),
-        checked_labels("where", arguments.where, z, jnp.bool_, "booleans"),
-    )
-    z, x, aux = (design.fill(values, 0) for values in (z, design.x, design.aux))
-    status = flag(jnp.zeros((), jnp.int32), jnp.isnan(z).any(), Status.NAN_STATISTIC)
-    finite = jnp.isfinite(x).all() & jnp.isfinite(aux).all()
-    x, aux = (jnp.where(jnp.isfinite(values), values, 0) for values in (x, aux))
-    status = flag(status, ~finite, Status.NONFINITE_COVARIATE)
-    return jnp.where(jnp.isnan(z), 0, z), design._replace(x=x, aux=aux), status
-
-
-def choose_null(
-    z: Array, design: Design, status: Array, config: Config
-) -> tuple[steps.Null, Int[Array, ""]]:
-    """The configured null. A failed estimate gives N(0, 1), and a status."""
-    fixed = steps.Null(*(jnp.asarray(value, z.dtype) for value in config.stated_null))
-    if config.null != "empirical":
-        return fixed, status
-    null = steps.empirical_null(z, unsigned=config.unsigned, where=design.where)
-    valid = jnp.isfinite(null.mean + null.sd) & (null.sd > 0)
-    null = jax.tree.map(lambda new, old: jnp.where(valid, new, old), null, fixed)
-    return null, flag(status, ~valid, Status.NULL_FAILED)

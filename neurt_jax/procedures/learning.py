@@ -1,175 +1,174 @@
-"""Steps 1, 2 and 4 put together. Each rule runs them on what it may see of the tests."""
+"""Steps 1 to 4 under the settings of a `Config`. Every rule learns its model by these functions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from neurt_jax import steps
 from neurt_jax.procedures.config import Config
-from neurt_jax.procedures.inputs import Design, Status, flag
-from neurt_jax.procedures.model import Model, pooled_log_odds
-from neurt_jax.procedures.schedule import default_optimizer, plan_training
-from neurt_jax.steps.common.sampling import Count, Sample, draw_sample
-from neurt_jax.steps.densities.bands import Bands, over_bands
-from neurt_jax.steps.densities.observed import Observed, bounded
-from neurt_jax.steps.densities.recursion import padded_order
-from neurt_jax.steps.prior.network import Params, for_training
-from neurt_jax.steps.prior.scaling import Scaler, fit_scaler
-from neurt_jax.steps.training.loop import Objective, Plan, Training, train
+from neurt_jax.procedures.inputs import Status, Tests, flag
+from neurt_jax.procedures.model import Model, own_fold, pooled_log_odds
+from neurt_jax.procedures.sample import Sample
+from neurt_jax.steps.common.folds import Count
+from neurt_jax.steps.densities.bands import Bands, Tilt
+from neurt_jax.steps.densities.mixture import over_candidates
+from neurt_jax.steps.densities.null_shifts import refit_null_shifts
+from neurt_jax.steps.posterior import least_overlap
+from neurt_jax.steps.prior.network import Params, prior_log_odds
+from neurt_jax.steps.training.loop import Training, plan_training
+from neurt_jax.steps.training.tilting import band_ratios, learn_tilt
 
-Progress = Callable[[float], None]
+Progress = Callable[[Array], None]
+"""Is told the share of the work that is done."""
 
-_MAX_SKIPPED = 0.5
+_MAX_SKIPPED = 0.5  # Training has failed if more than this share of its gradients is not finite.
+_MAX_LOG_RATIO = 30.0  # Larger ratios have the same gradient, and swamp float32 sums.
+_EM_ITERATIONS = 20  # In each refit of f1.
+
+
+class Keys(NamedTuple):
+    """A key for each thing that a rule draws."""
+
+    folds: PRNGKeyArray
+    sample: PRNGKeyArray
+    densities: PRNGKeyArray
+    network: PRNGKeyArray
+    training: PRNGKeyArray
+    ties: PRNGKeyArray
+
+
+class Observed(NamedTuple):
+    """What the model is shown of each test in the sample."""
+
+    z: Float[Array, " m *c"]
+    """Standardised. For a masked test, the two values of which one is its z."""
+    shares: Float[Array, " c"] | None = None
+    """Each of those values' probability under the null; None without masking."""
 
 
 class Densities(NamedTuple):
-    """The outcome of step 1."""
+    """The outcome of step 1, under the names of ``Model``'s fields."""
 
     null: steps.Null
-    mixture: steps.Mixture
     null_shifts: steps.Mixture | None
-    status: Array
+    mixture: steps.Mixture
 
 
-class Learner(NamedTuple):
-    """A model in the making, with what training carries from one round to the next."""
+class TrainState(NamedTuple):
+    """A model while it is being fitted."""
 
     model: Model
-    sample: Sample
-    scaled: Float[Array, "slots d+k"]
-    candidates: Params
-    """A network for each fold and penalty."""
-    tilt: Float[Array, "slots 3"] | None
-    """Each test's out-of-fold tilt so far."""
-    odds: Float[Array, " slots"]
-    """And its out-of-fold prior log odds."""
+    networks: Params
+    """A network for each fold and penalty. The model holds each fold's best."""
+    log_odds: Float[Array, " m"]
+    """The out-of-fold prior log odds of each test in the sample."""
+    tilt: Tilt | None
+    """And the out-of-fold tilt of its f1; None if all tests share one f1."""
 
-    def batch(self, log_ratio: Float[Array, " slots"]) -> steps.Batch:
-        """The sample, as training and the adjustment see it."""
-        return steps.Batch(*self.model.split(self.scaled), bounded(log_ratio), self.sample.weight)
+
+def split_keys(key: PRNGKeyArray) -> Keys:
+    """From the key of a fit."""
+    return Keys(*jax.random.split(key, len(Keys._fields)))
+
+
+def choose_null(tests: Tests, config: Config) -> tuple[steps.Null, Array]:
+    """Step 1, the null: stated, or fitted to the peak of z. Also the tests' status after that."""
+    stated = steps.Null(*(jnp.asarray(value, tests.z.dtype) for value in config.stated_null))
+    if config.null != "empirical":
+        return stated, tests.status
+    null = steps.empirical_null(tests.fill(tests.z, 0), unsigned=config.unsigned, where=tests.where)
+    valid = jnp.isfinite(null.mean + null.sd) & (null.sd > 0)
+    null = jax.tree.map(lambda fitted, fallback: jnp.where(valid, fitted, fallback), null, stated)
+    return null, flag(tests.status, ~valid, Status.NULL_FAILED)
 
 
 def estimate_densities(
-    key: PRNGKeyArray,
-    seen: Observed,
-    design: Design,
-    null: steps.Null,
-    status: Array,
-    config: Config,
+    key: PRNGKeyArray, null: steps.Null, observed: Observed, sample: Sample, config: Config
 ) -> Densities:
-    """Step 1: f1, the pooled share of signals, and the small shifts that belong to f0."""
-    dtype = seen.z.dtype
-    if design.plain is not None:
-        design = design._replace(where=design.real & design.plain)
-    start = steps.flat_mixture(
-        config.alternative, shifts=config.shifts, min_shift=config.min_shift, dtype=dtype
-    )
-    if design.where is None and config.recursion_steps is None:
-        order = steps.sweep_order(key, len(seen.z), config.sweeps)
-    else:
-        order = padded_order(key, design.real, config.sweeps, config.recursion_steps)
-    null_shifts = None
+    """Step 1: the small shifts that belong to f0, then f1 by predictive recursion."""
+    (z, shares), where, null_shifts = observed, sample.is_uniform, None
     # Masked pairs hide the centre of the histogram, and the guarantee is for the stated null.
-    if config.learn_null and seen.shares is None:
+    if config.learn_null and shares is None:
         null_shifts = steps.learn_null_shifts(
-            seen.z, config.alternative, min_shift=config.min_shift, where=design.where
+            z, config.alternative, min_shift=config.min_shift, where=where
         )
+    order = steps.sweep_order(key, len(z), config.sweeps, config.recursion_steps, where=where)
+    start = steps.flat_mixture(
+        config.alternative, shifts=config.shifts, min_shift=config.min_shift, dtype=z.dtype
+    )
     mixture = steps.predictive_recursion(
-        seen.z, order, start, shares=seen.shares, symmetric=config.unsigned, null_shifts=null_shifts
+        z, order, start, shares=shares, symmetric=config.unsigned, null_shifts=null_shifts
     )
-    return Densities(null, mixture, null_shifts, status)
+    return Densities(null, null_shifts, mixture)
 
 
-def new_networks(key: PRNGKeyArray, design: Design, config: Config) -> Params:
-    """An untrained network for each fold; None if it would have no input."""
-    width = design.x.shape[1] + config.network_sees_aux * design.aux.shape[1]
-    blank, keys = jnp.zeros((1, width), design.x.dtype), jax.random.split(key, config.folds)
-    if not width:
-        return None
-    return jax.vmap(lambda key: steps.init_network(config.network, key, blank))(keys)
-
-
-def start_learner(
-    key: PRNGKeyArray,
-    params: Params,
-    seen: Observed,
-    design: Design,
-    densities: Densities,
-    config: Config,
-    scaler: Scaler | None = None,
-) -> Learner:
-    """Step 2: folds and scaled covariates, for these untrained networks."""
-    x, aux = design.x, design.aux
-    if x.shape[1] + aux.shape[1] and len(x) < 2 * config.folds:
-        raise ValueError(f"z has {len(x)} tests, too few for folds={config.folds}")
-    pooled = pooled_log_odds(densities.mixture)
-    sample = draw_sample(
-        key,
-        jax.nn.sigmoid(pooled + seen.log_ratio(densities.mixture)),
-        folds=config.folds,
-        max_tests=config.max_tests,
-        groups=design.groups,
-        where=design.where,
-        fold=design.fold,
-        counts=design.counts,
-    )
-    columns = jnp.hstack([x[sample.rows], aux[sample.rows]])
-    scaler = scaler or fit_scaler(columns, ranks=config.scaling == "ranks", count=sample.used)
+def init_prior(
+    key: PRNGKeyArray, densities: Densities, sample: Sample, config: Config
+) -> TrainState:
+    """Step 2: for each fold, an untrained network from covariates to a Beta prior."""
+    (rows, columns), dtype = sample.covariates.shape, sample.z.dtype
+    assert sample.scaler is not None
     model = Model(
         **densities._asdict(),
-        scaler=scaler,
-        params=params,
+        scaler=sample.scaler,
+        params=None,
         coefficients=None,
         regression=None,
-        overlap=jnp.zeros((), x.dtype),
+        overlap=jnp.zeros((), dtype),
+        status=jnp.zeros((), jnp.int32),
         config=config,
-        x_columns=x.shape[1],
-        aux_columns=aux.shape[1],
+        x_columns=sample.x_columns,
+        aux_columns=columns - sample.x_columns,
     )
-    scaled = scaler(columns)
-    (features, aux), candidates = model.split(scaled), None
-    start = jax.vmap(lambda: config.adjuster.start(aux, pooled), axis_size=config.folds)()
-    model = model.with_adjustments(start)
-    if config.tilt and features.shape[1] + aux.shape[1]:
-        model = model.replace(tilt=jnp.zeros((config.folds, 2 + scaled.shape[1], 4), x.dtype))
-    if params is not None:
-        count = len(config.penalties_for(*features.shape))
-        candidates = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], count, axis=1), params)
-    tilt = None if model.tilt is None else jnp.zeros((len(scaled), 3), x.dtype)
-    return Learner(model, sample, scaled, candidates, tilt, jnp.zeros(len(scaled), x.dtype))
+    (features, aux), networks, tilt = model.split(sample.covariates), None, None
+    if features.shape[1]:
+        keys, penalties = jax.random.split(key, config.folds), config.penalties_for(*features.shape)
+        params = jax.vmap(lambda key: steps.init_network(config.network, key, features))(keys)
+        networks = jax.tree.map(lambda leaf: leaf[:, None].repeat(len(penalties), 1), params)
+        model = model.replace(params=params)
+    if config.tilt and columns:
+        model = model.replace(tilt=jnp.zeros((config.folds, 2 + columns, 4), dtype))
+        tilt = jnp.zeros((rows, 3), dtype)
+    pooled = pooled_log_odds(model.mixture)
+    adjustments = jax.vmap(lambda: config.adjuster.start(aux, pooled), axis_size=config.folds)()
+    return TrainState(model.with_adjustments(adjustments), networks, jnp.zeros(rows, dtype), tilt)
 
 
-def train_networks(
-    key: PRNGKeyArray,
-    learner: Learner,
-    seen: Observed,
-    *,
-    effort: float = 1.0,
-    pace: Count = 1,
-    on_epoch: Callable[[Array], None] | None = None,
-) -> tuple[Learner, Training | None]:
-    """Step 4: train on from the present networks, for ``effort`` times the usual epochs.
-
-    The steps of each epoch are divided by ``pace``, which may be traced.
-    """
-    model, sample, config = learner.model, learner.sample, learner.model.config
-    if learner.candidates is None:
-        return learner, None
-    seen = seen.take(sample.rows)
-    if learner.tilt is None:
-        data = learner.batch(seen.log_ratio(model.mixture, model.null_shifts))
+def log_likelihood_ratio(model: Model, observed: Observed, tilt: Tilt | None = None) -> Array:
+    """log f1 - log f0 of what is observed: all that training needs to know of z."""
+    if observed.shares is None:
+        log_ratio = model.log_ratio(observed.z, tilt)
     else:
-        bands = Bands.of(model.mixture)
-        ratios = bands.weights(learner.tilt) * seen.band_ratios(bands, model.null_shifts)
-        data = learner.batch(jnp.log(over_bands(ratios)))
-    if sample.by_fold is not None:
-        data = jax.tree.map(lambda column: column[sample.by_fold], data)
-    sizes, width = (sample.used, len(sample.rows)), data.features.shape[1]
-    schedule, room = (plan_training(config, size, width, effort) for size in sizes)
-    schedule = schedule._replace(steps_per_epoch=-(-schedule.steps_per_epoch // pace))
+        by_value = jax.vmap(model.log_ratio, (1, None), 1)(observed.z, tilt)
+        log_ratio = over_candidates(by_value, observed.shares)
+    return jnp.clip(log_ratio, -_MAX_LOG_RATIO, _MAX_LOG_RATIO)
+
+
+def training_budget(model: Model) -> steps.Budget:
+    """The config's, with the default batch halved for a network that has one input."""
+    config = model.config
+    inputs = model.x_columns + config.network_sees_aux * model.aux_columns
+    batch_size = config.batch_size
+    if inputs == 1 and batch_size and batch_size == Config.batch_size:
+        batch_size //= 2  # A curve takes fewer tests to pin down. Tuned on bumps, steps and waves.
+    return steps.Budget(config.epochs, batch_size, config.max_steps, config.validation_fraction)
+
+
+def train_prior(
+    key: PRNGKeyArray,
+    state: TrainState,
+    log_ratio: Float[Array, " m"],
+    sample: Sample,
+    budget: steps.Budget,
+    progress: Progress | None = None,
+) -> tuple[TrainState, Training | None]:
+    """Step 4: train each fold's networks further on the other folds, and keep the best penalty."""
+    model, config = state.model, state.model.config
+    if state.networks is None:
+        return state, None
     grid_points = config.grid_points if config.integration == "grid" else None
 
     def log_likelihood(log_beta: Array, batch: steps.Batch) -> Array:
@@ -178,37 +177,129 @@ def train_networks(
             log_beta, batch.log_likelihood_ratio, grid_points=grid_points
         )
 
-    objective = Objective(
-        for_training(config.module),
-        log_likelihood,
-        config.penalties_for(sample.used, data.features.shape[1]),
-        config.optimizer or default_optimizer(schedule),
-        (data.features != data.features[:1]).any(0).sum().astype(data.weight.dtype),
-        flat=config.optimizer is None,
+    data = steps.Batch(*model.split(sample.covariates), log_ratio, sample.sampling_weight)
+    penalties = config.penalties_for((sample.sampling_weight > 0).sum(), data.features.shape[1])
+    objective = steps.Objective(config.module, log_likelihood, penalties, config.optimizer)
+    networks, training = steps.train(
+        key, state.networks, data, sample.fold, objective, budget, progress
     )
-    candidates, training = train(
-        key, learner.candidates, data, objective, Plan(sample.bounds, schedule, room), on_epoch
-    )
-    folds = jnp.arange(config.folds)
+    best = jnp.arange(config.folds), training.best_penalty
     failed = (training.skipped > _MAX_SKIPPED) | ~jnp.isfinite(training.held_out_loss[0]).all()
     model = model.replace(
-        params=jax.tree.map(lambda leaf: leaf[folds, training.best_penalty], candidates),
+        params=jax.tree.map(lambda leaf: leaf[best], networks),
         status=flag(model.status, failed, Status.TRAINING_FAILED),
     )
-    return learner._replace(model=model, candidates=candidates), training
+    return state._replace(model=model, networks=networks), training
 
 
-def blank_training(learner: Learner) -> Training | None:
-    """Zeros in the shape of a full training run's record, for a loop to start from."""
-    if learner.candidates is None:
+def no_training_yet(state: TrainState) -> Training | None:
+    """Zeros in the shape of the record that ``train_prior`` gives, for a loop to start from."""
+    if state.networks is None:
         return None
-    shape, dtype = jax.tree.leaves(learner.candidates)[0].shape[:2], learner.scaled.dtype
-    epochs = plan_training(learner.model.config, *learner.scaled.shape).epochs
+    shape, dtype = jax.tree.leaves(state.networks)[0].shape[:2], state.log_odds.dtype
+    epochs = plan_training(training_budget(state.model), len(state.log_odds), shape[0]).epochs
     losses = jnp.zeros((epochs + 1, *shape), dtype)
     return Training(losses, jnp.zeros(shape, int), jnp.zeros(shape[:1], int), jnp.zeros((), dtype))
 
 
-def report(progress: Progress | None, done: Array) -> None:
-    """Tell the host what share of the work is done, if it asked."""
-    if progress is not None:
-        jax.debug.callback(lambda share: progress(float(share)), done)
+def adjust_prior(
+    state: TrainState,
+    observed: Observed,
+    sample: Sample,
+    refits: Count,
+    keep_network: Array | None = None,
+) -> TrainState:
+    """Step 3: regress on the out-of-fold network and aux, in turn with refits of f0 and f1.
+
+    ``config.adjustment`` says which regression: by default ``steps.additive_adjustment``, and in
+    the paper ``steps.paper_adjustment``. With ``keep_network``, an additive one's intercept and
+    slope, and its coefficients on aux that the network sees, are put back after each fit.
+    """
+    model, config = state.model, state.model.config
+    features, aux = model.split(sample.covariates)
+    log_beta = model.network_output(features, sample.fold)
+    weights = _weights_without_each_fold(sample, config.folds)
+    # Without covariates nothing can overfit, and equal z must get equal results.
+    if not (config.adjuster.cross_fitted and sample.covariates.shape[1]):
+        weights = jnp.broadcast_to(sample.sampling_weight[None], weights.shape)
+
+    def refit_and_adjust(index: Array, carry: tuple[Model, Array]) -> tuple[Model, Array]:
+        model, log_odds = carry
+        model = jax.lax.cond(
+            index > 0, lambda: refit_densities(model, observed, log_odds, sample), lambda: model
+        )
+        log_ratio, pooled = log_likelihood_ratio(model, observed), pooled_log_odds(model.mixture)
+
+        def fit_one_fold(inputs: tuple[PyTree, Array]) -> PyTree:
+            adjustment, weight = inputs
+            batch = steps.Batch(features, aux, log_ratio, weight)
+            return config.adjuster.fit(adjustment, log_beta, batch, pooled)
+
+        adjustments = jax.lax.map(fit_one_fold, (model.adjustments, weights))
+        if keep_network is not None and isinstance(config.adjuster, steps.AdditiveAdjustment):
+            corrects_network = (jnp.arange(2 + aux.shape[1]) < 2) | config.network_sees_aux
+            kept = keep_network & corrects_network[None]
+            adjustments = jnp.where(kept, model.adjustments, adjustments)
+        model = model.with_adjustments(adjustments)
+        return model, prior_log_odds(model.adjust(log_beta, aux, sample.fold))
+
+    model, log_odds = jax.lax.fori_loop(0, refits + 1, refit_and_adjust, (model, state.log_odds))
+    return state._replace(model=model, log_odds=log_odds)
+
+
+def refit_densities(model: Model, observed: Observed, log_odds: Array, sample: Sample) -> Model:
+    """Improve f0 and f1 by EM, given each test's out-of-fold prior."""
+    (z, shares), null_shifts, symmetric = observed, model.null_shifts, model.config.unsigned
+    if null_shifts is not None:
+        signal = log_odds + steps.log_likelihood_ratio(model.mixture, z)
+        null_shifts = refit_null_shifts(
+            null_shifts, z, signal, sample.sampling_weight, symmetric=symmetric
+        )
+        # Against N(0, 1), a learnt null acts as a change in each test's prior odds.
+        log_odds -= steps.log_likelihood_ratio(null_shifts, z)
+    mixture = steps.refit_mixture(
+        model.mixture,
+        z,
+        log_odds,
+        sample.sampling_weight,
+        shares=shares,
+        symmetric=symmetric,
+        iterations=_EM_ITERATIONS,
+    )
+    return model.replace(mixture=mixture, null_shifts=null_shifts)
+
+
+def fit_tilt(state: TrainState, observed: Observed, sample: Sample) -> TrainState:
+    """Tilt f1: reweight its shifts by covariates that clearly set the effects' sign or size."""
+    model, config = state.model, state.model.config
+    if not (config.tilt and sample.covariates.shape[1]):
+        return state
+    log_beta, bands = jnp.pad(state.log_odds[:, None], ((0, 0), (0, 1))), Bands.of(model.mixture)
+    features = jnp.hstack(model.tilt_features(log_beta, sample.covariates))
+    coefficients = learn_tilt(
+        bands,
+        band_ratios(bands, observed.z, observed.shares, model.null_shifts),
+        features,
+        _weights_without_each_fold(sample, config.folds),
+        state.log_odds,
+        signed=config.alternative == "two-sided",
+        guess=model.tilt,
+    )
+    change = own_fold(coefficients[:, :1] + features @ coefficients[:, 1:], sample.fold)
+    model, log_odds = model.replace(tilt=coefficients), state.log_odds + change[:, 0]
+    return state._replace(model=model, log_odds=log_odds, tilt=change[:, 1:])
+
+
+def estimate_overlap(state: TrainState, sample: Sample) -> Model:
+    """The finished model, with the share of f1 that overlaps f0. Calibration counts it as null."""
+    model, prior_mean = state.model, jax.nn.sigmoid(state.log_odds)
+    overlap = steps.null_overlap(model.mixture, prior_mean, sample.sampling_weight)
+    if model.null_shifts is not None:
+        overlap = jnp.maximum(overlap, least_overlap(prior_mean, sample.sampling_weight))
+    return model.replace(overlap=overlap)
+
+
+def _weights_without_each_fold(sample: Sample, folds: int) -> Float[Array, "folds m"]:
+    return jnp.where(
+        sample.fold[None] == jnp.arange(folds)[:, None], 0, sample.sampling_weight[None]
+    )

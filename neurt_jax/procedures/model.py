@@ -10,25 +10,31 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from neurt_jax import steps
 from neurt_jax.procedures.config import Config
-from neurt_jax.steps.adjustment.parts import State
-from neurt_jax.steps.common.chunks import map_rows
-from neurt_jax.steps.common.materialise import materialised
+from neurt_jax.steps.adjustment import State
+from neurt_jax.steps.common.arrays import materialised
 from neurt_jax.steps.densities.bands import Bands, Tilt
-from neurt_jax.steps.posterior.calibration import MAX_OVERLAP
-from neurt_jax.steps.prior.network import Params, log_beta_from_log_odds, prior_log_odds
+from neurt_jax.steps.densities.mixture import interpolate, log_ratio_table
+from neurt_jax.steps.posterior import MAX_OVERLAP
+from neurt_jax.steps.prior.network import (
+    Params,
+    log_beta_from_log_odds,
+    network_output,
+    prior_log_odds,
+)
 from neurt_jax.steps.prior.scaling import Scaler
 from neurt_jax.steps.selection.weighting import Weighting
 
 Fold = Int[Array, " n"] | None
+"""The fold whose network scores each test. With None, every test gets the mean over folds."""
+MEAN_OF_FOLDS = -1
+"""In place of a fold, for a test that no network has seen."""
 FoldParts = tuple[Params, State, Array | None]
-NO_FOLD = -1
-"""The fold of a test that no network has seen."""
 
-_MAX_SCORE = 3.0  # A linear tilt is not extrapolated beyond this many sds of a feature.
+_MAX_FEATURE_SDS = 3.0  # A linear tilt is not extrapolated beyond this many sds of a feature.
 _ODDS_UNIT = 2.0  # Prior log odds are divided by this, to be on the scale of the other features.
 
 
-class Beliefs(NamedTuple):
+class PriorParameters(NamedTuple):
     """What the covariates say of each test."""
 
     log_beta: Float[Array, "n 2"]
@@ -36,10 +42,10 @@ class Beliefs(NamedTuple):
     tilt: Tilt | None
     """Of its f1; None if all tests share one."""
 
-    def changed(self, change: Float[Array, "n 4"]) -> "Beliefs":
+    def changed(self, change: Float[Array, "n 4"]) -> "PriorParameters":
         """With the first column added to the log odds, and the rest to the tilt."""
         log_beta = self.log_beta + change[:, :1] * jnp.array([[0.5, -0.5]], change.dtype)
-        return Beliefs(log_beta, change[:, 1:] + (0 if self.tilt is None else self.tilt))
+        return PriorParameters(log_beta, change[:, 1:] + (0 if self.tilt is None else self.tilt))
 
 
 class Sizing(NamedTuple):
@@ -53,7 +59,7 @@ class Sizing(NamedTuple):
     def feature(self, se: Float[Array, " n"]) -> Float[Array, "n 1"]:
         """The standardised log; 0 if it is unknown."""
         score = jnp.nan_to_num((jnp.log(se) - self.centre) / self.spread)
-        return jnp.clip(score, -_MAX_SCORE, _MAX_SCORE)[:, None]
+        return jnp.clip(score, -_MAX_FEATURE_SDS, _MAX_FEATURE_SDS)[:, None]
 
     def __call__(self, se: Float[Array, " n"]) -> Float[Array, "n 4"]:
         """The change in the prior log odds and the tilt."""
@@ -117,7 +123,7 @@ class Model(flax.struct.PyTreeNode):
 
     def _output(self, params: Params, features: Array) -> Float[Array, "n 2"]:
         if params is not None:
-            return steps.apply_network(self.config.network, params, features)
+            return network_output(self.config.module, params, features)
         log_odds = self.config.adjuster.without_network(pooled_log_odds(self.mixture))
         return log_beta_from_log_odds(jnp.full(len(features), log_odds, features.dtype))
 
@@ -126,12 +132,12 @@ class Model(flax.struct.PyTreeNode):
 
     def network_output(self, features: Array, fold: Fold) -> Float[Array, "n 2"]:
         """Step 2, by each test's own fold. Without a network, the pooled share of signals."""
-
-        def score(features: Array, fold: Fold) -> Array:
-            by_fold = self._over_folds(lambda p: self._output(p, features), self.params)
-            return by_fold.mean(0) if fold is None else own_fold(by_fold, fold)
-
-        return map_rows(score, features, fold)
+        if self.params is None:
+            return self._output(None, features)
+        by_fold = jax.lax.map(
+            lambda params: self._output(params, features), materialised(self.params)
+        )
+        return _own_or_mean(by_fold, fold)
 
     def adjust(self, log_beta: Array, aux: Array, fold: Fold) -> Float[Array, "n 2"]:
         """Step 3, by each test's own fold."""
@@ -139,19 +145,15 @@ class Model(flax.struct.PyTreeNode):
         by_fold = self._over_folds(lambda s: apply(s, log_beta, aux), self.adjustments)
         return _own_or_mean(by_fold, fold)
 
-    def beliefs(
+    def prior_parameters(
         self, x: Float[Array, "n d"], aux: Float[Array, "n k"], fold: Fold = None
-    ) -> Beliefs:
+    ) -> PriorParameters:
         """From each test's own ``fold``; for new tests, the mean over folds."""
+        return self.prior_of_scaled(self.scaler(jnp.hstack([x, aux])), fold)
 
-        def score(x: Array, aux: Array, fold: Fold) -> Beliefs:
-            return self.beliefs_of_scaled(self.scaler(jnp.hstack([x, aux])), fold)
-
-        return map_rows(score, x, aux, fold)
-
-    def beliefs_of_scaled(self, scaled: Float[Array, "n d+k"], fold: Fold) -> Beliefs:
-        """``beliefs`` for [x, aux] that has been through the scaler."""
-        by_fold = self._over_folds(lambda parts: self.fold_beliefs(parts, scaled), self.fold_parts)
+    def prior_of_scaled(self, scaled: Float[Array, "n d+k"], fold: Fold) -> PriorParameters:
+        """``prior_parameters`` for [x, aux] that has been through the scaler."""
+        by_fold = self._over_folds(lambda parts: self.prior_of_fold(parts, scaled), self.fold_parts)
         return jax.tree.map(lambda values: _own_or_mean(values, fold), by_fold)
 
     @property
@@ -159,36 +161,35 @@ class Model(flax.struct.PyTreeNode):
         """All that each fold has of its own, stacked."""
         return self.params, self.adjustments, self.tilt
 
-    def fold_beliefs(self, parts: FoldParts, scaled: Float[Array, "n d+k"]) -> Beliefs:
+    def prior_of_fold(self, parts: FoldParts, scaled: Float[Array, "n d+k"]) -> PriorParameters:
         """By one fold's ``parts``: its network, its adjustment, then its tilt."""
         (params, state, tilt), (features, aux) = parts, self.split(scaled)
-        beliefs = Beliefs(
+        prior = PriorParameters(
             self.config.adjuster.apply(state, self._output(params, features), aux), None
         )
         if tilt is None:
-            return beliefs
+            return prior
         # Kept apart, the columns that the folds share are made once.
-        odds, columns = self.tilt_features(beliefs.log_beta, scaled)
-        return beliefs.changed(tilt[:1] + odds * tilt[1:2] + columns @ tilt[2:])
+        odds, columns = self.tilt_features(prior.log_beta, scaled)
+        return prior.changed(tilt[:1] + odds * tilt[1:2] + columns @ tilt[2:])
 
     def prior(self, x: Array, aux: Array, fold: Fold = None) -> Float[Array, "n 2"]:
-        """The (log a, log b) of ``beliefs``."""
-        return self.beliefs(x, aux, fold).log_beta
+        """The (log a, log b) of ``prior_parameters``."""
+        return self.prior_parameters(x, aux, fold).log_beta
 
     def tilt_features(self, log_beta: Array, scaled: Array) -> list[Array]:
         """What a tilt is linear in. Where signals are common, they are often stronger too."""
         odds = (prior_log_odds(log_beta) - pooled_log_odds(self.mixture)) / _ODDS_UNIT
-        return [jnp.clip(part, -_MAX_SCORE, _MAX_SCORE) for part in (odds[:, None], scaled)]
+        return [
+            jnp.clip(part, -_MAX_FEATURE_SDS, _MAX_FEATURE_SDS) for part in (odds[:, None], scaled)
+        ]
 
     def log_ratio(self, z: Float[Array, " n"], tilt: Tilt | None) -> Float[Array, " n"]:
         """log f1 - log f0 of standardised z, before calibration."""
+        log_ratio = interpolate(log_ratio_table(self.mixture, self.null_shifts), z)
         if tilt is None:
-            ratio = steps.log_likelihood_ratio(self.mixture, z)
-        else:
-            ratio = Bands.of(self.mixture).tilted_log_ratio(z, tilt)
-        if self.null_shifts is None:
-            return ratio
-        return ratio - steps.log_likelihood_ratio(self.null_shifts, z)
+            return log_ratio
+        return log_ratio + Bands.of(self.mixture).log_tilt_factor(z, tilt)
 
     def overlaps(self, tilt: Tilt | None) -> Float[Array, "*n"]:
         """The share of each test's f1 that calibration counts as null."""
@@ -196,6 +197,9 @@ class Model(flax.struct.PyTreeNode):
             return self.overlap
         factor = Bands.of(self.mixture).overlap_factor(tilt)
         return jnp.minimum(self.overlap * factor, MAX_OVERLAP)
+
+    # The names under which these were released.
+    beliefs, beliefs_of_scaled, fold_beliefs = prior_parameters, prior_of_scaled, prior_of_fold
 
 
 def own_fold(by_fold: Float[Array, "folds n c"], fold: Int[Array, " n"]) -> Float[Array, "n c"]:
@@ -208,7 +212,7 @@ def _own_or_mean(by_fold: Float[Array, "folds n c"], fold: Fold) -> Float[Array,
     mean = sum(by_fold[1:], by_fold[0]) / len(by_fold) if len(by_fold) <= 8 else by_fold.mean(0)
     if fold is None:
         return mean
-    return jnp.where(fold[:, None] == NO_FOLD, mean, own_fold(by_fold, fold))
+    return jnp.where(fold[:, None] == MEAN_OF_FOLDS, mean, own_fold(by_fold, fold))
 
 
 def pooled_log_odds(mixture: steps.Mixture) -> Float[Array, ""]:

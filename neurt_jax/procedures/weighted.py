@@ -1,25 +1,44 @@
-"""The weighted rule: BH and its kin, with each fold's weights learnt from the other folds."""
+"""The weighted rule: BH and its kin, with each fold's weights learnt from the other folds.
 
+`neurt_jax.fit_weighted` runs it. The scheme is that of Ignatiadis and Huber (2021).
+"""
+
+import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from neurt_jax import steps
-from neurt_jax.procedures.batching import run
+from neurt_jax.procedures import learning
 from neurt_jax.procedures.config import Config
-from neurt_jax.procedures.fit import DEFAULT, checked
-from neurt_jax.procedures.fold_fits import FoldFit, by_fold, fits_needed, fold_fit
-from neurt_jax.procedures.inputs import Arguments, Status, as_arrays, flag, prepare
-from neurt_jax.procedures.learning import Progress, report
-from neurt_jax.procedures.model import Model
-from neurt_jax.procedures.parts import inline
-from neurt_jax.procedures.pool import pooled
-from neurt_jax.procedures.predict import RowScores, as_prediction, score_rows, weighted_selection
-from neurt_jax.steps.common.chunks import map_chosen_rows
-from neurt_jax.steps.selection.weighting import as_weights
+from neurt_jax.procedures.inputs import Tests, first_failure
+from neurt_jax.procedures.learning import Observed, Progress, TrainState
+from neurt_jax.procedures.model import MEAN_OF_FOLDS, Model
+from neurt_jax.procedures.sample import Sample
+from neurt_jax.procedures.scoring import (
+    Scores,
+    as_prediction,
+    log_p_threshold,
+    score_tests,
+    select_by_weights,
+)
+from neurt_jax.steps.densities.null import p_value
+from neurt_jax.steps.selection.weighting import (
+    Weighting,
+    choose_exponent,
+    choose_threshold,
+    normalise_weights,
+)
+from neurt_jax.steps.training.loop import Training
+
+# There is a fit for each fold, so each gets a smaller budget than the posterior rule's one fit.
+_INNER_FOLDS, _REFIT_SHARE, _STEP_SHARE = 2, 0.375, 0.5
+# The other folds are too few to learn from if they hold under this share of the tests, with the
+# count kept in this range.
+_LEAST_SHARE, _LEAST_TESTS = 0.25, (20, 500)
 
 
 class WeightedFit(NamedTuple):
@@ -28,7 +47,7 @@ class WeightedFit(NamedTuple):
     qvalue: Float[Array, " n"]
     """The least alpha at which each test is a discovery."""
     weight: Float[Array, " n"]
-    """What each p was divided by. The mean is 1 in each fold; padding has 0."""
+    """What each p was divided by. The mean is 1 in each fold; rows that are left out have 0."""
     status: Int[Array, ""]
     """A ``Status`` code; 0 when all is well."""
     posterior: Float[Array, " n"]
@@ -41,76 +60,165 @@ class WeightedFit(NamedTuple):
     """It depends on the key and the groups alone."""
 
 
-def fit_weighted(
-    key: PRNGKeyArray,
-    z: ArrayLike,
-    x: ArrayLike | None = None,
-    aux: ArrayLike | None = None,
-    config: Config = DEFAULT,
-    *,
-    groups: ArrayLike | None = None,
-    where: ArrayLike | None = None,
-    progress: Progress | None = None,
-) -> WeightedFit:
-    """Cross-weighted BH (Ignatiadis and Huber 2021), which trusts only the tail of z.
+class FoldFit(NamedTuple):
+    """A model of the folds that are not held out. It is cross-fitted over two inner folds."""
 
-    A fold's weights come from a whole fit to the other folds. A weight grows with the p at which
-    that fit would reject the test, as steeply as the far tail of those folds bears out.
-    ``config.correction`` is then applied to p / weight; "adaptive" is what ``discover`` uses by
-    default. It asks only that null p are not too small, so it suits discrete tests.
-
-    Args:
-        key: Decides the folds and the starting weights.
-        z: Test statistics, of shape (n,).
-        x: Covariates for the network, of shape (n, d), or None.
-        aux: A few auxiliary features, of shape (n, k), or None.
-        config: Static settings. ``correction`` picks the error, and ``level`` tunes the weights.
-        groups: Integers of shape (n,). Tests in a group may depend on each other.
-        where: Booleans of shape (n,). False rows are padding.
-        progress: Called on the host with the share of the folds done.
-
-    Returns:
-        The q-values, the weights, and the model behind them.
-
-    Examples:
-        >>> import neurt_jax as nj
-        >>> data = nj.studies.replicate(jax.random.key(0), "few_tagged", 0)
-        >>> fit = nj.fit_weighted(jax.random.key(1), data.z, data.x)
-        >>> bool(fit.weight[:250].mean() > 3 * fit.weight[250:].mean())
-        True
-    """
-    return run(weighted_rule, (checked(config), progress), key, as_arrays(z, x, aux, groups, where))
+    model: Model
+    training: Training | None
+    log_odds: Float[Array, " m"]
+    """The out-of-fold prior log odds of the tests that it was fitted to."""
 
 
 def weighted_rule(
-    key: PRNGKeyArray, arguments: Arguments, config: Config, progress: Progress | None
+    key: PRNGKeyArray, tests: Tests, config: Config, progress: Progress
 ) -> WeightedFit:
-    """Fit once for each fold, with that fold as padding, and once to all the tests."""
-    z, design, status = prepare(arguments)
-    numbers = fits_needed(design.x.shape[1] + design.aux.shape[1], config)
-    if len(numbers) > 1 and len(z) < 2 * config.folds:
-        raise ValueError(f"z has {len(z)} tests, too few for folds={config.folds}")
-    pool, fold = pooled(key, z, design, status, config)
+    """Weight each fold's p-values by a model of the other folds, and correct them all together.
 
-    def one_fit(scores: PyTree, number: Array) -> tuple[PyTree, FoldFit]:
-        fit = fold_fit(inline, pool, number, (z, fold, design.real), config)
-        report(progress, (number + 1) / (config.folds + 1))
-        own = design.real & ((fold == number) | (len(numbers) == 1))
+    One more model is fitted to all the tests. It gives no weights here, and is the result's model.
+    """
+    keys = learning.split_keys(key)
+    fold = steps.assign_folds(keys.folds, tests.groups, config.folds, tests.where)
+    sample = tests.training_sample(keys.sample, fold, config)
+    has_covariates = sample.covariates.shape[1] > 0
 
-        def some(z: Array, x: Array, aux: Array, fold: Array) -> RowScores:
-            return score_rows(fit.model, z, fit.model.beliefs(x, aux, fit.inner_fold[fold]))
+    def weight_one_fold(scores: Scores, held_out: Array) -> tuple[Scores, PyTree]:
+        # 1 to 4. A model that never sees this fold's z, and the way from its priors to weights.
+        key, others, inner_fold = hold_out(keys.training, sample, held_out)
+        null, status = null_without_fold(tests, fold, sample.fold_sizes, held_out, config)
+        fit = fit_model(key, null, status, others, config)
+        fit = add_weighting(fit, others, held_out)
+        progress((held_out + 1) / (config.folds + 1))
 
-        *found, log_area = map_chosen_rows(some, own, z, design.x, design.aux, fold)
-        assert fit.model.weighting is not None
-        found.append(as_weights(log_area, fit.model.weighting.power, own))
-        return jax.tree.map(lambda new, old: jnp.where(own, new, old), found, scores), fit
+        # 5. This fold's posteriors, and its weights, which get a mean of 1.
+        in_fold = tests.is_test & ((fold == held_out) | (not has_covariates))
+        new = tests.map(functools.partial(score_tests, fit.model), inner_fold[fold], only=in_fold)
+        new = new._replace(raw_weight=normalise_weights(new.raw_weight, in_fold))
+        return jax.tree.map(lambda a, b: jnp.where(in_fold, a, b), new, scores), (fit, inner_fold)
 
-    scores, fits = jax.lax.scan(one_fit, [jnp.zeros_like(z)] * 4, jnp.array(numbers))
-    prior, posterior, standardised, weight = scores
-    model, _ = by_fold(jax.tree.map(lambda leaf: leaf[-1], fits), config)
-    failed = jnp.isnan(weight + posterior).any()
-    model = model.replace(status=flag(fits.model.status.max(), failed, Status.TRAINING_FAILED))
-    p = steps.tail_areas(standardised, config.alternative)[0]
-    qvalue, weight = weighted_selection(p, weight, fold, design.where, model.status, config)
-    fields = as_prediction(prior, posterior, model.status, design)._asdict()
-    return WeightedFit(**fields | {"qvalue": qvalue}, weight=weight, model=model, fold=fold)
+    held_out = jnp.array(held_out_folds(has_covariates, config))
+    no_scores = Scores(*[jnp.zeros_like(tests.z)] * 4)
+    scores, (fits, inner_folds) = jax.lax.scan(weight_one_fold, no_scores, held_out)
+
+    # 6. BH, or another correction, of p / weight.
+    weight = scores.raw_weight  # Normalised above.
+    assert weight is not None
+    selection = select_by_weights(scores.p, weight, fold, tests.where, config)
+    result = as_prediction(scores, selection, fits.model.status.max(), tests)
+    last_fit = jax.tree.map(lambda leaf: leaf[-1], fits)
+    model, _ = final_model(last_fit, inner_folds[-1], sample, config)
+    return WeightedFit(
+        **result._asdict(),
+        weight=tests.fill(jnp.where(result.status == 0, weight, 1), 0),
+        model=model.replace(status=result.status),
+        fold=fold,
+    )
+
+
+def hold_out(
+    key: PRNGKeyArray, sample: Sample, held_out: Array
+) -> tuple[PRNGKeyArray, Sample, Int[Array, " folds"]]:
+    """A key for this fit, and the sample without the held-out fold, in two inner folds.
+
+    The third value maps each outer fold to its inner fold, which matters for the fit to all the
+    tests. The held-out fold is in neither, and gets ``MEAN_OF_FOLDS``.
+    """
+    folds_key, key = jax.random.split(jax.random.fold_in(key, held_out))
+    is_unseen = unseen_folds(sample.fold_sizes, held_out)
+    others = sample.subset(~is_unseen[sample.fold])
+    # A fit to all the tests keeps each outer fold whole, so each has a network that never saw it.
+    groups = jnp.where(is_unseen.any(), others.groups, others.fold.astype(others.groups.dtype))
+    inner_fold = steps.assign_folds(folds_key, groups, _INNER_FOLDS, others.sampling_weight > 0)
+    by_outer_fold = jnp.zeros(len(is_unseen), int).at[others.fold].max(inner_fold)
+    return key, others.replace(fold=inner_fold), jnp.where(is_unseen, MEAN_OF_FOLDS, by_outer_fold)
+
+
+def fit_model(
+    key: PRNGKeyArray, null: steps.Null, status: Array, sample: Sample, config: Config
+) -> FoldFit:
+    """Steps 1 to 4, as the posterior rule takes them but in one round and on a smaller budget."""
+    keys = learning.split_keys(key)
+    config = config.replace(
+        folds=_INNER_FOLDS,
+        tilt=False,  # Weights that follow the size of effects make fewer discoveries.
+        refits=math.ceil(config.refits * _REFIT_SHARE),
+        max_steps=config.max_steps and max(int(config.max_steps * _STEP_SHARE), 1),
+    )
+    # 1. The densities f0 and f1.
+    observed = Observed(null.standardise(sample.z))
+    densities = learning.estimate_densities(keys.densities, null, observed, sample, config)
+    # 2. A network for each inner fold gives each test a Beta prior.
+    state = learning.init_prior(keys.network, densities, sample, config)
+    # 4. Maximise the likelihood.
+    log_ratio = learning.log_likelihood_ratio(state.model, observed)
+    budget = learning.training_budget(state.model)
+    state, training = learning.train_prior(keys.training, state, log_ratio, sample, budget)
+    # 3. Adjust the priors by a regression. Two inner folds are enough for it here: a held-out test
+    # gets the mean of their priors, in which the errors that they pass to each other cancel.
+    state = learning.adjust_prior(state, observed, sample, config.refits)
+    model = learning.estimate_overlap(state, sample)
+    return FoldFit(
+        model.replace(status=first_failure(status, model.status)), training, state.log_odds
+    )
+
+
+def add_weighting(fit: FoldFit, sample: Sample, held_out: Array) -> FoldFit:
+    """Choose, on the fit's own tests, the threshold and exponent that turn priors into weights."""
+    model, config, sizes = fit.model, fit.model.config, sample.fold_sizes
+    prior_mean = jax.nn.sigmoid(fit.log_odds)
+    threshold = choose_threshold(
+        prior_mean, sample.sampling_weight, config.level, config.correction
+    )
+    log_threshold = log_p_threshold(model, fit.log_odds, None, threshold)
+    p = p_value(model.null.standardise(sample.z), config.alternative)
+    exponent = choose_exponent(log_threshold, p, sample.sampling_weight, config.level)
+    # Weights may differ only among tests that the fit did not see: a held-out fold, or new tests.
+    is_final_model, has_covariates = held_out == len(sizes), sample.covariates.size > 0
+    serves_unseen_tests = unseen_folds(sizes, held_out).any() | is_final_model
+    may_differ = serves_unseen_tests & has_covariates & (sizes.sum() >= _LEAST_TESTS[0])
+    weighting = Weighting(threshold, jnp.where(may_differ, exponent, 0))
+    return fit._replace(model=model.replace(weighting=weighting))
+
+
+def held_out_folds(has_covariates: bool, config: Config) -> range:
+    """The fold that each fit leaves out. The last number is no fold's, so that fit sees them all.
+
+    Without covariates the weights are equal, and that one fit scores every test.
+    """
+    return range(0 if has_covariates else config.folds, config.folds + 1)
+
+
+def unseen_folds(fold_sizes: Array, held_out: Array) -> Bool[Array, " folds"]:
+    """True for the held-out fold, unless too few tests remain. Then it gets equal weights."""
+    tests = fold_sizes.sum()
+    enough_remain = tests - fold_sizes >= jnp.clip(_LEAST_SHARE * tests, *_LEAST_TESTS)
+    return enough_remain & (jnp.arange(len(fold_sizes)) == held_out)
+
+
+def null_without_fold(
+    tests: Tests, fold: Array, fold_sizes: Array, held_out: Array, config: Config
+) -> tuple[steps.Null, Array]:
+    """The null and the status. An empirical null is fitted to every test of the other folds."""
+    is_seen = tests.is_test & ~unseen_folds(fold_sizes, held_out)[fold]
+    return learning.choose_null(tests.replace(where=is_seen), config)
+
+
+def final_model(
+    fit: FoldFit, inner: Array, sample: Sample, config: Config
+) -> tuple[Model, Training | None]:
+    """The fit to all the tests as a model over the outer folds, with a tilt of f1 for the effects.
+
+    Each outer fold takes the network, adjustment and record of the inner fold that holds it.
+    The weights that this model gives to new tests follow the tilt, as any saved model's do.
+    """
+    model, training, log_odds = fit
+    params, coefficients = jax.tree.map(
+        lambda leaf: leaf[inner], (model.params, model.coefficients)
+    )
+    if training is not None:
+        losses, epoch, penalty, skipped = training
+        training = Training(losses[:, inner], epoch[inner], penalty[inner], skipped)
+    model = model.replace(params=params, coefficients=coefficients, config=config)
+    observed = Observed(model.null.standardise(sample.z))
+    return learning.fit_tilt(
+        TrainState(model, None, log_odds, None), observed, sample
+    ).model, training

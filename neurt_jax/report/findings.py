@@ -62,15 +62,17 @@ def _listing(
 
 def listings(result: Analysis, most: int, *, explained: bool) -> list[Listing]:
     """The top discoveries, those that BH misses, and those of BH that are not among them."""
-    by_bh, found = result.bh_qvalue <= result.alpha, result.rejected
-    top, _ = _listing(result, found, "Top discoveries", most)
-    gained, rows = _listing(result, found & ~by_bh, "Found here, and missed by BH", most)
-    lost, _ = _listing(result, by_bh & ~found, "Found by BH, and not here", most)
+    by_bh, rejected = result.bh_qvalue <= result.alpha, result.rejected
+    top, _ = _listing(result, rejected, "Top discoveries", most)
+    gained, rows = _listing(result, rejected & ~by_bh, "Found here, and missed by BH", most)
+    lost, _ = _listing(result, by_bh & ~rejected, "Found by BH, and not here", most)
     if explained and has_prior(result) and len(rows):
         gained.header.append("lifted by")
         lifts = explain.lifts(result, (np.cumsum(result.tested) - 1)[rows])
-        for cells, own in zip(gained.rows, lifts, strict=True):
-            named = [f"{short(name)} ({factor:.2g}x)" for name, factor in [*own.items()][:_LIFTS]]
+        for cells, row_lifts in zip(gained.rows, lifts, strict=True):
+            named = [
+                f"{short(name)} ({factor:.2g}x)" for name, factor in [*row_lifts.items()][:_LIFTS]
+            ]
             cells.append(", ".join(named) or "no covariate: the shares and sizes of all signals")
         hint = "Each factor compares the test's odds with those under a random test's value."
         gained = gained._replace(hint=f"{gained.hint} {hint}".strip())

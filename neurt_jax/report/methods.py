@@ -49,7 +49,8 @@ def _prior(result: Analysis) -> list[str]:
     if not names:
         return [f"The statistics were described by {model} without covariates."]
     named = ", ".join(map(short, names)) if len(names) <= _NAMED else f"{len(names)} covariates"
-    if result.model is not None and result.model.tilt is not None:
+    is_cross_weighted = result.weight is not None and result.fold is not None
+    if result.model is not None and result.model.tilt is not None and not is_cross_weighted:
         named += "; the direction and size of effects could depend on them too"
     sentences = [
         f"In {model}, a neural network gave each test its prior probability of being a signal, "
@@ -90,16 +91,16 @@ def _rule(result: Analysis) -> list[str]:
         "weighted": f"Each p-value was weighted by a model fitted to {source} "
         f"(Ignatiadis and Huber 2021), and adjusted by {correction}.",
     }
-    found = [sentences[result.rule]]
+    chosen = [sentences[result.rule]]
     if (result.total_tests or 0) > result.tested.sum():
-        found.append(f"Only {result.tested.sum():,} were available; the rest counted as p = 1.")
+        chosen.append(f"Only {result.tested.sum():,} were available; the rest counted as p = 1.")
     if result.randomised:
-        found.append("Tied statistics were spread at random before masking.")
+        chosen.append("Tied statistics were spread at random before masking.")
     if result.gate is not None:
-        found.append(
+        chosen.append(
             "No test was rejected unless a weighted test of the global null (Simes 1986) was."
         )
-    return found
+    return chosen
 
 
 def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[str]]:

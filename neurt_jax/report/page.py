@@ -17,17 +17,17 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from neurt_jax import plots
 from neurt_jax.analysis import explain, patterns, summary
 from neurt_jax.analysis.covariates import covariate_tests
 from neurt_jax.analysis.records import Analysis, has_fit, has_prior
 from neurt_jax.analysis.sizes import has_effects
-from neurt_jax.procedures.learning import Progress
+from neurt_jax.files import check_target, write_text
+from neurt_jax.report import plots
 from neurt_jax.report.findings import listings
 from neurt_jax.report.methods import paragraph
 from neurt_jax.report.templates import template
-from neurt_jax.storage.atomic import check_target, write_text
-from neurt_jax.storage.saving import describe_config
+from neurt_jax.runtime.compiling import ProgressCallback
+from neurt_jax.runtime.config_description import describe_config
 from neurt_jax.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy", "scipy", "polars")
@@ -67,16 +67,19 @@ def write(path: str | os.PathLike[str], results: Sequence[Analysis]) -> Path:
 
 
 def render(
-    results: Sequence[Analysis], *, command: str | None = None, progress: Progress | None = None
+    results: Sequence[Analysis],
+    *,
+    command: str | None = None,
+    progress: ProgressCallback | None = None,
 ) -> str:
     """The page, with no script and no link to anything outside it."""
     analysed, first = [result for result in results if result.tested.any()], results[0]
-    sections, room = [], _PICTURE_BYTES
+    sections, bytes_left = [], _PICTURE_BYTES
     for number, result in enumerate(analysed[:_LISTED_PARTS]):
-        pictured = number < _PICTURED_PARTS and room > 0
+        pictured = number < _PICTURED_PARTS and bytes_left > 0
         rows = _ROWS if len(results) == 1 else _ROWS_OF_A_PART
         sections.append(_section(result, rows, pictured, progress))
-        room -= sum(len(picture) for *_, picture in sections[-1]["figures"])
+        bytes_left -= sum(len(picture) for *_, picture in sections[-1]["figures"])
     versions = {"neurt_jax": __version__, "Python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in _PACKAGES}
     first = analysed[0] if analysed else first
@@ -95,7 +98,7 @@ def render(
 
 
 def _section(
-    result: Analysis, rows: int, pictured: bool, progress: Progress | None
+    result: Analysis, rows: int, pictured: bool, progress: ProgressCallback | None
 ) -> dict[str, Any]:
     testable = pictured and has_prior(result) and len(result.covariates.names) <= _TESTED_FEATURES
     tests = covariate_tests(result, progress) if testable else []

@@ -1,12 +1,15 @@
-"""The steps of the method, as pure JAX functions to compose or swap. Each has a folder."""
+"""The steps of the method, as pure JAX functions to compose or swap."""
 
-from neurt_jax.steps.adjustment.fitting import (
+from neurt_jax.steps.adjustment import (
+    AdditiveAdjustment,
+    Adjustment,
+    PaperAdjustment,
     Regression,
     additive_adjustment,
     apply_additive,
     paper_adjustment,
 )
-from neurt_jax.steps.adjustment.parts import AdditiveAdjustment, Adjustment, PaperAdjustment
+from neurt_jax.steps.common.folds import assign_folds
 from neurt_jax.steps.densities.mixture import (
     Mixture,
     flat_mixture,
@@ -16,16 +19,19 @@ from neurt_jax.steps.densities.mixture import (
 from neurt_jax.steps.densities.null import Null, empirical_null, tail_areas
 from neurt_jax.steps.densities.null_shifts import learn_null_shifts
 from neurt_jax.steps.densities.recursion import predictive_recursion, sweep_order
-from neurt_jax.steps.posterior.calibration import discount_overlap, null_overlap
-from neurt_jax.steps.posterior.odds import averaged_posterior_log_odds, exact_posterior_log_odds
+from neurt_jax.steps.posterior import (
+    averaged_posterior_log_odds,
+    discount_overlap,
+    exact_posterior_log_odds,
+    null_overlap,
+)
 from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork, apply_network, init_network
-from neurt_jax.steps.selection.corrections import weighted_qvalues
-from neurt_jax.steps.selection.gate import global_null_pvalue
+from neurt_jax.steps.selection.corrections import global_null_pvalue, simes_pvalue, weighted_qvalues
 from neurt_jax.steps.selection.masking import Mask, View, mask_tests, masked_qvalues, reveal
 from neurt_jax.steps.selection.qvalues import qvalues
 from neurt_jax.steps.selection.spreading import spread_ties
 from neurt_jax.steps.training.likelihood import log_marginal_likelihood
-from neurt_jax.steps.training.loop import Batch
+from neurt_jax.steps.training.loop import Batch, Budget, Objective, train
 from neurt_jax.steps.training.penalty import Penalty
 
 __all__ = [  # noqa: RUF022 (the reference follows this order, which is the method's)
@@ -38,10 +44,10 @@ __all__ = [  # noqa: RUF022 (the reference follows this order, which is the meth
     "Adjustment", "AdditiveAdjustment", "PaperAdjustment", "additive_adjustment", "apply_additive",
     "paper_adjustment", "Regression",
     # 4. Training.
-    "Batch", "Penalty", "log_marginal_likelihood",
+    "assign_folds", "Batch", "Penalty", "log_marginal_likelihood", "Objective", "Budget", "train",
     # 5. Posterior.
     "null_overlap", "discount_overlap", "exact_posterior_log_odds", "averaged_posterior_log_odds",
     # 6. Selection.
-    "qvalues", "global_null_pvalue", "weighted_qvalues", "Mask", "View", "spread_ties",
-    "mask_tests", "reveal", "masked_qvalues",
+    "qvalues", "simes_pvalue", "global_null_pvalue", "weighted_qvalues", "Mask", "View",
+    "spread_ties", "mask_tests", "reveal", "masked_qvalues",
 ]  # fmt: skip

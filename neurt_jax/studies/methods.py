@@ -7,11 +7,12 @@ from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from neurt_jax import baselines, steps
-from neurt_jax.procedures.config import Config
-from neurt_jax.procedures.fit import DEFAULT, Fit, fit
+from neurt_jax.procedures.config import DEFAULT, Config
 from neurt_jax.procedures.inputs import Status
-from neurt_jax.procedures.masked import MaskedFit, fit_masked
-from neurt_jax.procedures.weighted import WeightedFit, fit_weighted
+from neurt_jax.procedures.masked import MaskedFit
+from neurt_jax.procedures.posterior import Fit
+from neurt_jax.procedures.weighted import WeightedFit
+from neurt_jax.runtime.entry_points import fit, fit_masked, fit_weighted
 from neurt_jax.studies.scenarios import Data
 
 Method = Callable[[PRNGKeyArray, Data], Array]

@@ -59,9 +59,11 @@ def fdp_and_power(rejected: Bool[Array, "*a n"], signal: Bool[Array, " n"]) -> t
         >>> [float(value) for value in found]
         [0.5, 1.0]
     """
-    found = (rejected & jnp.broadcast_to(signal, rejected.shape)).sum(-1)
+    true_discoveries = (rejected & jnp.broadcast_to(signal, rejected.shape)).sum(-1)
     count = rejected.sum(-1)
-    return (count - found) / jnp.maximum(count, 1), found / jnp.maximum(signal.sum(), 1)
+    return (count - true_discoveries) / jnp.maximum(count, 1), true_discoveries / jnp.maximum(
+        signal.sum(), 1
+    )
 
 
 # Drawing is compiled apart from fitting, so scenarios of one shape share a method's program.
@@ -100,10 +102,10 @@ def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas:
     return jax.lax.with_sharding_constraint(local(keys, data), NamedSharding(mesh, PartitionSpec()))
 
 
-def _named(kind: str, given: Iterable[str], known: Mapping[str, _Named]) -> dict[str, _Named]:
-    if isinstance(given, Mapping):
-        return dict(given)
-    names = [given] if isinstance(given, str) else list(given)
+def _named(kind: str, wanted: Iterable[str], known: Mapping[str, _Named]) -> dict[str, _Named]:
+    if isinstance(wanted, Mapping):
+        return dict(wanted)
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
     if unknown := [name for name in names if name not in known]:
         raise ValueError(
             f"unknown {kind} {unknown}; pass a dict of your own, or pick from {[*known]}"

@@ -1,1 +1,1 @@
-"""Results tables: reading them as people save them, and writing them back."""
+"""Results tables: `io` turns bytes into columns and back, and `schema` says what they mean."""

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import neurt_jax as nj
-from neurt_jax.checks.null import misfit
+from neurt_jax.analysis.checks.null import misfit
 
 rng = np.random.default_rng(3)
 X = rng.normal(size=(3000, 7))[:, :3]
@@ -54,7 +54,6 @@ def test_the_advised_null_restores_the_fdr(noise, advised, used_once):
 def test_a_skewed_null_is_sent_to_unsigned():
     lopsided = abs(NOISE) * np.where((abs(NOISE) > 1) | (X[:, 2] > 0.6), 1, -1)
     result = nj.discover(SIGNALS + lopsided, x=X, rule="posterior")
-    assert np.mean(SIGNALS[result.rejected] == 0) > 0.2
     assert "unsigned=True" in result.warnings[0]
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import neurt_jax as nj
-from neurt_jax.inputs.groups import Groups
+from neurt_jax.analysis.inputs.groups import Groups
 
 rng = np.random.default_rng(1)
 TRUE, NOISE = rng.normal(size=(2, 3000))
@@ -29,7 +29,11 @@ def test_only_the_covariates_that_matter_are_found(result):
     shares = []
     tests = result.covariate_tests(progress=shares.append)
     assert [test.name for test in tests] == [*X]
-    assert [test.name for test in tests if test.qvalue <= 0.05] == ["true", "kind"]
+    # One seed in ten or twenty rejects the true null of "correlated", so three are taken.
+    others = [nj.discover(Z, x=X, seed=seed).covariate_tests() for seed in (1, 2)]
+    qvalues = np.array([[test.qvalue for test in run] for run in (tests, *others)])
+    assert (qvalues[:, [0, 2]] <= 0.05).all()
+    assert np.median(qvalues[:, 1]) > 0.05
     p = [test.pvalue for test in tests]
     assert_allclose([test.qvalue for test in tests], stats.false_discovery_control(p))
     assert shares[-1] == 1

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import neurt_jax as nj
+from neurt_jax.analysis import saving
 from neurt_jax.analysis.request import make_request
-from neurt_jax.storage import saving
 
 COVARIATES = ["baseMean", "pathway"]
 ADAPTIVE = nj.Config(correction="adaptive")

@@ -73,7 +73,7 @@ def test_a_leaking_covariate_is_named(example):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("used_once")
-def test_unsigned_p_at_the_extremes_and_in_a_pile(example):
+def test_unsigned_p_at_the_extremes_and_in_a_point_mass(example):
     p = example["pvalue"].to_numpy(writable=True)
     p[:3] = 0, 1e-300, 1
     p[3:][np.random.default_rng(0).random(2997) < 0.3] = 0.85

@@ -8,8 +8,7 @@ from scipy.stats import false_discovery_control as bh
 from scipy.stats import norm
 
 import neurt_jax as nj
-from neurt_jax.analysis import selection
-from neurt_jax.procedures.predict import weighted_selection
+from neurt_jax.procedures.scoring import gate_by_priors, select_by_weights
 
 STRONG = np.linspace(9, 37, 57)
 Z = np.random.default_rng(1).normal(size=60)
@@ -40,29 +39,19 @@ def test_the_strongest_tests_stay_positive_and_in_order(example, rule, least):
         assert_allclose(result.qvalue[:57][8:], (3000 * result.null_share * u / rank)[8:])
 
 
-@pytest.mark.parametrize("correction", ["bh", "by", "bonferroni", "holm", "adaptive"])
+@pytest.mark.parametrize("xp", [np, jnp])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_host_selects_as_the_core_does(x64, correction, seed):
-    rng, config = np.random.default_rng(seed), nj.Config(correction=correction)
-    p = np.ceil(rng.random(400) ** (1 + 2 * seed) * 9999) / 9999
-    weight, fold = rng.gamma(2, 0.5, 400), rng.integers(5, size=400)
-    wanted, _ = weighted_selection(*map(jnp.array, (p, weight, fold)), None, 0, config)
-    found = selection.by_weights(p, weight, fold, config)
-    assert_allclose(found.qvalue, wanted, rtol=1e-6)
-    gate = bh(np.minimum(p / weight, 1)).min() if correction == "adaptive" else None
-    assert found.gate == pytest.approx(gate)
-    assert_allclose(selection.mean_of_stronger(p), [p[p <= own].mean() for own in p])
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_hosts_gate_of_the_posterior_rule_is_the_cores(seed):
-    rng = np.random.default_rng(seed)
-    prior = rng.beta(1, 4, 400)
-    p = rng.random(400) ** (1 + 3 * prior)
-    wanted = nj.steps.global_null_pvalue(jnp.log(p), jnp.array(prior / (1 - prior)))
-    # The core rounds up, by 2% at most.
-    assert 1.01 * selection.gate_by_priors(p, prior) == pytest.approx(float(wanted), rel=0.012)
-    assert selection.gate_by_priors(p, np.full(400, 0.3)) == pytest.approx(bh(p).min())
+def test_selection_in_either_library_is_scipys(xp, seed):
+    rng, config = np.random.default_rng(seed), nj.Config(correction="adaptive")
+    p = np.ceil(rng.random(400) ** (2 + seed) * 999) / 999
+    weight, prior = rng.gamma(2, 0.5, 400), rng.beta(1, 4, 400)
+    gate = select_by_weights(xp.asarray(p), xp.asarray(weight), None, None, config, xp).gate
+    assert gate == pytest.approx(bh(np.minimum(p / weight, 1)).min(), rel=1e-5)
+    odds = prior / (1.01 - prior)
+    wanted = bh(np.minimum(p / (0.1 + 0.9 * odds / odds.mean()), 1)).min()
+    gate = gate_by_priors(xp.asarray(p), xp.asarray(prior), None, config, xp)
+    assert gate == pytest.approx(wanted, rel=1e-5)
+    assert_allclose(nj.steps.qvalues(p, xp=xp), [p[p <= value].mean() for value in p], rtol=1e-5)
 
 
 @pytest.mark.parametrize("values", [norm.cdf(Z), np.r_[norm.cdf(Z), 0, 1, np.nan]])

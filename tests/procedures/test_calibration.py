@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import neurt_jax as nj
-from neurt_jax.procedures.predict import log_odds
+from neurt_jax.procedures.scoring import scores_given_prior
 from neurt_jax.studies import fdp_and_power, replicate
 
 pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
@@ -21,7 +21,7 @@ def with_and_without(key, z, x, aux):
     """Calibration acts only in scoring, so one fit serves with it and without."""
     fit = nj.fit(key, z, x, aux)
     model = fit.model.replace(config=fit.model.config.replace(calibrate=False))
-    _, odds = log_odds(model, z, model.beliefs(x, aux, fit.fold))
+    odds = scores_given_prior(model, z, model.prior_parameters(x, aux, fit.fold)).posterior_log_odds
     return fit.qvalue, nj.steps.qvalues(jax.nn.sigmoid(-odds))
 
 

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurt_jax as nj
-from neurt_jax.procedures.fit import posterior_rule
-from neurt_jax.procedures.inputs import as_arrays
 from neurt_jax.procedures.masked import masked_rule
+from neurt_jax.procedures.posterior import posterior_rule
 from neurt_jax.procedures.weighted import weighted_rule
+from neurt_jax.runtime.arguments import as_arrays, as_tests
 from neurt_jax.studies import fdp_and_power
 
 KEY = jax.random.key(0)
@@ -35,7 +35,7 @@ def test_the_key_decides_the_result(linear, linear_fit):
 @pytest.mark.parametrize("rule", [posterior_rule, masked_rule, weighted_rule])
 def test_no_key_is_used_twice(rule):
     def run(key, z):
-        return rule(key, as_arrays(z, z, None), config, None).qvalue
+        return rule(key, as_tests(as_arrays(z, z, None)), config, lambda _: None).qvalue
 
     config = nj.Config(network=nj.steps.PaperNetwork((2,)))
     with jax.debug_key_reuse(True):

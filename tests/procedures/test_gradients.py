@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import neurt_jax as nj
 from neurt_jax import steps
@@ -65,11 +65,9 @@ def test_steps_have_finite_gradients_at_extreme_z(name):
 
 @pytest.mark.parametrize("procedure", [nj.fit, nj.fit_masked, nj.fit_weighted])
 def test_a_fit_inside_a_loss_is_a_constant(procedure):
-    def loss(z):
-        return (procedure(KEY, z, z[::-1]).posterior * z).sum()
-
-    program = jax.make_jaxpr(jax.grad(loss))(jnp.ones(200))
-    assert program.out_avals[0].shape == (200,)
+    """The derivative of a constant is 0 whatever the fit gives, so no fit is left to compile."""
+    gradient = jax.jit(jax.grad(lambda z: procedure(KEY, z, z[::-1]).posterior.sum()))
+    assert_array_equal(gradient(jnp.linspace(-4, 4, 200)), 0)
 
 
 @pytest.mark.slow

@@ -63,9 +63,9 @@ def test_the_mask_follows_the_true_count():
 @pytest.mark.slow
 def test_the_masked_rules_gate_counts_the_true_tests(tailless):
     fit = masked_with_padding(tailless[:1000])
-    # Without covariates the gate is Simes' test, which it rounds up by 2% at most.
+    # Without covariates the gate is Simes' test.
     simes = stats.false_discovery_control(stats.norm.sf(tailless[:1000])).min()
-    assert fit.qvalue.min() == pytest.approx(1.01 * simes, rel=0.015)
+    assert fit.qvalue.min() == pytest.approx(simes, rel=1e-3)
 
 
 @pytest.mark.parametrize("procedure", [nj.fit, nj.fit_masked, nj.fit_weighted])

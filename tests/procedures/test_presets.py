@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -7,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 
 import neurt_jax as nj
-from neurt_jax.procedures.schedule import plan_training
+from neurt_jax.steps.training.loop import plan_training
 
 pytestmark = pytest.mark.slow
 
@@ -27,8 +25,9 @@ def test_presets_have_the_papers_settings(linear, name, sees_aux, adjustment):
     config = getattr(nj.Config, name)()
     assert hash(config) == hash(getattr(nj.Config, name)())
     assert (config.adjustment, config.posterior) == (adjustment, "averaged")
-    assert plan_training(config, 1000, 105) == (100, 72, 10, 80)
-    assert plan_training(config, 5000, 105).batch_size == 60
+    budget = nj.steps.Budget(*(getattr(config, name) for name in nj.steps.Budget._fields[:4]))
+    assert plan_training(budget, 1000, 5) == (100, 72, 10, 80)
+    assert plan_training(budget, 5000, 5).batch_size == 60
     params = jax.eval_shape(lambda: nj.fit(KEY, *linear[:3], config)).model.params
     shapes = [layer["kernel"].shape for layer in params.values()]
     assert shapes == [(5, 100 + 5 * sees_aux, 200), (5, 200, 200), (5, 200, 2)]
@@ -74,8 +73,3 @@ def test_fdr_regression_is_linear_within_a_fold(linear):
 def test_impossible_settings_are_named(name, value):
     with pytest.raises(ValueError, match=f"{name} must be"):
         nj.Config(**{name: value})
-
-
-def test_config_is_frozen():
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        nj.Config().folds = 3

@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from neurt_jax import steps
-from neurt_jax.checks.null import null_moments
-from neurt_jax.steps.densities.null import log_tail_area
-from neurt_jax.steps.posterior.calibration import least_overlap
+from neurt_jax.analysis.checks.null import null_moments
+from neurt_jax.steps.posterior import least_overlap
 
 rng = np.random.default_rng(0)
 NOISE = rng.normal(size=20_000).astype(np.float32)
@@ -41,15 +40,9 @@ def test_the_gate_is_simes_test_of_weighted_p(seed, shift):
     u = np.exp(log_p[where]) / (0.1 + 0.9 * weight[where] / weight[where].mean())
     simes = min((np.sort(u) * len(u) / np.arange(1, len(u) + 1)).min(), 1)
     found = float(steps.global_null_pvalue(*map(jnp.asarray, (log_p, weight, where))))
-    assert 0.999 * simes - 1e-35 <= found <= 1.021 * simes + 1e-35
-
-
-@pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
-def test_the_gate_is_given_the_logs_of_true_p(alternative):
-    z = np.linspace(-9, 9, 37)
-    one_sided = {"less": stats.norm.cdf(z), "greater": stats.norm.sf(z)}
-    wanted = np.log(one_sided.get(alternative, 2 * stats.norm.sf(abs(z))))
-    assert_allclose(log_tail_area(jnp.asarray(z), alternative), wanted, rtol=1e-5, atol=1e-6)
+    assert found == pytest.approx(simes, rel=1e-4, abs=1e-35)
+    on_host = steps.simes_pvalue(np.exp(log_p[where]), weight[where], xp=np)
+    assert on_host == pytest.approx(simes, rel=1e-12, abs=0)
 
 
 def test_the_floor_under_the_overlap_fades_with_signals_and_with_sure_priors():

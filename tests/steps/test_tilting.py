@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from neurt_jax import steps
-from neurt_jax.steps.common.linear import solve_positive
+from neurt_jax.steps.common.arrays import solve_positive
 from neurt_jax.steps.densities.bands import Bands, band_factors, membership
-from neurt_jax.steps.training.tilting import Evidence, learn_tilt
+from neurt_jax.steps.training.tilting import learn_tilt
 
 rng = np.random.default_rng(0)
 GRID = steps.flat_mixture(min_shift=0.9)
@@ -18,23 +18,23 @@ def test_bands_give_the_ratio_of_the_tilted_mixture():
     z, tilt = jnp.linspace(-6, 6, 50), jnp.asarray(rng.normal(size=(50, 3)) / 2)
     mass = np.asarray(band_factors(tilt) @ membership(MIXTURE.shifts) * MIXTURE.mass)
     density = (mass * stats.norm.pdf(z[:, None] - MIXTURE.shifts)).sum(1) / mass.sum(1)
-    bands = Bands.of(MIXTURE)
-    assert_allclose(bands.tilted_log_ratio(z, tilt), np.log(density / stats.norm.pdf(z)), atol=2e-3)
-    plain = steps.log_likelihood_ratio(MIXTURE, z)
-    assert_allclose(bands.tilted_log_ratio(z, 0 * tilt), plain, atol=1e-3)
+    bands, plain = Bands.of(MIXTURE), steps.log_likelihood_ratio(MIXTURE, z)
+    assert_allclose(
+        plain + bands.log_tilt_factor(z, tilt), np.log(density / stats.norm.pdf(z)), atol=2e-3
+    )
+    assert_allclose(bands.log_tilt_factor(z, 0 * tilt), 0, atol=1e-3)
 
 
 def test_a_tilt_makes_no_signal_of_the_side_that_is_not_tested():
     greater, z = steps.flat_mixture("greater", min_shift=0.9), jnp.array([-8.2, -10.0, -30.0])
-    tilted = Bands.of(greater).tilted_log_ratio(z, jnp.array([[-3.0, 1.0, 0.0]] * 3))
-    assert (tilted < -5).all()
+    tilted = Bands.of(greater).log_tilt_factor(z, jnp.array([[-3.0, 1.0, 0.0]] * 3))
+    assert (steps.log_likelihood_ratio(greater, z) + tilted < -5).all()
 
 
 @jax.jit
 def tilt_of(z, x):
-    bands, offset = Bands.of(MIXTURE), jnp.zeros((len(z), 4)).at[:, 0].set(special.logit(0.3))
-    evidence = Evidence(x, bands.ratios(z, None), offset)
-    return learn_tilt(bands, evidence, jnp.ones((1, len(z))), signed=True)[0]
+    bands, log_odds = Bands.of(MIXTURE), jnp.full(len(z), special.logit(0.3))
+    return learn_tilt(bands, bands.ratios(z), x, jnp.ones((1, len(z))), log_odds, signed=True)[0]
 
 
 def test_a_direction_is_recovered_and_noise_gives_exactly_no_tilt():

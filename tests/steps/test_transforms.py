@@ -29,10 +29,26 @@ def view(z):
     return steps.mask_tests(z, steps.Mask())
 
 
+def trained(train, z):
+    network, data = steps.PriorNetwork(()), steps.Batch(pairs(z), z[:, None], z, jnp.ones(N))
+    start = steps.init_network(network, KEY, pairs(z))
+    start = jax.tree.map(lambda leaf: jnp.tile(leaf, (2, 1, 1)), start)
+    objective = steps.Objective(
+        network, lambda ab, batch: steps.log_marginal_likelihood(ab, batch[2])
+    )
+    with jax.numpy_dtype_promotion("standard"):  # Optax needs that.
+        return train(
+            KEY, start, data, jnp.arange(N) % 2, objective, steps.Budget(2, max_steps=None)
+        )
+
+
 CALLS = {
     "additive_adjustment": lambda f, z: f(pairs(z), z[:, None] ** 2, z, jnp.ones(N), z[0]),
     "apply_additive": lambda f, z: f(z[:3], pairs(z), z[:, None]),
     "apply_network": lambda f, z: f(NETWORK, steps.init_network(NETWORK, KEY, pairs(z)), pairs(z)),
+    "assign_folds": lambda f, z: f(seeded(z), jnp.arange(N), 3),
+    "simes_pvalue": lambda f, z: f(jax.nn.sigmoid(z), jnp.exp(z)),
+    "train": trained,
     "averaged_posterior_log_odds": lambda f, z: f(pairs(z), z),
     "bh": lambda f, z: f(jax.nn.sigmoid(z)),
     "discount_overlap": lambda f, z: f(pairs(z), z, jax.nn.sigmoid(z[0])),

@@ -8,9 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from neurt_jax import steps
-from neurt_jax.checks.corrections import adjusted
-from neurt_jax.steps.densities.bands import Bands
-from neurt_jax.steps.selection.weighting import as_weights, choose_power, threshold_ratios
+from neurt_jax.analysis.checks.corrections import adjusted
+from neurt_jax.steps.selection.weighting import (
+    choose_exponent,
+    choose_threshold,
+    normalise_weights,
+    tail_ratios,
+)
 
 weighted = jax.jit(steps.weighted_qvalues, static_argnums=2)
 
@@ -45,6 +49,10 @@ def test_corrections_agree_with_scipy_and_a_loop(seed, correction):
         wanted[where] = stats.false_discovery_control(u[where], method=correction)
     found = weighted(p, weight, correction, fold=jnp.asarray(fold), where=jnp.asarray(where))
     assert_allclose(found, np.minimum(wanted, 1), rtol=1e-4, atol=1e-30)
+    in_float64 = steps.weighted_qvalues(
+        p[where], weight[where], correction, fold=fold[where], xp=np
+    )
+    assert_allclose(in_float64, np.minimum(wanted, 1)[where], rtol=1e-12)
 
 
 @pytest.mark.parametrize("correction", ["bh", "by", "holm"])
@@ -80,33 +88,41 @@ def test_an_unknown_correction_is_named():
 @pytest.mark.parametrize(
     ("shift", "width", "wanted"),
     [
-        (3.0, 1.0, lambda power: power.min() >= 0.6),
-        (0.0, 1.0, lambda power: np.mean(power == 0) >= 0.8),
-        (0.0, 1.2, lambda power: np.median(power) <= 0.2),
+        (3.0, 1.0, lambda exponent: exponent.min() >= 0.6),
+        (0.0, 1.0, lambda exponent: np.mean(exponent == 0) >= 0.8),
+        (0.0, 1.2, lambda exponent: np.median(exponent) <= 0.2),
     ],
     ids=["signals", "nothing", "shared noise"],
 )
-def test_areas_are_followed_only_as_far_as_the_tail_bears_them_out(shift, width, wanted):
-    """Areas favour a quarter of the tests, which differ as given. Strong signals lie everywhere."""
+def test_thresholds_are_followed_only_as_far_as_the_tail_bears_them_out(shift, width, wanted):
+    """Thresholds favour a quarter of the tests, which differ as given. Signals lie everywhere."""
     rng, favoured = np.random.default_rng(0), np.arange(4000) < 1000
     z = rng.normal(size=(20, 4000)) * np.where(favoured, width, 1)
     z += shift * favoured * (rng.random(z.shape) < 0.3)
     z += (3.5 if shift == 0 else 0) * (rng.random(z.shape) < 0.05)
-    choose = jax.jit(jax.vmap(choose_power, (None, 0, None, None)))
-    power = choose(3.0 * favoured, 2 * stats.norm.sf(abs(z)), np.ones(4000), 0.1)
-    assert wanted(np.asarray(power))
+    choose = jax.jit(jax.vmap(choose_exponent, (None, 0, None, None)))
+    exponent = choose(3.0 * favoured, 2 * stats.norm.sf(abs(z)), np.ones(4000), 0.1)
+    assert wanted(np.asarray(exponent))
 
 
 def test_only_large_shifts_set_the_thresholds():
     mixture = steps.Mixture(jnp.array([-1.2, 4.0]), jnp.array([0.9, 0.1]), jnp.array(0.3))
-    ratios = jax.jit(lambda m: threshold_ratios(Bands.of(m), jnp.zeros((1, 3)), "two-sided"))
+    ratios = jax.jit(lambda m: tail_ratios(m, jnp.zeros((1, 3)), "two-sided"))
     z = 0.7 + 0.2 * np.arange(36)
     assert_allclose(ratios(mixture)[0], 0.1 * np.cosh(4 * z) * np.exp(-8), rtol=0.01)
 
 
-def test_weights_average_one_among_the_chosen_and_are_equal_at_power_zero():
-    log_area, among = -jnp.arange(30.0), jnp.arange(30) % 3 == 1
-    weight = as_weights(log_area, 0.6, among)
+@pytest.mark.parametrize(
+    ("correction", "divisor"), [("bh", 1), ("by", sum(1 / np.arange(1, 1001))), ("holm", 200)]
+)
+def test_a_stricter_correction_gets_a_higher_threshold(correction, divisor):
+    threshold = choose_threshold(jnp.full(500, 0.2), jnp.full(500, 2.0), 0.05, correction)
+    assert threshold == pytest.approx(np.log(divisor / 0.05), rel=1e-5)
+
+
+def test_weights_average_one_among_the_chosen_and_equal_ones_stay_exactly_one():
+    among = jnp.arange(30) % 3 == 1
+    weight = normalise_weights(jnp.exp(-jnp.arange(30.0)), among)
     assert weight[among].mean() == pytest.approx(1)
     assert weight.min() >= 0.01
-    assert (as_weights(log_area, 0.0, among) == 1).all()
+    assert (normalise_weights(jnp.ones(30), among) == 1).all()

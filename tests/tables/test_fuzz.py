@@ -8,10 +8,10 @@ import polars as pl
 import pytest
 
 import neurt_jax as nj
-from neurt_jax.tables import delimited, splitting
-from neurt_jax.tables.decoding import to_utf8
-from neurt_jax.tables.lines import Lines
-from neurt_jax.tables.writing import write_text
+from neurt_jax.tables.io import delimited, splitting
+from neurt_jax.tables.io.decoding import to_utf8
+from neurt_jax.tables.io.lines import Lines
+from neurt_jax.tables.io.writing import write_text
 
 PLAIN, AWKWARD = "abé07.", [*"ab0é,;\t| \"'#\\\n\r", "\r\n", ', "', '""']
 paths = pytest.mark.parametrize("large", [False, True], ids=["small", "large"])

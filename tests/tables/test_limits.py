@@ -17,7 +17,7 @@ MODEL = Path(__file__).parents[1] / "data" / "version_1.neurt"
 CAPPED = """
 import resource
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30, 2 * 2**30))
-from neurt_jax.app.cli import main
+from neurt_jax.cli.commands import main
 main()
 """
 

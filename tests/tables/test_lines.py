@@ -12,10 +12,10 @@ from numpy.testing import assert_array_equal
 from polars.testing import assert_frame_equal
 
 import neurt_jax as nj
-from neurt_jax.meaning.finding import Finder
-from neurt_jax.tables import delimited
-from neurt_jax.tables.lines import Lines
-from neurt_jax.tables.writing import write_text
+from neurt_jax.tables.io import delimited
+from neurt_jax.tables.io.lines import Lines
+from neurt_jax.tables.io.writing import write_text
+from neurt_jax.tables.schema.finding import Finder
 
 ROWS = [f"g{i}\t{i / 40}\t{'x' * (i % 3)}" for i in range(40)]
 HEADER = "id\tp\tlabel"

@@ -15,14 +15,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import neurt_jax as nj
-from neurt_jax.inputs.cells import require_numbers
-from neurt_jax.inputs.pvalues import read_p_values
-from neurt_jax.meaning.choosing import Chooser
-from neurt_jax.meaning.programs import HEADER_NAMES
-from neurt_jax.meaning.wishes import Wishes
-from neurt_jax.tables import table
-from neurt_jax.tables.delimited import read_delimited
-from neurt_jax.tables.reading import read_table, zstd
+from neurt_jax.analysis.inputs.cells import require_numbers
+from neurt_jax.analysis.inputs.pvalues import read_p_values
+from neurt_jax.tables.io import table
+from neurt_jax.tables.io.delimited import read_delimited
+from neurt_jax.tables.io.reading import read_table, zstd
+from neurt_jax.tables.schema.choosing import Chooser
+from neurt_jax.tables.schema.programs import HEADER_NAMES
+from neurt_jax.tables.schema.user_choices import UserChoices
 
 CLEAN = "gene,z,size\ncafé,1.25,10.5\n007,-2.5,3.25\nSEPT2,NA,7.75\nlast,0.125,1.5\n"
 ROWS = [line.split(",") for line in CLEAN.splitlines()]
@@ -76,7 +76,7 @@ def read(tmp_path, data):
 def test_every_way_of_saving_reads_as_the_clean_file(tmp_path, name):
     chooser = Chooser(read(tmp_path, SAVED[name]))
     assert chooser.column("gene").to_list() == ["café", "007", "SEPT2", "last"]
-    assert_array_equal(chooser.statistic(Wishes()).z, [1.25, -2.5, np.nan, 0.125])
+    assert_array_equal(chooser.statistic(UserChoices()).z, [1.25, -2.5, np.nan, 0.125])
     assert_array_equal(require_numbers(chooser.column("size")), [10.5, 3.25, 7.75, 1.5])
 
 
@@ -138,4 +138,4 @@ def test_a_formula_with_no_stored_value_is_named(tmp_path):
         book.active.append(row)
     book.save(file)
     with pytest.raises(nj.InputError, match=r"formulas with no stored value.*row 2: '=B2/2'"):
-        Chooser(read(tmp_path, file.getvalue())).statistic(Wishes())
+        Chooser(read(tmp_path, file.getvalue())).statistic(UserChoices())

@@ -17,9 +17,9 @@ import xlsxwriter
 from scipy import sparse
 
 import neurt_jax as nj
-from neurt_jax.inputs import encoding
-from neurt_jax.tables import table, workbook, writing
-from neurt_jax.tables.reading import read_table
+from neurt_jax.analysis.inputs import encoding
+from neurt_jax.tables.io import table, workbook, writing
+from neurt_jax.tables.io.reading import read_table
 
 FORMATS = ["csv", "tsv.gz", "parquet", "xlsx"]
 

@@ -1,1 +1,1 @@
-"""What several steps use: drawing rows, working in chunks, solving small systems."""
+"""What several steps use: folds and random orders, array operations, and comparing settings."""

@@ -6,17 +6,16 @@ log |s|. It is exact at each band's centre and linear between them, so the work 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from neurt_jax.steps.densities.mixture import (
+    LEAST_RATIO,
     MAX_SHIFT,
     Mixture,
     interpolate,
-    knots,
-    log_shift_ratio,
+    shift_ratios,
 )
 
 _CENTRES = np.log([0.9, 1.35, 2.0, 3.0, 4.7, 8.0])
@@ -25,7 +24,7 @@ _SIGN = np.repeat([-1.0, 1.0], len(_CENTRES))
 BASIS = np.stack([_SIGN, np.tile(_SIZE, 2), np.tile(_SIZE**2, 2) / 2])
 """What a, b and c each add to the log weight of each band."""
 _TINY = 1e-15  # Keeps an empty band's ratio finite. No tilt is strong enough to fill it.
-MAX_TILT = 8.0
+_MAX_TILT = 8.0
 
 Tilt = Float[Array, "n 3"]
 
@@ -41,7 +40,12 @@ def membership(shifts: Float[Array, " shifts"]) -> Float[Array, "bands shifts"]:
 
 def band_factors(tilt: Tilt) -> Float[Array, "n bands"]:
     """What a tilt multiplies each band's mass by."""
-    return jnp.exp(jnp.clip(tilt @ jnp.asarray(BASIS, tilt.dtype), -MAX_TILT, MAX_TILT))
+    return limited_exp(tilt @ jnp.asarray(BASIS, tilt.dtype))
+
+
+def limited_exp(log_factor: Array) -> Array:
+    """No tilt may empty a band, or let one swamp the rest."""
+    return jnp.exp(jnp.clip(log_factor, -_MAX_TILT, _MAX_TILT))
 
 
 def over_bands(values: Float[Array, "n bands"]) -> Float[Array, " n"]:
@@ -53,8 +57,8 @@ class Bands(NamedTuple):
     """f1 cut into bands."""
 
     mass: Float[Array, " bands"]
-    log_ratio: Float[Array, "knots bands"]
-    """Each band's log f1 - log phi, over the knots."""
+    table: Float[Array, "knots bands"]
+    """Each band's f1 / phi, over the knots."""
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Bands":
@@ -62,35 +66,32 @@ class Bands(NamedTuple):
         # Even a tiny mass on the side that is not tested would make a signal of z = -9.
         allowed = jnp.where(mixture.mass > 0, mixture.mass + _TINY, 0)
         parts = membership(mixture.shifts) * allowed[None]
-        kernel = jnp.exp(log_shift_ratio(knots(parts.dtype), mixture.shifts))
         mass = parts.sum(1) + _TINY
-        ratio = jnp.matmul(kernel, (parts / mass[:, None]).T, precision="highest")
-        return cls(mass, jnp.log(jnp.maximum(ratio, 1e-37)))
+        kernel, shares = shift_ratios(mixture.shifts), parts / mass[:, None]
+        table = jnp.matmul(kernel, shares.T, precision="highest")
+        return cls(mass, jnp.maximum(table, LEAST_RATIO))
 
     def weights(self, tilt: Tilt) -> Float[Array, "n bands"]:
         """Each test's share of each band."""
         weights = self.mass[None] * band_factors(tilt)
         return weights / over_bands(weights)[:, None]
 
-    def tilted_log_ratio(self, z: Float[Array, " n"], tilt: Tilt) -> Float[Array, " n"]:
-        """log f1 - log phi of standardised z, under each test's own f1."""
-        joint = self.log_ratio + jnp.log(self.mass)[None]
-        pooled, factors = jax.nn.logsumexp(joint, axis=1), band_factors(tilt)
-        shares = interpolate(jnp.exp(joint - pooled[:, None]), jnp.clip(z, -MAX_SHIFT, MAX_SHIFT))
-        return interpolate(pooled, z) + jnp.log(
-            over_bands(shares * factors) / (factors @ self.mass)
+    def log_tilt_factor(self, z: Float[Array, " n"], tilt: Tilt) -> Float[Array, " n"]:
+        """log of each test's tilted f1 over the pooled f1, at standardised z."""
+        joint, factors = self.table * self.mass[None], band_factors(tilt)
+        shares = joint / jnp.maximum(over_bands(joint), LEAST_RATIO)[:, None]
+        shares = interpolate(shares, jnp.clip(z, -MAX_SHIFT, MAX_SHIFT))
+        return jnp.log(
+            jnp.maximum(over_bands(shares * factors), LEAST_RATIO) / (factors @ self.mass)
         )
 
-    def ratios(self, z: Float[Array, " n *c"], shares: Array | None) -> Float[Array, "n bands"]:
-        """Each band's f1 / phi, of z or of a masked test's candidates."""
-        ratios = interpolate(jnp.exp(self.log_ratio), jnp.clip(z, -MAX_SHIFT, MAX_SHIFT))
-        if shares is None:
-            return ratios
-        return jnp.asarray(sum(share * ratios[:, i] for i, share in enumerate(shares)))
+    def ratios(self, z: Float[Array, "*n"]) -> Float[Array, "*n bands"]:
+        """Each band's f1 / phi, with z kept within the grid of shifts."""
+        return interpolate(self.table, jnp.clip(z, -MAX_SHIFT, MAX_SHIFT))
 
     def overlap_factor(self, tilt: Tilt) -> Float[Array, " n"]:
         """The least f1 / phi for z from -1 to 1, of each test's f1 over that of the pooled one."""
-        middle = len(self.log_ratio) // 2
+        middle = len(self.table) // 2
         reach = round(middle / MAX_SHIFT)
-        centre = jnp.exp(self.log_ratio[middle - reach : middle + reach + 1 : reach // 2]).T
+        centre = self.table[middle - reach : middle + reach + 1 : reach // 2].T
         return (self.weights(tilt) @ centre).min(1) / (self.mass @ centre).min()

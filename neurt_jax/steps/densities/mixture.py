@@ -4,16 +4,17 @@ Here z is standardised. A masked test has several candidate values: z then has s
 (n, c), and ``shares`` holds each candidate's probability under the null.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
+import numpy as np
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.steps.densities.null import Alternative, extremeness
 
 # Shifts and fitted z stay within this; the largest ratio, exp(50), then fits float32.
 MAX_SHIFT = 10.0
@@ -21,6 +22,7 @@ _KNOTS = 1001  # A spacing of 0.02 interpolates log(f1 / f0) to about 1e-3.
 _SPACING = 2 * MAX_SHIFT / (_KNOTS - 1)
 # One imagined signal, spread over all shifts, keeps f1 defined where no test has fallen.
 _PSEUDO_COUNT = 1.0
+LEAST_RATIO = 1e-37  # About the least that float32 holds.
 
 Shares = Sequence[float] | Float[Array, " c"] | None
 
@@ -59,11 +61,12 @@ def flat_mixture(
         >>> flat_mixture("greater", shifts=5).mass.round(2).tolist()[:2]
         [0.0, 0.0]
     """
-    grid = jnp.linspace(-MAX_SHIFT, MAX_SHIFT, shifts, dtype=dtype)
-    size = {"greater": grid, "less": -grid}.get(alternative, jnp.abs(grid))
-    trapezoid = jnp.ones_like(grid).at[jnp.array([0, -1])].set(0.5)
-    mass = jnp.where(size >= min_shift, trapezoid, 0)
-    return Mixture(grid, mass / mass.sum(), jnp.asarray(signal_share, dtype))
+    grid, trapezoid = (
+        np.linspace(-MAX_SHIFT, MAX_SHIFT, shifts),
+        np.r_[0.5, [1] * (shifts - 2), 0.5],
+    )
+    mass = jnp.where(extremeness(grid, alternative) >= min_shift, trapezoid, 0).astype(dtype)
+    return Mixture(jnp.asarray(grid, dtype), mass / mass.sum(), jnp.asarray(signal_share, dtype))
 
 
 def log_shift_ratio(z: Float[Array, "*n"], shifts: Float[Array, " k"]) -> Float[Array, "*n k"]:
@@ -74,7 +77,7 @@ def log_shift_ratio(z: Float[Array, "*n"], shifts: Float[Array, " k"]) -> Float[
 
 def knots(dtype: jax.typing.DTypeLike) -> Array:
     """The values of z at which smooth functions of it are tabled."""
-    return jnp.linspace(-MAX_SHIFT, MAX_SHIFT, _KNOTS, dtype=dtype)
+    return jnp.asarray(np.linspace(-MAX_SHIFT, MAX_SHIFT, _KNOTS), dtype)
 
 
 def interpolate(table: Float[Array, "knots ..."], z: Float[Array, "*n"]) -> Array:
@@ -91,10 +94,19 @@ def interpolate(table: Float[Array, "knots ..."], z: Float[Array, "*n"]) -> Arra
     return start[index] + rest * rise[index]
 
 
-def log_ratio_table(mixture: Mixture, dtype: jax.typing.DTypeLike) -> Float[Array, " knots"]:
-    """log f1 - log f0 over the knots."""
-    terms = log_shift_ratio(knots(dtype), mixture.shifts) + jnp.log(mixture.mass)[None]
-    return logsumexp(terms, axis=1)
+def shift_ratios(shifts: Float[Array, " k"]) -> Float[Array, "knots k"]:
+    """phi(z - shift) / phi(z), over the knots."""
+    return jnp.exp(log_shift_ratio(knots(shifts.dtype), shifts))
+
+
+def log_ratio_table(mixture: Mixture, null_shifts: Mixture | None = None) -> Float[Array, " knots"]:
+    """log f1 - log f0 over the knots, where f0 is N(0, 1) or else the mixture ``null_shifts``."""
+
+    def over_phi(mixture: Mixture) -> Array:
+        return jnp.matmul(shift_ratios(mixture.shifts), mixture.mass, precision="highest")
+
+    null = 1 if null_shifts is None else over_phi(null_shifts)
+    return jnp.log(jnp.maximum(over_phi(mixture) / null, LEAST_RATIO))
 
 
 def log_likelihood_ratio(
@@ -118,10 +130,17 @@ def log_likelihood_ratio(
     chex.assert_shape([mixture.shifts, mixture.mass], (len(mixture.shifts),))
     if shares is not None:
         chex.assert_axis_dimension(z, -1, len(shares))
-    ratio = interpolate(log_ratio_table(mixture, z.dtype), z)
+    return over_candidates(interpolate(log_ratio_table(mixture), z), shares)
+
+
+def over_candidates(log_ratio: Float[Array, " n *c"], shares: Shares) -> Float[Array, " n"]:
+    """A masked test's log likelihood ratio, from those of its candidates."""
     if shares is None:
-        return ratio
-    return logsumexp(ratio + jnp.log(jnp.asarray(shares, z.dtype))[None], axis=-1)
+        return log_ratio
+    # Column by column: a CPU reduces slowly over so short an axis.
+    columns, shares = [*log_ratio.T], jnp.asarray(shares, log_ratio.dtype)
+    largest = functools.reduce(jnp.maximum, columns)
+    return largest + jnp.log(sum(shares[i] * jnp.exp(v - largest) for i, v in enumerate(columns)))
 
 
 def refit_mixture(
@@ -163,7 +182,7 @@ def refit_mixture(
     chex.assert_shape([prior_log_odds, weight], (len(z),))
     z = jnp.clip(z.reshape(len(z), -1).T, -MAX_SHIFT, MAX_SHIFT)
     bins = jnp.round((z + MAX_SHIFT) / _SPACING).astype(int)
-    kernel = jnp.exp(log_shift_ratio(knots(z.dtype), mixture.shifts))
+    kernel = shift_ratios(mixture.shifts)
     candidate = jnp.asarray((1.0,) if shares is None else shares, z.dtype)[:, None]
     prior = jax.nn.sigmoid(prior_log_odds)[None] * candidate
     null = jax.nn.sigmoid(-prior_log_odds)
@@ -173,8 +192,8 @@ def refit_mixture(
     def step(_: int, mass: Array) -> Array:
         ratio = jnp.matmul(kernel, mass, precision="highest")[bins]
         # Adding the rows is far faster on a CPU than reducing over so short an axis.
-        pull = prior * (weight / sum(prior * ratio, null))[None]
-        binned = jnp.zeros(_KNOTS, z.dtype).at[bins].add(pull)
+        responsibility = prior * (weight / sum(prior * ratio, null))[None]
+        binned = jnp.zeros(_KNOTS, z.dtype).at[bins].add(responsibility)
         counts = mass * jnp.matmul(binned, kernel, precision="highest")
         counts = (counts + counts[::-1]) / 2 if symmetric else counts
         counts += imagined

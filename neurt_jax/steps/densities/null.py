@@ -1,15 +1,16 @@
 """The null density N(mean, sd^2), given or estimated."""
 
-import math
+from types import ModuleType
 from typing import Literal, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erf, log_ndtr, ndtr
+from jax.scipy.special import erf, ndtr
 from jaxtyping import Array, Bool, Float
 
-from neurt_jax.steps.common.sampling import drawn_rows
+from neurt_jax.steps.common.arrays import Values, special
+from neurt_jax.steps.common.folds import shuffled_rows
 
 Alternative = Literal["two-sided", "unsigned", "less", "greater"]
 
@@ -58,7 +59,7 @@ def empirical_null(
     z = jnp.clip(z, -1e6, 1e6)
     real = jnp.ones(len(z), bool) if where is None else where
     # The refinement sees every test and forgets its start, so any one key will do.
-    start = z[drawn_rows(jax.random.key(0), real, jnp.arange(_START_SAMPLE))]
+    start = z[shuffled_rows(jax.random.key(0), real, jnp.arange(_START_SAMPLE))]
     start = jnp.concatenate([start, -start]) if unsigned else start
     low, middle, high = jnp.quantile(start, jnp.array([0.25, 0.5, 0.75], z.dtype))
 
@@ -73,6 +74,21 @@ def empirical_null(
         )
 
     return jax.lax.fori_loop(0, _ITERATIONS, refine, Null(middle, (high - low) / _IQR_OF_NORMAL))
+
+
+def signs(alternative: Alternative) -> tuple[int, ...]:
+    """Those that a signal's z may have."""
+    return {"greater": (1,), "less": (-1,)}.get(alternative, (-1, 1))
+
+
+def extremeness(z: Values, alternative: Alternative) -> Values:
+    """z, -z or |z|: whichever is larger where p is smaller."""
+    return z if alternative == "greater" else -z if alternative == "less" else abs(z)
+
+
+def p_value(z: Values, alternative: Alternative, xp: ModuleType = jnp) -> Values:
+    """Of standardised z."""
+    return len(signs(alternative)) * special(xp).ndtr(-extremeness(z, alternative))
 
 
 def tail_areas(
@@ -91,14 +107,6 @@ def tail_areas(
         >>> round(float(tail_areas(jnp.array(1.96))[0]), 3)
         0.05
     """
-    if alternative in ("less", "greater"):
-        z = z if alternative == "greater" else -z
-        return ndtr(-z), ndtr(z)
-    return 2 * ndtr(-jnp.abs(z)), erf(jnp.abs(z) * 0.5**0.5)
-
-
-def log_tail_area(z: Float[Array, " n"], alternative: Alternative) -> Float[Array, " n"]:
-    """log p of standardised z, however small p is."""
-    if alternative in ("less", "greater"):
-        return log_ndtr(z if alternative == "less" else -z)
-    return log_ndtr(-jnp.abs(z)) + math.log(2)
+    size = extremeness(z := jnp.asarray(z), alternative)
+    one_sided = len(signs(alternative)) == 1
+    return p_value(z, alternative), ndtr(size) if one_sided else erf(size * 0.5**0.5)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, refit_mixture
-from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.steps.densities.null import Alternative, extremeness
 
 _STEPS = 4  # Shifts on each side of zero.
 _REACH = 8 / 9  # The last of them, as a share of the least shift of a signal.
@@ -49,7 +49,7 @@ def learn_null_shifts(
     small = np.linspace(-1, 1, 2 * _STEPS + 1) * _REACH * min_shift
     large = np.geomspace(max(min_shift, 0.1), MAX_SHIFT, _LARGE_SHIFTS)
     shifts = np.concatenate([small, large, -large])
-    allowed = {"greater": shifts >= 0, "less": shifts <= 0}.get(alternative, np.isfinite(shifts))
+    allowed = extremeness(shifts, alternative) >= 0
     exact = np.arange(len(shifts)) == _STEPS
     knots = np.linspace(-MAX_SHIFT, MAX_SHIFT, _BINS)[:, None]
     start, exact, kernel = (
@@ -66,8 +66,8 @@ def learn_null_shifts(
     observed = counts / jnp.maximum(counts.sum(), 1)
 
     def step(_: int, mass: Array) -> Array:
-        pull = observed / jnp.matmul(kernel, mass, precision="highest")
-        mass = mass * jnp.matmul(pull, kernel, precision="highest") + _EXACT_SHARE * exact
+        responsibility = observed / jnp.matmul(kernel, mass, precision="highest")
+        mass = mass * jnp.matmul(responsibility, kernel, precision="highest") + _EXACT_SHARE * exact
         return jnp.maximum(mass / mass.sum(), _FLOOR * start)
 
     mass = jax.lax.fori_loop(0, _ITERATIONS, step, start)[: len(small)]

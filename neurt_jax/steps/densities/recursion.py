@@ -3,9 +3,10 @@
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from neurt_jax.steps.common.sampling import drawn_rows
+from neurt_jax.steps.common.folds import shuffled_rows
 from neurt_jax.steps.densities.mixture import (
     MAX_SHIFT,
     Mixture,
@@ -21,18 +22,24 @@ _MASS_FLOOR = 1e-30  # An allowed shift must not underflow: zero is for ever.
 
 
 def sweep_order(
-    key: PRNGKeyArray, n: int, sweeps: int = 5, max_steps: int | None = None
+    key: PRNGKeyArray,
+    n: int,
+    sweeps: int = 5,
+    max_steps: int | None = None,
+    *,
+    where: Bool[Array, " n"] | None = None,
 ) -> Int[Array, "steps batch"]:
     """The tests that each step visits: shuffled sweeps, one test a step.
 
-    If that takes over ``max_steps`` steps, each step takes a batch; and if the batches
-    cannot cover one sweep, they are drawn at random.
+    If that takes over ``max_steps`` steps, each step takes a batch. If the batches cannot cover
+    one sweep, they are a random sample.
 
     Args:
         key: The source of the randomness.
         n: The count of tests.
         sweeps: Passes over them.
         max_steps: The most sequential steps; None for no limit.
+        where: False rows are left out. The places that are then spare hold -1.
 
     Returns:
         A row of test numbers for each step.
@@ -41,26 +48,13 @@ def sweep_order(
         >>> sweep_order(jax.random.key(0), 1000, sweeps=2, max_steps=100).shape
         (100, 20)
     """
-    steps = min(n * sweeps, max_steps or n * sweeps)
-    batch = min(-(-n * sweeps // steps), _MAX_BATCH)
-    if steps * batch < n:
-        return jax.random.randint(key, (steps, batch), 0, n)
-    keys = jax.random.split(key, -(-steps * batch // n))
-    order = jax.vmap(lambda k: jax.random.permutation(k, n))(keys)
-    return order.ravel()[: steps * batch].reshape(steps, batch)
-
-
-def padded_order(
-    key: PRNGKeyArray, where: Bool[Array, " n"], sweeps: int, max_steps: int | None
-) -> Int[Array, "steps batch"]:
-    """As ``sweep_order`` for the true rows of ``where``, without a sort. Spare places are -1."""
-    n, count = len(where), where.sum()
-    room = min(n * sweeps, max_steps or n * sweeps)
-    step, place = jnp.ogrid[:room, : min(-(-n * sweeps // room), _MAX_BATCH)]
-    steps = jnp.clip(count * sweeps, 1, room)
-    batch = jnp.minimum(-(-count * sweeps // steps), _MAX_BATCH)
-    rows = drawn_rows(key, where, step * batch + place)
-    return jnp.where((step < steps) & (place < batch) & (count > 0), rows, -1)
+    where = jnp.ones(n, bool) if where is None else where
+    most = min(n * sweeps, max_steps or n * sweeps)
+    step, place = np.ogrid[:most, : min(-(-n * sweeps // most), _MAX_BATCH)]
+    visits = where.sum() * sweeps
+    batch = jnp.minimum(-(-visits // most), _MAX_BATCH)
+    rows = shuffled_rows(key, where, step * batch + place)
+    return jnp.where((step < visits) & (place < batch), rows, -1)
 
 
 def predictive_recursion(
@@ -120,8 +114,10 @@ def predictive_recursion(
     def step(mass: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
         ratio, null, weight = inputs
         signal = mass[:-1]
-        pull = weight / (jnp.matmul(ratio, signal, precision="highest") + null * mass[-1])
-        gain = jnp.append(jnp.matmul(pull, ratio, precision="highest"), (pull * null).sum())
+        responsibility = weight / (jnp.matmul(ratio, signal, precision="highest") + null * mass[-1])
+        gain = jnp.append(
+            jnp.matmul(responsibility, ratio, precision="highest"), (responsibility * null).sum()
+        )
         return mass * (1 - weight.sum() + gain), None
 
     def ratios(values: Array, shifts: Array) -> Array:

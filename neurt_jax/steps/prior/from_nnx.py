@@ -27,15 +27,21 @@ class Snapshot:
         self.name = type(module).__name__
         self._graph, state = nnx.split(module)
         variables = nnx.to_flat_state(state)
-        if running := [path for path, own in variables if isinstance(own, nnx.BatchStat)]:
+        if running := [path for path, variable in variables if isinstance(variable, nnx.BatchStat)]:
             raise ValueError(
                 f"network must have parameters and no other state; has {_joined(running[0])}"
             )
         leaves, self._tree = jax.tree.flatten(state)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             raise ValueError("network must be built outside jit and vmap, as a Config is static")
-        owners = [(_joined(path), own) for path, own in variables for _ in jax.tree.leaves(own)]
-        self._names = [name if isinstance(own, nnx.Param) else None for name, own in owners]
+        owners = [
+            (_joined(path), variable)
+            for path, variable in variables
+            for _ in jax.tree.leaves(variable)
+        ]
+        self._names = [
+            name if isinstance(variable, nnx.Param) else None for name, variable in owners
+        ]
         # A random stream gets a new key at each call, so only its shape counts.
         self._keys = {i: a.shape for i, a in enumerate(leaves) if _is_key(a)}
         self._leaves = [np.zeros(()) if _is_key(a) else np.array(a) for a in leaves]
@@ -64,11 +70,11 @@ class Snapshot:
         module = nnx.merge(self._graph, jax.tree.unflatten(self._tree, leaves))
         module.eval() if key is None else module.train()
         takes = inspect.signature(module.__call__).parameters
-        given = {"train": key is not None} if "train" in takes else {}
+        keywords = {"train": key is not None} if "train" in takes else {}
         if "rngs" in takes:
-            given["rngs"] = nnx.Rngs(jax.random.fold_in(source, len(leaves)))  # type: ignore[assignment]
+            keywords["rngs"] = nnx.Rngs(jax.random.fold_in(source, len(leaves)))  # type: ignore[assignment]
         try:
-            return module(x, **given)
+            return module(x, **keywords)
         except TypeError as error:
             raise ValueError(
                 f"network {self.name} failed on {x.shape[-1]} features. It must take one for each "

@@ -6,6 +6,7 @@ then has a ``"dropout"`` random stream.
 """
 
 import inspect
+from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import chex
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from neurt_jax.steps.common.materialise import materialised
+from neurt_jax.steps.common.arrays import materialised
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
 
 Params: TypeAlias = PyTree
@@ -44,7 +45,7 @@ def _product(kernel: Array, x: Array) -> Array:
 _reverse_only_product = jax.custom_vjp(_product)
 _reverse_only_product.defvjp(
     lambda kernel, x: (_product(kernel, x), (kernel, x)),
-    lambda kept, pull: (kept[1] @ pull.T, kept[0] @ pull),
+    lambda inputs, cotangent: (inputs[1] @ cotangent.T, inputs[0] @ cotangent),
 )
 
 
@@ -52,18 +53,26 @@ class _Layer(nn.Module):
     """``nn.Dense`` with the tests in the last axis, where a CPU's vector units can reach them."""
 
     width: int
-    reverse_only: bool
+    product: Callable[[Array, Array], Array]
 
     @nn.compact
     def __call__(self, x: Float[Array, "d n"]) -> Float[Array, "width n"]:
         kernel = self.param("kernel", nn.initializers.lecun_normal(), (len(x), self.width), "f4")
         bias = self.param("bias", nn.initializers.zeros, (self.width,), "f4")
-        return (_reverse_only_product if self.reverse_only else _product)(kernel, x) + bias[:, None]
+        return self.product(kernel, x) + bias[:, None]
 
 
+@jax.custom_jvp
 def _silu(x: Array) -> Array:
     """``nn.silu``, by way of tanh, which takes half the time."""
     return x / 2 * (1 + jnp.tanh(x / 2))
+
+
+@_silu.defjvp
+def _silu_with_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    sigmoid = (1 + jnp.tanh(primals[0] / 2)) / 2
+    value = primals[0] * sigmoid
+    return value, tangents[0] * (sigmoid + value * (1 - sigmoid))
 
 
 class PriorNetwork(nn.Module):
@@ -83,11 +92,11 @@ class PriorNetwork(nn.Module):
         if self.squares:
             log_odds += (x**2 - 1) @ self.param("squared", zeros, (d,)) * 0.5**0.5
         if self.hidden:
-            units = x.T
+            units, product = x.T, _reverse_only_product if type(self) is _InTraining else _product
             for layer, width in enumerate(self.hidden):
                 name = f"hidden_{layer}" if layer else "entry"
-                units = _silu(_Layer(width, type(self) is _InTraining, name=name)(units))
-            log_odds += self.param("exit", zeros, (self.hidden[-1],)) @ units
+                units = _silu(_Layer(width, product, name=name)(units))
+            log_odds += product(self.param("exit", zeros, (self.hidden[-1],))[:, None], units)[0]
         # a b is held fixed, which is cheaper than holding a + b and as arbitrary.
         return jnp.stack([2 + log_odds / 2, 2 - log_odds / 2], axis=-1)
 
@@ -185,8 +194,11 @@ def apply_network(
         [[2.0, 2.0]]
     """
     chex.assert_rank(x, {1, 2})
-    network = as_linen(network)
+    return network_output(as_linen(network), materialised(params), x, key)
+
+
+def network_output(network: nn.Module, params: Params, x: Array, key: Array | None = None) -> Array:
+    """``apply_network``, for parameters that XLA cannot take for constants."""
     rngs = None if key is None else {"dropout": key}
-    variables = {"params": materialised(params)}
-    output = network.apply(variables, x, rngs=rngs, **_mode(network, key is not None))
+    output = network.apply({"params": params}, x, rngs=rngs, **_mode(network, key is not None))
     return cast(Array, output).astype(x.dtype)

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from neurt_jax.steps.common.arrays import sort
+from neurt_jax.steps.common.folds import first_rows
+
 _KNOTS = 17
 _MAX_SCORE = 3.2  # The normal score of the extremes of about a thousand values.
-_SAMPLE = 2048  # Enough rows to place the knots; sorting more costs time for nothing.
+_KNOT_ROWS = 2048  # Enough rows to place the knots; sorting more costs time for nothing.
 
 
 class Scaler(NamedTuple):
@@ -39,22 +42,26 @@ def _normal_scores(x: Array, knots: Array) -> Array:
     return _MAX_SCORE * (2 * climbed / (len(knots) - 1) - 1)
 
 
-def fit_scaler(x: Float[Array, "n d"], *, ranks: bool = True, count: Array | None = None) -> Scaler:
+def fit_scaler(x: Float[Array, "n d"], *, ranks: bool = True, where: Array | None = None) -> Scaler:
     """Learn normal scores of the ranks, or plain standardisation, from rows in random order.
 
     Normal scores tame skew and outliers. They are not divided by their sd, which would
-    blow up rare binary covariates. Rows after the first ``count`` must repeat earlier ones.
+    blow up rare binary covariates. Rows that ``where`` leaves out play no part.
     """
-    used = (jnp.arange(len(x)) < (len(x) if count is None else count))[:, None]
+    where = jnp.ones(len(x), bool) if where is None else where
+    rows, used = first_rows(where, min(len(x), _KNOT_ROWS)), where[:, None]
+    low, high = (
+        end(x, 0, where=used, initial=at) for end, at in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
+    )
     if not ranks:
         # Dividing by a power of two loses no digit, and keeps the squares within range.
-        unit = jnp.ldexp(jnp.ones_like(x[0]), jnp.frexp(jnp.abs(x).max(0))[1] - 1)
+        unit = jnp.ldexp(jnp.ones_like(x[0]), jnp.frexp(jnp.maximum(-low, high))[1] - 1)
         mean, sd = (unit * moment(x / unit[None], 0, where=used) for moment in (jnp.mean, jnp.std))
-        return Scaler(None, mean, jnp.where(x.max(0) > x.min(0), sd, 1))
-    sample, used = x[:_SAMPLE], used[:_SAMPLE]
+        return Scaler(None, mean, jnp.where(high > low, sd, 1))
+    sample, used = x[rows], (jnp.arange(len(rows)) < where.sum())[:, None]
     levels = [NormalDist().cdf(score) for score in np.linspace(-_MAX_SCORE, _MAX_SCORE, _KNOTS)]
-    ordered = jnp.sort(jnp.where(used, sample, jnp.inf).T, stable=False).T
+    ordered = sort(jnp.where(used, sample, jnp.inf).T).T
     knots = ordered[(jnp.array(levels, x.dtype) * used.sum().astype(x.dtype)).astype(int)]
-    knots = knots.at[0].set(x.min(0)).at[-1].set(x.max(0))
-    centre = _normal_scores(sample, knots).mean(0, where=used)
+    knots = knots.at[0].set(low).at[-1].set(high)
+    centre = _normal_scores(x, knots).mean(0, where=where[:, None])
     return Scaler(knots, centre, jnp.ones_like(centre))

@@ -1,14 +1,14 @@
-"""Corrections for multiplicity, of weighted p-values (Ignatiadis and Huber 2021)."""
+"""Corrections of weighted p-values for multiplicity, and the test of the global null."""
 
+from types import ModuleType
 from typing import Literal, get_args
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from neurt_jax.steps.selection.qvalues import sort_with_ranks
+from neurt_jax.steps.common.arrays import Values, cummax, fori_loop, sort, special, step_up
 
 Correction = Literal["bh", "by", "bonferroni", "holm", "adaptive"]
 
@@ -16,42 +16,50 @@ Correction = Literal["bh", "by", "bonferroni", "holm", "adaptive"]
 TAIL_END = 0.1  # Tuned on splits of real samples.
 # However the count is misled, as by rows that were lost unnoticed, alpha is at most doubled.
 LEAST_NULL_SHARE = 0.5
+_ROUNDING = 1e-5  # A p that was rounded to TAIL_END counts as null, even by way of a float32 z.
+_EVEN_SHARE = 0.1  # Of the global test's weight, so that a strong test passes wherever it lies.
 
 
-def null_share(p: Float[Array, " n"], weight: Float[Array, " n"], count: Array) -> Float[Array, ""]:
-    """Storey's estimate of the share of weight that is on nulls. Padding must have weight 0."""
-    beyond = weight.max() + jnp.where(p > TAIL_END, weight, 0).sum()
-    return jnp.clip(beyond / (jnp.maximum(count, 1) * (1 - TAIL_END)), LEAST_NULL_SHARE, 1)
+def null_share(
+    p: Values, weight: Values, tests: Values, absent: Values = 0, xp: ModuleType = jnp
+) -> Values:
+    """Storey's estimate of the share of weight that is on nulls. ``absent`` tests count as null."""
+    beyond = weight.max() + absent + weight.sum(where=p > TAIL_END * (1 - _ROUNDING))
+    return xp.clip(beyond / (tests * (1 - TAIL_END)), LEAST_NULL_SHARE, 1)
 
 
-def harmonic(n: Array) -> Array:
-    """Never under the sum of 1 / i up to n."""
-    return jnp.log(n) + np.euler_gamma + 0.5 / n
+def harmonic(n: Values, xp: ModuleType = jnp) -> Values:
+    """The sum of 1 / i up to n."""
+    return special(xp).digamma(n + 1.0) + np.euler_gamma
 
 
 def weighted_qvalues(
-    p: Float[Array, " n"],
-    weight: Float[Array, " n"],
+    p: Values,
+    weight: Values | None,
     correction: Correction = "bh",
     *,
-    fold: Int[Array, " n"] | None = None,
-    where: Bool[Array, " n"] | None = None,
-) -> Float[Array, " n"]:
-    """Adjusted p-values of u = p / weight, for weights whose mean is 1.
+    fold: Values | None = None,
+    where: Values | None = None,
+    total: int | None = None,
+    xp: ModuleType = jnp,
+) -> Values:
+    """Adjusted p-values of u = p / weight, for weights whose mean is 1 (Ignatiadis and Huber 2021).
 
     "bh" is the least n u / rank(u) over tests at least as weak, and "by" is that times the sum of
     1 / i up to n. "bonferroni" is n u. "holm" steps down within each fold, which gets a share of
     alpha in proportion to its size, as weights are fixed only given the other folds.
 
     "adaptive" is "bh" times the share of nulls, estimated in the tail: the largest weight plus the
-    weight of the tests with p > 0.1, over 0.9 n, kept between 0.5 and 1.
+    weight of the tests with p of 0.1 or more, over 0.9 n, kept between 0.5 and 1.
 
     Args:
         p: Valid p-values.
-        weight: Positive weights.
+        weight: Positive weights; None if they are equal.
         correction: Which of the five.
         fold: For "holm"; numbers under n. By default all tests are in one fold.
         where: False rows are left out, and get 1.
+        total: n, if these are only some of the tests. The others count as p = 1, of weight 1.
+        xp: The array module: ``jax.numpy``, or ``numpy`` for float64 on the host.
 
     Returns:
         The least alpha at which each test is a discovery.
@@ -63,37 +71,93 @@ def weighted_qvalues(
     if correction not in get_args(Correction):
         raise ValueError(f"correction must be one of {get_args(Correction)}; got {correction!r}")
     chex.assert_rank(p, 1)
-    chex.assert_equal_shape([p, weight])
-    real = jnp.ones(len(p), bool) if where is None else where
-    n = jnp.maximum(real.sum(), 1).astype(p.dtype)
-    # Padding takes ranks too, so it must be large enough to lower no q-value from the last of them.
-    u = jnp.where(real, jnp.minimum(p / jnp.where(real, weight, 1), 2), 2 * len(p))
-    weight = jnp.where(real, weight, 0)
+    if weight is not None:
+        chex.assert_equal_shape([p, weight])
+    u, weight, present = _weighted(xp.asarray(p), weight, where, xp)
+    n = total or present
     if correction == "bonferroni":
-        adjusted = n * u
-    elif correction == "holm":
-        own = jnp.zeros(len(p), int) if fold is None else fold
-        adjusted = n * _holm(u, weight, own)
-    else:
-        ordered, rank = sort_with_ranks(u)
-        adjusted = n * ordered / jnp.arange(1, len(p) + 1).astype(p.dtype)
-        adjusted = jax.lax.cummin(adjusted, reverse=True)[rank]
-        if correction == "by":
-            adjusted *= harmonic(n)
-        elif correction == "adaptive":
-            adjusted *= null_share(p, weight, n)
-    return jnp.where(real, jnp.minimum(adjusted, 1), 1)
+        return xp.minimum(n * u, 1)
+    if correction == "holm":
+        return xp.minimum(n * _holm(u, weight, n - present, fold, xp), 1)
+    factor = harmonic(n, xp) if correction == "by" else 1
+    if correction == "adaptive":
+        factor = null_share(p, weight, n, n - present, xp)
+    return step_up(lambda u, rank: xp.minimum(factor * n * u / rank, 1), u, xp)
 
 
-def _holm(u: Array, weight: Array, fold: Array) -> Array:
-    """The running maximum, within each fold, of u times the share of weight that is left."""
-    order = jnp.argsort(u)
+def _weighted(p: Values, weight: Values, where: Values, xp: ModuleType) -> tuple[Values, ...]:
+    """p / weight, the weights, and the count of tests."""
+    if where is None and weight is None:
+        return p, xp.broadcast_to(xp.ones((), p.dtype), p.shape), len(p)
+    weight = xp.ones_like(p) if weight is None else xp.asarray(weight)
+    if where is None:
+        return p / weight, weight, len(p)
+    # Rows that are left out take ranks too, so their u must lower no q-value from the last rank.
+    u = xp.where(where, xp.minimum(p / xp.where(where, weight, 1), 2), 2 * len(p))
+    return u, xp.where(where, weight, 0), xp.maximum(where.sum(), 1).astype(p.dtype)
+
+
+def _holm(u: Values, weight: Values, absent: Values, fold: Values, xp: ModuleType) -> Values:
+    """The running maximum, within each fold, of u times the share of its weight that is left."""
+    order = xp.argsort(u)
+    fold = xp.zeros(len(u), int) if fold is None else xp.asarray(fold)
     u, weight, fold = u[order], weight[order], fold[order]
 
-    def one_fold(number: Array, adjusted: Array) -> Array:
-        left = jax.lax.cumsum(jnp.where(fold == number, weight, 0), reverse=True)
-        steps = jnp.where(fold == number, u * left / jnp.maximum(left[0], 1e-30), 0)
-        return jnp.where(fold == number, jax.lax.cummax(steps), adjusted)
+    def one_fold(number: Values, adjusted: Values) -> Values:
+        inside = fold == number
+        left = absent + xp.cumsum(xp.where(inside, weight, 0)[::-1])[::-1]
+        bounds = xp.where(inside, u * left / xp.maximum(left[0], 1e-30), 0)
+        return xp.where(inside & (weight > 0), cummax(bounds, xp), adjusted)
 
-    adjusted = jax.lax.fori_loop(0, fold.max() + 1, one_fold, u)
-    return jnp.zeros_like(u).at[order].set(adjusted, unique_indices=True)
+    return fori_loop(fold.max() + 1, one_fold, u, xp)[xp.argsort(order)]
+
+
+def simes_pvalue(
+    p: Values, weight: Values, where: Values | None = None, *, xp: ModuleType = jnp
+) -> Values:
+    """Simes' test, with weights, of the hypothesis that no test is a signal.
+
+    Correlated tests can widen the whole histogram by chance, which a model reads as thousands of
+    weak signals. This test looks at the tail alone, so it serves as a gate on the discoveries.
+
+    Args:
+        p: Valid p-values.
+        weight: Non-negative, and not learnt from the test's own statistic.
+        where: False rows are left out.
+        xp: The array module: ``jax.numpy``, or ``numpy`` for float64 on the host.
+
+    Returns:
+        The least n u / rank(u), where u = p / w. The weights w are scaled to a mean of 1, and a
+        tenth of them is spread evenly.
+
+    Examples:
+        >>> round(float(simes_pvalue(jnp.array([0.01, 0.4, 0.7, 0.9]), jnp.ones(4))), 2)
+        0.04
+    """
+    chex.assert_rank(p, 1)
+    chex.assert_equal_shape([p, weight])
+    mean = weight.mean() if where is None else weight.sum(where=where) / xp.maximum(where.sum(), 1)
+    weight = _EVEN_SHARE + (1 - _EVEN_SHARE) * weight / xp.maximum(mean, 1e-30)
+    u, _, n = _weighted(p, weight, where, xp)
+    ordered = np.sort(u) if xp is np else sort(u)
+    return xp.minimum((n * ordered / xp.arange(1, len(p) + 1).astype(u.dtype)).min(), 1)
+
+
+def global_null_pvalue(
+    log_p: Float[Array, " n"], weight: Float[Array, " n"], where: Bool[Array, " n"] | None = None
+) -> Float[Array, ""]:
+    """[`simes_pvalue`][neurt_jax.steps.simes_pvalue], given the logs of the p-values.
+
+    Args:
+        log_p: The log p-value of each test.
+        weight: Non-negative, and not learnt from the test's own statistic.
+        where: False rows are left out.
+
+    Returns:
+        The p-value of the hypothesis that no test is a signal.
+
+    Examples:
+        >>> round(float(global_null_pvalue(jnp.log(jnp.array([0.01, 0.4])), jnp.ones(2))), 2)
+        0.02
+    """
+    return simes_pvalue(jnp.exp(log_p), jnp.asarray(weight), where)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from neurt_jax.steps.densities.null import Alternative, tail_areas
 
-# The learner sees only the cell that a pair falls in, so rounding cannot tell the two
+# The model sees only the cell that a pair falls in, so rounding cannot tell the two
 # members apart. Cells are 1.6% wide. The last holds everything under the floor, which is
 # the least distance from the end of the blue region that float32 resolves: _FLOOR, or
 # _RESOLUTION times the region's gap to 1.
@@ -23,7 +23,7 @@ _FLOOR, _RESOLUTION = 1e-8, 5e-6
 class Mask:
     """A p up to ``red_end`` is red. One in [``blue_start``, ``blue_end``] is blue.
 
-    ``blue_end`` is just under 1, so that a pile of p = 1 does not mirror onto p = 0.
+    ``blue_end`` is just under 1, so that a point mass at p = 1 does not mirror onto p = 0.
     """
 
     red_end: float = 0.5
@@ -53,7 +53,7 @@ class Regions(Mask):
 
 
 class View(NamedTuple):
-    """All that a learner may know of the statistics."""
+    """All that a model may know of the statistics."""
 
     candidates: Float[Array, "n 2"]
     """The z of the red and the blue member; for an unmasked test, its own z twice."""
@@ -85,7 +85,7 @@ def mask_tests(
     p, complement = tail_areas(z, alternative)
     gap = 1 - mask.blue_end
     red = p <= mask.red_end
-    # Rounded p-values pile up on the very end of the region, which must count as inside.
+    # Rounded p-values fall on the very end of the region, which must count as inside.
     blue = ~red & (p >= mask.blue_start) & (complement >= gap * (1 - 1e-5))
     folded = jnp.where(red, p, (complement - gap) / mask.stretch)
     floor = jnp.maximum(_FLOOR, _RESOLUTION * gap / mask.stretch)
@@ -104,7 +104,7 @@ def mask_tests(
 
 
 def reveal(view: View, z: Float[Array, " n"], tests: Bool[Array, " n"]) -> View:
-    """Unmask ``tests``. This is the only way in which z reaches a learner.
+    """Unmask ``tests``. This is the only way in which z reaches a model.
 
     Args:
         view: What is seen so far.

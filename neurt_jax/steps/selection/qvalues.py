@@ -1,12 +1,14 @@
-"""Q-values and selection. Tied tests always share a q-value."""
+"""Q-values from local false discovery rates, and selection. Tied tests share a q-value."""
 
+from types import ModuleType
 from typing import Protocol
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float
+
+from neurt_jax.steps.common.arrays import Values, cummax, map_sorted
 
 
 class HasQValue(Protocol):
@@ -16,29 +18,12 @@ class HasQValue(Protocol):
     def qvalue(self) -> Array: ...
 
 
-@jax.custom_jvp
-def sort_with_ranks(values: Float[Array, " n"]) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
-    """Sort non-negative values, and give each the position of its last tie."""
-    # Non-negative floats order as their bits do, and XLA sorts integers much faster.
-    bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
-    ordered = jax.lax.sort(bits, is_stable=False)
-    rank = jnp.searchsorted(ordered, bits, side="right") - 1
-    return jax.lax.bitcast_convert_type(ordered, values.dtype), rank
-
-
-@sort_with_ranks.defjvp
-def _sort_with_tangents(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
-    """Bits have no derivative, so the tangents are put in the order that the values take."""
-    ordered, rank = sort_with_ranks(*primals)
-    moved = tangents[0][jnp.argsort(primals[0])]
-    return (ordered, rank), (moved, np.zeros(rank.shape, jax.dtypes.float0))
-
-
-def qvalues(lfdr: Float[Array, " n"]) -> Float[Array, " n"]:
+def qvalues(lfdr: Values, *, xp: ModuleType = jnp) -> Values:
     """For each test, the mean local false discovery rate of the tests at least as strong.
 
     Args:
         lfdr: Local false discovery rates. Given local false sign rates, it returns s-values.
+        xp: The array module: ``jax.numpy``, or ``numpy`` for float64 on the host.
 
     Returns:
         The least alpha at which each test is a discovery.
@@ -48,10 +33,12 @@ def qvalues(lfdr: Float[Array, " n"]) -> Float[Array, " n"]:
         [0.25, 0.0]
     """
     chex.assert_rank(lfdr, 1)
-    ordered, rank = sort_with_ranks(lfdr)
-    # XLA sums prefixes as a tree, so float32 stays accurate over millions of values.
-    means = jnp.cumsum(ordered) / jnp.arange(1, len(lfdr) + 1).astype(lfdr.dtype)
-    return jnp.minimum(jax.lax.cummax(means), 1)[rank]
+
+    def running_mean(ordered: Values, rank: Values) -> Values:
+        # XLA sums prefixes as a tree, so float32 stays accurate over millions of values.
+        return xp.minimum(cummax(xp.cumsum(ordered) / rank, xp), 1)
+
+    return map_sorted(running_mean, xp.asarray(lfdr), xp)
 
 
 def select(fit: HasQValue, alpha: float | Float[Array, ""] = 0.1) -> Bool[Array, " n"]:

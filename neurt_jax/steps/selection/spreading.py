@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.steps.densities.null import Alternative, extremeness, signs
 from neurt_jax.steps.selection.masking import Mask
 
 # Ties are found in bins of z, without a sort. A finer lattice is finer than the mask's own cells.
 _BINS_PER_UNIT, _LOWEST, _HIGHEST = 2048, -4, 12
 _BINS = (_HIGHEST - _LOWEST) * _BINS_PER_UNIT
 _LEAST_ATOMS = 2
-_LEAST_PILE = 2  # Continuous statistics never give this many p of exactly 1.
+_LEAST_AT_ONE = 2  # Continuous statistics never give this many p of exactly 1.
 _AT_ONE = -8.0  # A one-sided z below this came from p = 1.
 _EXACT_EVIDENCE = 5.0  # The log likelihood ratio at which p are taken for those of an exact test.
 _TOP_SIGMAS = 4.0
@@ -28,7 +28,7 @@ _TOP_SIGMAS = 4.0
 class _Lattice(NamedTuple):
     """For each bin of z, the p that a tie there stands for."""
 
-    found: Bool[Array, ""]
+    exists: Bool[Array, ""]
     spread: Bool[Array, " bins"]
     low: Float[Array, " bins"]
     high: Float[Array, " bins"]
@@ -39,7 +39,7 @@ def _find_lattice(size: Array, bins: Array, sides: int) -> _Lattice:
     least = jnp.full(_BINS, jnp.inf, size.dtype).at[bins].min(size, mode="drop")
     most = jnp.full(_BINS, -jnp.inf, size.dtype).at[bins].max(size, mode="drop")
     atom, crowded = (count > 1) & (least == most), count > 1
-    found = (atom.sum() >= _LEAST_ATOMS) & (2 * count.sum(where=atom) > count.sum(where=crowded))
+    exists = (atom.sum() >= _LEAST_ATOMS) & (2 * count.sum(where=atom) > count.sum(where=crowded))
 
     p = sides * ndtr(-least)
     index = jnp.arange(_BINS)
@@ -56,7 +56,7 @@ def _find_lattice(size: Array, bins: Array, sides: int) -> _Lattice:
     widths = [jnp.where(blue > 0, jnp.maximum(w, 1e-12), 0) for w in (p - below, high - low)]
     exact, rounded = (width / jnp.maximum(width.sum(), 1e-30) for width in widths)
     evidence = jnp.where(blue > 0, blue * jnp.log(exact / rounded), 0).sum()
-    # A pile at p = 1 that has another cause must not pass for an exact test's.
+    # A point mass at p = 1 that has another cause must not pass for an exact test's.
     top = jnp.argmax(count > 0)
     expected = exact[top] * blue.sum()
     fits = jnp.abs(blue[top] - expected) < _TOP_SIGMAS * (jnp.sqrt(expected) + 1)
@@ -65,7 +65,7 @@ def _find_lattice(size: Array, bins: Array, sides: int) -> _Lattice:
     high = jnp.where(zeros, above, jnp.where(is_exact, p, high))
     # A lone value far out in the tail is a signal, and stays where it is.
     spread = atom | ((count == 1) & (weaker >= 0) & atom[weaker])
-    return _Lattice(found, spread & found, low, high)
+    return _Lattice(exists, spread & exists, low, high)
 
 
 def spread_ties(
@@ -76,7 +76,7 @@ def spread_ties(
     *,
     where: Bool[Array, " n"] | None = None,
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
-    """Randomise statistics that lie on a lattice, or pile up at p = 1. Others are left alone.
+    """Randomise statistics on a lattice, or with a point mass at p = 1. Others are left alone.
 
     Each tie is spread evenly over the interval of p that it stands for, and a z of 0 gets a
     random sign. Each blue p is then redrawn evenly over the blue region. That needs no knowledge
@@ -99,14 +99,15 @@ def spread_ties(
     """
     chex.assert_rank(z, 1)
     real = jnp.ones(len(z), bool) if where is None else where
-    sides = 1 if alternative in ("less", "greater") else 2
-    size = {"greater": z, "less": -z}.get(alternative, jnp.abs(z))
+    sides, size = len(signs(alternative)), extremeness(jnp.asarray(z), alternative)
     bins = jnp.clip((size - _LOWEST) * _BINS_PER_UNIT, 0, _BINS - 1).astype(int)
     lattice = _find_lattice(size, jnp.where(real, bins, _BINS), sides)
     at_one = real & (size <= _AT_ONE if sides == 1 else size < 1e-12)
-    # Strong effects on the side that is not tested are not a pile: they differ from each other.
-    piled = (at_one & (size == jnp.where(real, size, jnp.inf).min())).sum() >= _LEAST_PILE
-    discrete = lattice.found | piled
+    # Strong effects on the untested side are no point mass: they differ from each other.
+    has_point_mass = (
+        at_one & (size == jnp.where(real, size, jnp.inf).min())
+    ).sum() >= _LEAST_AT_ONE
+    discrete = lattice.exists | has_point_mass
 
     # One number serves both draws, since a blue p keeps nothing of the first.
     uniform, coin = jax.random.uniform(key, (len(z), 2), z.dtype).T

@@ -32,9 +32,14 @@ def beta_grid(
     return nodes, jax.nn.log_softmax(log_density + jnp.log(width))
 
 
+# JAX's own derivative of softplus needs its value, whose log1p a CPU does not vectorise.
+_softplus = jax.custom_jvp(jax.nn.softplus)
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
 def log_mixture_ratio(log_odds: Array, log_likelihood_ratio: Array) -> Array:
     """log(m f1 / f0 + 1 - m), where m has the given log odds."""
-    return jax.nn.softplus(log_odds + log_likelihood_ratio) - jax.nn.softplus(log_odds)
+    return _softplus(log_odds + log_likelihood_ratio) - _softplus(log_odds)
 
 
 def log_marginal_likelihood(

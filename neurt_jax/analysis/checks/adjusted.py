@@ -1,0 +1,39 @@
+"""Find p-values that were already corrected for multiplicity."""
+
+import numpy as np
+
+from neurt_jax.analysis.checks.limits import MIN_TESTS
+
+_ADJUSTED_NAMES = ("padj", "fdr", "adj", "qval", "bonf", "fwer", "holm")
+
+
+def check_unadjusted(name: str, p: np.ndarray, *, raw: bool = False) -> list[str]:
+    """Warn of p-values that were already corrected, unless other columns show them ``raw``."""
+    plain = "".join(filter(str.isalnum, name.lower())).replace("unadj", "")
+    if any(word in plain for word in _ADJUSTED_NAMES) or plain == "q":
+        sign = "the column's name says so"
+    elif not raw and len(p) >= MIN_TESTS and _has_adjusted_ties(p):
+        sign = "they have the long runs of ties that adjustment leaves"
+    else:
+        return []
+    return [f"the p-values look already adjusted for multiple testing ({sign}); give the raw ones"]
+
+
+def _has_adjusted_ties(p: np.ndarray) -> bool:
+    values, counts = np.unique(p[p > 0.05], return_counts=True)
+    if not counts.size:
+        return False
+    if values[-1] > 1 - 1e-9:
+        # Bonferroni and Holm cap most values at 1. Discrete tests would tie below it too.
+        below = counts[:-1]
+        return bool(
+            counts[-1] > max(5 * below.sum(), 0.5 * len(p)) and below.sum() <= 1.1 * below.size
+        )
+    # BH ties nearly everything, in runs of erratic length. Rounding ties in even runs, discrete
+    # tests reach 1, and low counts leave a few point masses among untied values.
+    if counts.size < 4:
+        return bool(values[0] > 0.5 and counts.sum() > 0.5 * len(p))
+    pairs = counts[1:] + counts[:-1]
+    # About 1 for Poisson counts that drift slowly. The bounds were tuned on benchmarks/checks.py.
+    dispersion = np.mean(np.diff(counts) ** 2 / (pairs + 0.01 * pairs**2))
+    return bool(dispersion > 1.7 and counts[counts > 1].sum() > 0.65 * counts.sum())

@@ -1,0 +1,234 @@
+"""Table columns as a numeric matrix, by rules that are learnt once and kept in the model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from neurt_jax.analysis.inputs.cells import is_opaque, parse_numbers, require_numbers, tidy
+from neurt_jax.errors import InputError, bad_rows, listing, quote
+from neurt_jax.options import setting
+from neurt_jax.procedures.model import Model
+
+MAX_LEVELS = 500
+MAX_FEATURES = 20_000
+MAX_AUX_FEATURES = 200
+MAX_VALUES = 1_000_000_000
+_ID_SHARE = 0.5  # Text with more distinct values than this share of the rows is an identifier,
+_ID_LEVELS = 20  # unless there are no more than this many.
+_NUMERIC_SHARE = 0.9  # A column with this share of numbers is numeric, and its text a mistake,
+_FEW_NUMBERS = 50  # unless its numbers are a few whole ones: chromosomes 1 to 22, X and Y.
+_FAR = 1e3  # Values this many spreads from zero, such as time stamps, are centred.
+_WIDEST = 1e9  # A spread over this, or under its inverse, becomes the unit.
+_LARGEST = 1e30  # Differences between values must fit float32.
+_MOST_TIED = 0.01  # Beyond this share, values that float32 cannot hold are more than outliers.
+
+
+class Column(NamedTuple):
+    """How one covariate is encoded."""
+
+    name: str
+    levels: tuple[str, ...] | None = None
+    """The categories, each of which gets an indicator; None for a numeric column."""
+    centre: float = 0.0
+    """The median, which stands in for missing values."""
+    low: float = 0.0
+    high: float = 0.0
+    """With ``low``, the finite range, which stands in for infinite values."""
+    flags_missing: bool = False
+    """Whether an indicator of missing values follows."""
+    offset: float = 0.0
+    unit: float = 1.0
+    """The feature is (value - offset) / unit: the value itself, unless float32 would blur it."""
+
+    @property
+    def features(self) -> list[str]:
+        """Names of the matrix columns."""
+        names = [self.name] if self.levels is None else [f"{self.name}={v}" for v in self.levels]
+        return names + [f"{self.name} is missing"] * self.flags_missing
+
+
+class Encoding(NamedTuple):
+    """The covariates of a model."""
+
+    x: tuple[Column, ...]
+    aux: tuple[Column, ...]
+
+
+class Covariates(NamedTuple):
+    """The features of the tested rows: those of x, then those of aux."""
+
+    matrix: np.ndarray
+    encoding: Encoding
+
+    @property
+    def x(self) -> np.ndarray:
+        """The features made from x."""
+        return self.matrix[:, : sum(len(rule.features) for rule in self.encoding.x)]
+
+    @property
+    def aux(self) -> np.ndarray:
+        """The features made from aux."""
+        return self.matrix[:, self.x.shape[1] :]
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each feature."""
+        return [name for part in self.encoding for rule in part for name in rule.features]
+
+    @property
+    def owners(self) -> list[str]:
+        """The covariate that each feature was made from."""
+        return [rule.name for part in self.encoding for rule in part for _ in rule.features]
+
+    def tags(self) -> np.ndarray:
+        """Positions of the features that are 0 or 1, leaving out flags of missing values."""
+        low, high = self.matrix == 0, self.matrix == 1
+        is_tag = [
+            n != f"{owner} is missing" for n, owner in zip(self.names, self.owners, strict=True)
+        ]
+        return np.flatnonzero(
+            (low | high).all(0) & low.any(0) & high.any(0) & np.array(is_tag, bool)
+        )
+
+
+def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) -> Column:
+    """Decide from the tested rows whether a column is numeric or categorical."""
+    if is_opaque(column):
+        raise InputError(f"column {quote(column.name)} has type {column.dtype}: not a covariate")
+    values, is_text = parse_numbers(column, decimal)
+    values, is_text = values[tested], is_text & tested
+    numbers = values[~np.isnan(values)]
+    if is_text.any():
+        codes = np.array_equal(numbers, numbers.round()) and len(np.unique(numbers)) <= _FEW_NUMBERS
+        if not codes and len(numbers) >= _NUMERIC_SHARE * (len(numbers) + is_text.sum()):
+            raise bad_rows(column.name, "mostly holds numbers, but has text", is_text, column)
+        return _categorical(_labels(column, tested))
+    finite = numbers[np.isfinite(numbers)]
+    quartiles = np.quantile(finite, [0, 0.25, 0.5, 0.75, 1]).tolist() if finite.size else [0] * 5
+    low, lower, centre, upper, high = quartiles
+    rule = Column(column.name, None, centre, low, high, len(numbers) < len(values))
+    if high == low:
+        return rule
+    # The range will not do: one outlier would then squeeze the other values into a tie.
+    spread = upper / 2 - lower / 2 or float(np.median(abs(finite[finite != centre] - centre)))
+    if abs(centre) > _FAR * spread:
+        return rule._replace(offset=centre, unit=spread)
+    return rule if 1 / _WIDEST < spread < _WIDEST else rule._replace(unit=spread)
+
+
+def _labels(column: pl.Series, tested: np.ndarray) -> pl.Series:
+    """An accent may be one character or two, and is the same label either way."""
+    return tidy(column).filter(tested).str.normalize("NFKC")
+
+
+def _categorical(text: pl.Series) -> Column:
+    levels = text.drop_nulls().unique()
+    if len(levels) > min(MAX_LEVELS, max(_ID_LEVELS, _ID_SHARE * len(text))):
+        raise InputError(
+            f"column {quote(text.name)} has {len(levels):,} different text values, such as "
+            f"{quote(text.drop_nulls()[0])}, in {len(text):,} tests: it looks like an identifier. "
+            f"Leave it out, or group it into fewer categories (at most {MAX_LEVELS})"
+        )
+    return Column(text.name, tuple(levels.sort()), flags_missing=text.has_nulls())
+
+
+def _check_size(encoding: Encoding, tests: int) -> None:
+    """Refuse, before anything is allocated, a matrix that is out of all proportion."""
+    x, aux = (sum(len(column.features) for column in part) for part in encoding)
+    if aux > MAX_AUX_FEATURES:
+        raise InputError(
+            f"{setting('aux')} makes {aux:,} features and the limit is {MAX_AUX_FEATURES}; "
+            "pass most of them as covariates"
+        )
+    if x + aux > MAX_FEATURES or (x + aux) * tests > MAX_VALUES:
+        raise InputError(
+            f"the covariates make {x + aux:,} features for {tests:,} tests; the limits are "
+            f"{MAX_FEATURES:,} features and {MAX_VALUES:,} values. Use fewer covariates"
+        )
+
+
+def learn_covariates(
+    x: Sequence[pl.Series], aux: Sequence[pl.Series], tested: np.ndarray, decimal: str | None
+) -> tuple[Covariates, list[str]]:
+    """Learn an encoding from the tested rows, and apply it. Also gives any warnings."""
+    encoding = Encoding(*(tuple(_learn_column(c, tested, decimal) for c in p) for p in (x, aux)))
+    return _encode(encoding, [*x, *aux], tested, decimal)
+
+
+def encode_for_model(
+    model: Model,
+    x: Sequence[pl.Series],
+    aux: Sequence[pl.Series],
+    tested: np.ndarray,
+    decimal: str | None,
+) -> tuple[Covariates, list[str]]:
+    """Apply a model's encoding to the columns of the same names.
+
+    A model from ``fit`` knows no names, and takes numeric columns in order.
+    """
+    if model.encoding is None:
+        if (len(x), len(aux)) != (model.x_columns, model.aux_columns):
+            raise InputError(
+                f"the model needs {model.x_columns} covariates and {model.aux_columns} auxiliary "
+                f"features, in the order it was fitted to; got {len(x)} and {len(aux)}"
+            )
+        for column in (*x, *aux):
+            if (bad := tested & ~np.isfinite(require_numbers(column, decimal))).any():
+                raise bad_rows(column.name, "must be finite for this model", bad, column)
+        # This model has learnt the values in their own units.
+        as_given = Encoding(*(tuple(Column(column.name) for column in part) for part in (x, aux)))
+        return _encode(as_given, [*x, *aux], tested, decimal)
+    by_name = {column.name: column for column in (*x, *aux)}
+    names = [rule.name for part in model.encoding for rule in part]
+    if absent := [name for name in names if name not in by_name]:
+        raise InputError(f"the model needs the covariates {listing(absent)}, which are not here")
+    return _encode(model.encoding, [by_name[name] for name in names], tested, decimal)
+
+
+def _in_float32(values: np.ndarray, rule: Column) -> tuple[np.ndarray, int]:
+    """The feature, and how many of its values were too large or too small to be held."""
+    with np.errstate(over="ignore", under="ignore"):
+        scaled = np.clip((values - rule.offset) / rule.unit, -_LARGEST, _LARGEST)
+        feature = scaled.astype(np.float32)
+    size = np.abs(feature)
+    lost = (size == _LARGEST) | ((size < np.finfo(np.float32).tiny) & (scaled != 0))
+    return feature, int(lost.sum()) if rule.high > rule.low else 0
+
+
+def _encode(
+    encoding: Encoding, columns: Sequence[pl.Series], tested: np.ndarray, decimal: str | None
+) -> tuple[Covariates, list[str]]:
+    """Also warns of values that the encoding cannot tell apart."""
+    _check_size(encoding, int(tested.sum()))
+    rules = encoding.x + encoding.aux
+    matrix = np.zeros((tested.sum(), sum(len(rule.features) for rule in rules)), np.float32)
+    warnings, start = [], 0
+    for rule, column in zip(rules, columns, strict=True):
+        if rule.levels is None:
+            values, is_text = parse_numbers(column, decimal)
+            if (is_text := is_text & tested).any():
+                raise bad_rows(column.name, "should hold numbers, but has text", is_text, column)
+            missing = np.isnan(values := values[tested])
+            values = np.nan_to_num(values, nan=rule.centre, neginf=rule.low, posinf=rule.high)
+            matrix[:, start], tied = _in_float32(values, rule)
+            if tied > _MOST_TIED * len(values):
+                warnings.append(
+                    f"covariate {quote(rule.name)} spans too many orders of magnitude, so "
+                    f"{tied:,} of its values count as ties; give its logarithm instead"
+                )
+        else:
+            text = _labels(column, tested)
+            level = text.cast(pl.Enum(rule.levels), strict=False).to_physical()
+            missing, known = text.is_null().to_numpy(), level.is_not_null().to_numpy()
+            matrix[known, start + level.drop_nulls().to_numpy().astype(int)] = 1
+            if unseen := int((~known & ~missing).sum()):
+                warnings.append(
+                    f"covariate {quote(rule.name)} has categories that the model never saw, in "
+                    f"{unseen:,} tests; they count as none of its categories"
+                )
+        start += len(rule.features)
+        if rule.flags_missing:
+            matrix[:, start - 1] = missing
+    return Covariates(matrix, encoding), warnings

@@ -1,0 +1,109 @@
+"""What `discover` returns: an analysis, with the methods that its users call."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from neurt_jax.analysis import explain, frames, sizes, summary
+from neurt_jax.analysis.covariates import CovariateTest, covariate_tests
+from neurt_jax.analysis.patterns import Pattern, frequent
+from neurt_jax.analysis.records import Analysis
+from neurt_jax.procedures.effects import Effects
+from neurt_jax.report import notebook
+from neurt_jax.runtime.compiling import ProgressCallback
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(Analysis):
+    """Arrays have the shape and order of the input, with NaN where a row was not tested."""
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.headline()}, {len(self.warnings)} warnings>"
+
+    def _repr_html_(self) -> str:
+        return notebook.render([self])
+
+    def headline(self) -> str:
+        """The count of discoveries, with the error rate that it goes with."""
+        return summary.headline(self)
+
+    def facts(self) -> dict[str, str]:
+        """The summary's lines, by label."""
+        return summary.facts(self)
+
+    def summary(self) -> str:
+        """A few lines of text: the discoveries, how they were found, and any warnings."""
+        return summary.in_full(self, summary.origin_remarks([self]))
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one self-contained HTML page: the answer, the checks, plots and a methods text.
+
+        Args:
+            path: The file, which appears whole or not at all.
+
+        Returns:
+            That path.
+        """
+        from neurt_jax.report.page import write  # matplotlib is slow to import.
+
+        return write(path, [self])
+
+    def columns(self, *, effects: bool = False) -> pl.DataFrame:
+        """As ``to_frame``, but always polars."""
+        return frames.columns(self, effects=effects)
+
+    def to_frame(self, *, effects: bool | None = None) -> "pl.DataFrame | pandas.DataFrame":
+        """The five ``neurt_`` columns, and with ``effects`` four more.
+
+        Args:
+            effects: By default, whether ``discover_table`` was asked for them.
+
+        Returns:
+            pandas, with its index, for pandas input; else polars. A volume is in C order.
+        """
+        asked = self.origin.effects and sizes.has_effects(self)
+        frame = self.columns(effects=asked if effects is None else effects)
+        return frame if self.index is None else frames.indexed(frame, self.index)
+
+    def effects(self) -> Effects:
+        """Each effect's posterior mean and sd, local false sign rate and s-value.
+
+        Returns:
+            NumPy arrays in input order. With ``se`` they are in the effect's units, else in z's.
+
+        Raises:
+            InputError: The statistics are unsigned, or no model was fitted.
+        """
+        return sizes.effects(self)
+
+    def importance(self) -> list[explain.Importance]:
+        """Each covariate's worth in held-out log likelihood, greatest first."""
+        return list(explain.importance(self))
+
+    def covariate_tests(self, *, progress: ProgressCallback | None = None) -> list[CovariateTest]:
+        """Test whether each covariate says anything of z that the others do not.
+
+        Its values are redrawn given the other covariates, and the held-out tests are scored again.
+        A categorical covariate is one test. The answer is computed once, on the first call.
+
+        Args:
+            progress: Called with the share of the covariates done.
+
+        Returns:
+            A name, a p-value and a q-value for each covariate, in the order they were given.
+        """
+        return list(covariate_tests(self, progress))
+
+    def coefficients(self) -> dict[str, float]:
+        """What the adjustment adds to the prior log odds, per unit of each scaled aux feature."""
+        return explain.coefficients(self)
+
+    def patterns(self, size: int = 2, top: int = 100, most: int = 10) -> list[Pattern]:
+        """The ``most`` frequent pairs or triples of binary tags in the ``top`` discoveries."""
+        return frequent(self, size, top, most)

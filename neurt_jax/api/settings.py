@@ -1,0 +1,124 @@
+"""What can be asked of a table: the keywords of `discover_table`, which the flags fill in."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from neurt_jax.analysis.presets import PRESETS
+from neurt_jax.analysis.request import Request, make_request, needs_signs
+from neurt_jax.errors import InputError, listing, quote
+from neurt_jax.options import option, options, setting
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.model import Model
+from neurt_jax.steps.densities.null import Alternative
+from neurt_jax.tables.io.table import plain_name
+from neurt_jax.tables.schema.user_choices import UserChoices
+
+Names = str | Sequence[str]
+_TEXTS = ("z", "p", "effect", "se", "groups", "layout", "test", "encoding", "sheet", "preset")
+_LISTS = ("covariates", "aux", "by")
+
+
+def _preset(name: str) -> Config:
+    """By its method's name or the paper's, in any case and punctuation."""
+    for method, title in PRESETS.items():
+        if plain_name(name) in (plain_name(method), plain_name(title)):
+            return getattr(Config, method)()
+    raise InputError(f"{setting('preset')} must be one of {listing(PRESETS)}; got {quote(name)}")
+
+
+class Settings(NamedTuple):
+    """See ``discover_table``."""
+
+    z: str | None = None
+    p: str | None = None
+    covariates: Names | None = None
+    aux: Names | None = None
+    alpha: float = 0.1
+    rule: str = "auto"
+    alternative: Alternative | None = None
+    null: str | Sequence[float] | None = None
+    seed: int = 0
+    groups: str | None = None
+    correction: str | None = None
+    total_tests: int | None = None
+    by: Names | None = None
+    layout: str | None = None
+    test: str | None = None
+    effect: str | None = None
+    se: str | None = None
+    effects: bool = False
+    min_effect: float = 0.0
+    unsigned: bool = False
+    preset: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    config: Config | None = None
+    model: Model | None = None
+
+    def tidied(self) -> "Settings":
+        """With lists of names as tuples. Values in the place of a name are refused."""
+        changes = {}
+        for keyword in (*_TEXTS, *_LISTS):
+            if (value := getattr(self, keyword)) is None:
+                continue
+            several = keyword in _LISTS and isinstance(value, Iterable) and type(value) is not dict
+            names = (*value,) if several and not isinstance(value, str) else (value,)
+            if not all(isinstance(name, str) for name in names) or hasattr(value, "columns"):
+                raise InputError(
+                    f"{setting(keyword)} takes {'names' if keyword in _LISTS else 'a name'}, as "
+                    f"text; got a {type(value).__name__}. For the values themselves, call discover"
+                )
+            if keyword in _LISTS:
+                changes[keyword] = tuple(map(str, names))
+        if changes.get("by") == ():
+            raise InputError(f"{setting('by')} names no column")
+        return self._replace(**changes)  # type: ignore[arg-type]
+
+    def request(self) -> Request:
+        """The settings of the analysis, checked."""
+        if self.preset is not None and self.config is not None:
+            raise InputError(f"give only one of {option('preset')} and {option('config')}")
+        split = isinstance(self.null, str) and "," in self.null
+        request = make_request(
+            self.alpha,
+            self.rule,
+            self.alternative,
+            tuple(str(self.null).split(",")) if split else self.null,
+            self.seed,
+            self.config if self.preset is None else _preset(self.preset),
+            self.model,
+            self.correction,
+            self.total_tests,
+            self.min_effect,
+            unsigned=self.unsigned,
+        )
+        if self.effects and request.config.unsigned and not request.model:
+            raise InputError(
+                f"{options(effects=True)} needs the sign, which {options(unsigned=True)} leaves "
+                "out; give only one"
+            )
+        return request
+
+    def choices(self, request: Request) -> UserChoices:
+        """What bears on how the table is read. A config or a model may state the side."""
+        side = request.config.alternative
+        return UserChoices(
+            *(self.z, self.p, self.effect, self.se),
+            alternative=self.alternative if side == "two-sided" else side,
+            seed=request.seed,
+            total_tests=request.total_tests,
+            effects=self.effects or bool(request.min_effect),
+            signed=needs_signs(request),
+            steered=request.rule != "weighted" and not request.total_tests,
+        )
+
+    def call(self, path: os.PathLike[str] | None) -> str:
+        """The Python that repeats the run."""
+        arguments = [repr(os.fspath(path)) if path else "frame"]
+        for keyword, value in self._asdict().items():
+            if isinstance(value, Config | Model):
+                arguments.append(f"{keyword}={keyword}")
+            elif repr(value) != repr(self._field_defaults[keyword]):
+                arguments.append(f"{keyword}={value!r}")
+        return f"nj.discover_table({', '.join(arguments)})"

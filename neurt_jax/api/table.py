@@ -1,0 +1,100 @@
+"""`discover_table`: the entry point for a whole table."""
+
+import os
+from collections.abc import Mapping
+from typing import Literal
+
+from narwhals.typing import IntoFrame
+
+from neurt_jax.analysis.inputs.columns import ColumnLike
+from neurt_jax.api.job import Job, Watcher
+from neurt_jax.api.result import Result
+from neurt_jax.api.results import Results
+from neurt_jax.api.settings import Names, Settings
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.model import Model
+from neurt_jax.runtime.compiling import ProgressCallback
+from neurt_jax.steps.selection.corrections import Correction
+
+
+def discover_table(
+    frame_or_path: IntoFrame | Mapping[str, ColumnLike] | str | os.PathLike[str],
+    *,
+    z: str | None = None,
+    p: str | None = None,
+    covariates: Names | None = None,
+    aux: Names | None = None,
+    alpha: float = 0.1,
+    rule: Literal["auto", "posterior", "masked", "weighted"] = "auto",
+    alternative: Literal["two-sided", "less", "greater"] | None = None,
+    null: str | tuple[float, float] | None = None,
+    seed: int = 0,
+    groups: str | None = None,
+    correction: Correction | None = None,
+    total_tests: int | None = None,
+    by: Names | None = None,
+    layout: str | None = None,
+    test: str | None = None,
+    effect: str | None = None,
+    se: str | None = None,
+    effects: bool = False,
+    min_effect: float = 0.0,
+    unsigned: bool = False,
+    preset: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    config: Config | None = None,
+    model: Model | None = None,
+    progress: ProgressCallback | None = None,
+) -> Result | Results:
+    """Find the discoveries in a table of results, as ``neurt run`` does.
+
+    A table from DESeq2, limma, PLINK, scanpy or another known program needs no keywords. Its
+    columns are checked against each other, and ``result.summary()`` says how they were read.
+
+    Args:
+        frame_or_path: A pandas, polars or Arrow frame, a dict of columns, or a file of text,
+            Parquet or xlsx. A pandas index is kept, and its named levels serve as columns.
+        z: The column of z statistics.
+        p: The column of p-values.
+        covariates: Names or patterns, such as ``["baseMean", "gene_*"]``. They replace the layout's
+            default; ``[]`` means none.
+        aux: A few features that also get a coefficient each.
+        alpha: The false discovery rate. The q-values do not depend on it.
+        rule: As in ``discover``.
+        alternative: Where signals lie; two-sided unless the table shows otherwise.
+        null: "theoretical", which is the default, "empirical", or (mean, sd).
+        seed: Decides the folds, the starting weights and any spreading of ties.
+        groups: The column that says which tests may depend on each other; "" means none.
+        correction: As in ``discover``.
+        total_tests: For a table of top hits, how many tests were run.
+        by: Analyse each value of these columns on its own. Alpha then holds within each.
+        layout: Overrides the guessed layout; "none" turns it off.
+        test: The rows of a TEST column to use.
+        effect: The column that gives each sign.
+        se: The column of standard errors. A row with 0 or infinity there is left untested.
+        effects: Whether effects are wanted. ``to_frame`` then has them, a table that cannot give
+            them is refused, and the sign is kept even where the null may be skewed.
+        min_effect: A discovery is then an effect larger than this in size.
+        unsigned: Let no sign choose discoveries: for a skewed null.
+        preset: The paper's "neurt_a", "neurt_b", "mbb_fdr" or "bb_fdr", or "fdr_regression".
+        encoding: A file's text encoding, if it is guessed wrongly.
+        sheet: The sheet of a workbook.
+        config: Further settings, in place of a preset. Keywords override them, as in ``discover``.
+        model: Score with this fitted model, as ``neurt predict`` does.
+        progress: Called with the share of training done.
+
+    Returns:
+        A `Result`, in the table's order. With ``by``, a dict of them: see `Results`.
+
+    Raises:
+        InputError: The table cannot be analysed; the message names the cause.
+
+    Examples:
+        >>> table = {"cluster": ["a", "a", "b"], "pvalue": [0.001, 0.8, 0.4]}
+        >>> discover_table(table, by="cluster")["a"].rejected.tolist()
+        [True, False]
+    """
+    keywords = locals()
+    job = Job(Settings(**{name: keywords[name] for name in Settings._fields}), Watcher(progress))
+    return job.run(job.read(frame_or_path))

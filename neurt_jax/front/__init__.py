@@ -1,1 +1,0 @@
-"""The checked front door: `discover`, `discover_table`, and what they return."""

@@ -1,0 +1,130 @@
+"""Plots of what the covariates did."""
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from neurt_jax.analysis import covariates as testing
+from neurt_jax.analysis import explain
+from neurt_jax.analysis.checks.ranks import ranks
+from neurt_jax.analysis.inputs.thinning import thinned
+from neurt_jax.analysis.records import Analysis, has_prior
+from neurt_jax.errors import InputError, unknown_column
+from neurt_jax.report.plots.common import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    axes,
+    heights,
+    legend_above,
+    plain_label,
+)
+
+_MAX_POINTS = 6000
+_BINS = 20
+
+
+def _feature(result: Analysis, covariate: str | None) -> tuple[str, np.ndarray]:
+    """A feature's name and values; by default, those of the most important covariate."""
+    covariates = result.covariates
+    if not covariates.names:
+        raise InputError("this plot needs a covariate, and the result has none")
+    if covariate is None:
+        ranked = explain.importance(result) if len(set(covariates.owners)) > 1 else []
+        covariate = ranked[0].name if ranked else covariates.owners[0]
+    known = covariates.names if covariate in covariates.names else covariates.owners
+    if covariate not in known:
+        raise unknown_column(covariate, covariates.names)
+    position = known.index(covariate)
+    return plain_label(covariates.names[position]), covariates.matrix[:, position]
+
+
+def strata(result: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+    """Histograms of p by thirds of a covariate: a good one changes the peak, not the flat tail."""
+    name, values = _feature(result, covariate)
+    ax, p = axes(ax), result.p[result.tested]
+    levels = np.unique(values)
+    cuts = levels[:-1] if len(levels) <= 3 else np.unique(np.quantile(values, [1 / 3, 2 / 3]))
+    stratum = np.searchsorted(cuts, values)
+    for number, colour in zip(np.unique(stratum), (BLUE, GREEN, ORANGE), strict=False):
+        members = stratum == number
+        low, high = values[members].min(), values[members].max()
+        span = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+        density, edges = np.histogram(p[members], 20, (0, 1), density=True)
+        ax.stairs(density, edges, color=colour, lw=1.5, label=f"{span} ({members.sum():,} tests)")
+    ax.set(xlabel="p", ylabel="density")
+    ax.legend(title=name, frameon=False)
+    return ax
+
+
+def boundary(result: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+    """Discoveries and other tests, by p and a covariate, with BH's flat threshold."""
+    name, values = _feature(result, covariate)
+    ax, rejected = axes(ax), result.rejected[result.tested]
+    height = heights(result)
+    # The boundary lies among the weakest discoveries; the strongest are drawn at the top edge.
+    top = max(6, 2 * np.quantile(height[rejected], 0.25)) if rejected.any() else 6
+    for members, colour, label in (
+        (~rejected, GREY, "other tests"),
+        (rejected, ORANGE, "discoveries"),
+    ):
+        rows = thinned(np.flatnonzero(members), _MAX_POINTS)
+        points = values[rows], np.minimum(height[rows], top)
+        ax.scatter(*points, s=5, c=colour, lw=0, alpha=0.6, label=label, rasterized=True)
+    if (by_bh := result.bh_qvalue[result.tested] <= result.alpha).any():
+        ax.axhline(min(height[by_bh].min(), top), c="k", ls="--", lw=1, label="BH threshold")
+    if values.min() >= 0 and values.max() > 15 * np.median(values) > 0:
+        ax.set_xscale("symlog", linthresh=float(np.quantile(values[values > 0], 0.02)))
+        ax.set_xlim(0.8 * values.min(), 1.3 * values.max())
+    ax.set(xlabel=name, ylabel=f"-log10 p, capped at {top:.0f}")
+    legend_above(ax)
+    return ax
+
+
+def importance(result: Analysis, ax: Axes | None = None, *, most: int = 15) -> Axes:
+    """The ``most`` important covariates, with two standard errors."""
+    if not (ranked := explain.importance(result)[:most]):
+        raise InputError("this plot needs a model with covariates")
+    ax = axes(ax)
+    names, gains, errors = zip(*ranked, strict=True)
+    ax.barh(range(len(names)), gains, 0.6, xerr=2 * np.array(errors), color=BLUE)
+    ax.set_yticks(range(len(names)), [plain_label(name) for name in names])
+    ax.set(xlabel="held-out log likelihood lost when shuffled", ylim=(max(len(names), 4), -1))
+    return ax
+
+
+def weights(
+    result: Analysis, ax: Axes | None = None, *, covariate: str | None = None, most: int = 3
+) -> Axes:
+    """The weighted rule's mean weight, by the rank of each of the ``most`` important covariates."""
+    if result.weight is None or not has_prior(result):
+        raise InputError("this plot needs the weighted rule, with covariates")
+    ax, weight = axes(ax), result.weight[result.tested]
+    names = [covariate] if covariate else [item.name for item in explain.importance(result)[:most]]
+    for name, colour in zip(names, itertools.cycle((BLUE, ORANGE, GREEN)), strict=False):
+        label, values = _feature(result, name)
+        rank = ranks(values)
+        bins = (rank * _BINS).astype(int)
+        count = np.bincount(bins)
+        x, y = (np.bincount(bins, v)[count > 0] / count[count > 0] for v in (100 * rank, weight))
+        ax.plot(x, y, "-o", ms=3, c=colour, label=label)
+    ax.axhline(1, c=GREY, ls="--", lw=1)
+    ax.set(
+        xlabel="percentile of the covariate", ylabel="mean weight", xlim=(0, 100), ylim=(0, None)
+    )
+    ax.legend(frameon=False)
+    return ax
+
+
+def covariate_tests(result: Analysis, ax: Axes | None = None, *, most: int = 15) -> Axes:
+    """The q-values of the ``most`` significant covariates, with a line at alpha."""
+    if not (tests := sorted(testing.covariate_tests(result), key=lambda test: test.pvalue)[:most]):
+        raise InputError("this plot needs a model with covariates")
+    ax, q = axes(ax), np.array([test.qvalue for test in tests])
+    ax.barh(range(len(q)), -np.log10(q), 0.6, color=np.where(q <= result.alpha, BLUE, GREY))
+    ax.axvline(-np.log10(result.alpha), c="k", ls="--", lw=1)
+    ax.set_yticks(range(len(q)), [plain_label(test.name) for test in tests])
+    ax.set(xlabel="-log10 q", ylim=(max(len(q), 4), -1))
+    return ax

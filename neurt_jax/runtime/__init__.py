@@ -1,0 +1,1 @@
+"""How a procedure is run: padding, sampling, chunks, compiling and its cache."""

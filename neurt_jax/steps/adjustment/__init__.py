@@ -1,1 +1,0 @@
-"""Step 3: auxiliary features adjust the prior."""

@@ -1,1 +1,0 @@
-"""Step 5: each test's chance of being a signal."""

@@ -1,1 +1,0 @@
-"""Saved models, the study store, and writes that are whole or absent."""

@@ -1,0 +1,170 @@
+"""Evidence from a table's own adjusted column. What does not reproduce it claims nothing."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from neurt_jax.analysis.checks.ranks import rank_correlations
+from neurt_jax.analysis.checks.reproducing import Match, Pair
+from neurt_jax.errors import listing, quote
+from neurt_jax.tables.schema import names
+from neurt_jax.tables.schema.view import MAX_PARTS, View
+
+_COLUMNS, _LABELS, _PAIRED_LABELS = 4, 8, 3
+_PARTS, _PART_SIZE, _MOST = 50, 10, 0.8
+_FEWEST, _FEWEST_TESTS = 3, 10
+
+
+class CrossCheck(NamedTuple):
+    """What it takes to reproduce an adjusted column."""
+
+    column: str
+    match: Match | None = None
+    """None if nothing does. Its count is of all the parts together."""
+    shown: int = 0
+    """How many of those tests are rows here."""
+    ranked: bool = False
+    """Whether every row's rank is borne out, so that any absent test is weaker than these."""
+    bound: bool = False
+    """Whether the count is only the least that there can have been."""
+    placeholders: tuple[str, np.ndarray] | None = None
+    """What marks the rows that were not adjusted for, and those rows."""
+    parts: tuple[str, ...] = ()
+    """The columns within whose values it was computed."""
+    each: int | None = None
+
+
+def check_against_adjusted(
+    view: View, p_name: str, log_p: np.ndarray, stack: tuple[str, ...]
+) -> CrossCheck | None:
+    """The simplest account of an adjusted column. ``stack`` may tell analyses apart."""
+    p = np.where(view.kept, np.exp(log_p), np.nan)
+    named, companion = _named(view, p_name)
+    unnamed = [
+        name for name in view.chances if name not in (p_name, *named) and _like(view, name, p)
+    ]
+    for name in [*named[:_COLUMNS], *unnamed[:_COLUMNS]]:
+        q = view.finder.glance(name)
+        if cross_check := next(
+            filter(None, _accounts(view, name, p, q, stack, name == companion)), None
+        ):
+            return cross_check
+    return CrossCheck(companion) if companion else None
+
+
+def only_raw(view: View, candidates: list[str]) -> str | None:
+    """Of the candidates, or without any of all columns, the only one whose adjustment is here."""
+    pool = [name for name in candidates or view.chances if names.role(name) in (None, "p")]
+    values = {
+        name: np.where(view.kept, view.finder.glance(name), np.nan)
+        for name in view.chances[: 3 * _COLUMNS]
+    }
+    reproduced = {
+        raw
+        for raw, other in itertools.permutations(values, 2)
+        if raw in pool
+        and _like(view, other, values[raw])
+        and (pair := Pair(values[raw], values[other])).size >= _FEWEST_TESTS
+        and (pair.whole() or _counted(pair, bonferroni=False))
+    }
+    return reproduced.pop() if len(reproduced) == 1 else None
+
+
+def _named(view: View, p_name: str) -> tuple[list[str], str | None]:
+    """The columns that are named as adjusted, and first the one that belongs with the p."""
+    columns = view.finder.names
+    candidates = [name for name in names.with_role("adjusted", columns) if name != p_name]
+    alone = len(candidates) == 1 and len(view.p_candidates()) <= 1
+    companion = candidates[0] if alone else names.sibling(p_name, "adjusted", columns)
+    return sorted(
+        candidates, key=lambda name: name != companion
+    ), None if companion == p_name else companion
+
+
+def _like(view: View, name: str, p: np.ndarray) -> bool:
+    """Whether a column is at least p and rises with it, as any adjustment does."""
+    p, q = p[view.sample], view.glance(name)
+    p, q = p[known := ~np.isnan(p + q)], q[known]
+    if len(p) < _FEWEST or np.mean(q >= 0.95 * p) < 0.9 or not (q > 1.1 * p).any():
+        return False
+    return bool(rank_correlations(q[:, None], p)[0] > 0)
+
+
+def _counted(pair: Pair, *, bonferroni: bool) -> Match | None:
+    match = pair.counted(bonferroni=bonferroni)
+    # Twice a one-sided p is no adjustment.
+    return match if match and match.tests >= min(_FEWEST_TESTS, pair.size) else None
+
+
+def _accounts(
+    view: View, name: str, p: np.ndarray, q: np.ndarray, stack: tuple[str, ...], is_companion: bool
+) -> Iterator[CrossCheck | None]:
+    pair = Pair(p, q)
+    bonferroni = is_companion and (view.layout.bonferroni or "bonf" in name.casefold())
+    if not pair.tells:
+        if bonferroni and pair.size and (pair.q == 1).all() and pair.p[0] > 0:
+            yield CrossCheck(name, Match("bonferroni", int(1 / pair.p[0])), pair.size, bound=True)
+        return
+    if match := pair.whole():
+        yield CrossCheck(name, match, pair.size, True, placeholders=_unadjusted(name, p, q))
+    for mark, rows in _placeholders(view, p, q):
+        if rows.any() and (match := Pair(p[~rows], q[~rows]).whole()):
+            yield CrossCheck(name, match, match.tests, True, placeholders=(mark, rows))
+    if match := _counted(pair, bonferroni=bonferroni):
+        yield CrossCheck(name, match, pair.size, match.method == "bh")
+    labels = view.labels[:_LABELS]
+    splits = [stack, *zip(labels), *itertools.combinations(labels[:_PAIRED_LABELS], 2)]
+    for columns in dict.fromkeys(filter(None, splits)):
+        yield _within(view, name, p, q, columns, is_stack=columns == stack)
+    if match := pair.scattered():
+        yield CrossCheck(name, match, pair.size)
+
+
+def _unadjusted(name: str, p: np.ndarray, q: np.ndarray) -> tuple[str, np.ndarray] | None:
+    """Rows with no adjusted p are tests, as under DESeq2's filter, unless all have one filler."""
+    rows = np.isnan(q) & ~np.isnan(p)
+    for filler in (0, 1):
+        if rows.sum() >= _FEWEST and (p[rows] == filler).all():
+            return f"p is {filler} and {quote(name)} is missing", rows
+    return None
+
+
+def _placeholders(view: View, p: np.ndarray, q: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    if view.layout.enrichment:
+        return  # A term without overlap was tested, whatever its program counted.
+    known = ~np.isnan(p + q)
+    for name in view.labels[:_LABELS] if (q == 1).any() else ():
+        labels = view.finder.frame[name].cast(pl.String).fill_null("")
+        frame = pl.DataFrame({"label": labels, "q": q}).filter(known)
+        idle = frame.group_by("label").agg(pl.min("q")).filter(q=1)["label"].sort().to_list()
+        yield f"{name} is {listing(idle, 4)}", labels.is_in(idle).to_numpy() & known
+    for fillers in ((1,), (0,), (0, 1)):
+        yield f"p is {' or '.join(map(str, fillers))}", np.isin(p, fillers) & known
+
+
+def _within(
+    view: View, name: str, p: np.ndarray, q: np.ndarray, columns: tuple[str, ...], *, is_stack: bool
+) -> CrossCheck | None:
+    parts = view.parts(columns)
+    if not 1 < len(parts) <= min(MAX_PARTS, view.kept.sum() / _PART_SIZE):
+        return None
+    tried: list[tuple[Pair, Match | None]] = []
+    for rows in parts[:_PARTS]:
+        if (pair := Pair(p[rows], q[rows])).tells:
+            match = pair.whole() or _counted(pair, bonferroni=False)
+            # Any subset of one analysis, such as the genes that rise, is scattered through it.
+            tried.append((pair, match or (pair.scattered() if is_stack else None)))
+        if len(tried) == _FEWEST and not any(match for _, match in tried):
+            return None
+    matches = [(pair.size, match) for pair, match in tried if match]
+    cut = any(match.tests > size for size, match in matches)
+    # A cut part with few signals has too few runs to count by.
+    if len(matches) < max(2, (0.5 if cut else _MOST) * len(tried)):
+        return None
+    shown, each = int(np.sum(~np.isnan(p + q))), max(match.tests for _, match in matches)
+    tests = sum(match.tests for _, match in matches) + each * (len(parts) - len(matches))
+    match = Match(matches[0][1].method, tests if cut else shown)
+    return CrossCheck(name, match, shown, match.method == "bh", parts=columns, each=each)

@@ -1,0 +1,80 @@
+"""What a column's name claims to hold. The values are checked against it elsewhere."""
+
+import re
+from collections.abc import Sequence
+
+from neurt_jax.tables.io.table import plain_name
+
+Z_NAMES = ("z", "z_score", "z_stat", "z_value")
+T_NAMES = ("t", "t_stat", "t_statistic", "t_value", "t_score", "stat", "statistic")
+P_NAMES = ("p", "p_value", "p_values", "p_val", "p_vals", "LOG10P", "mlog10p", "neg_log_10_p_value")
+SQUARE_NAMES = ("stat", "statistic", "test_stat", "LR", "LRT", "F", "chisq", "chi2", "F_stat")
+RATIO_NAMES = ("OR", "odds_ratio", "hazard_ratio", "HR", "fold_change", "FC")
+ID_NAMES = ("id", "gene", "gene_id", "gene_name", "symbol", "snp", "rsid", "name", "feature")
+
+# These match whole words of ``words(name)``.
+_P = r"p ?(val|value)?s?"
+_LOG = r"(neg |neg|negative |minus |minus|m|n)?(log ?(10)?|ln)"
+_ROLES = {
+    "p": rf"({_LOG} ?)?{_P}|lp|pr (chi ?sq?|f|t|z)|prob (chi ?sq?|f|t)",
+    "log": rf"{_LOG}( ?{_P})?|lp",
+    "adjusted": r"p ?adj\w*|adj(usted)? ?p?(val|value)?s?|fdr|q ?(val|value)?s?|bonf\w*|holm|bh"
+    r"|corrected|fwer|sidak",
+    "posterior": r"s ?(val|value)s?|lfsr|lfdr|pep|posterior",
+    "effect": r"beta|b|effect( size)?|estimate|coef(ficient)?|slope|difference|diff"
+    r"|(avg )?log ?2? ?(fc|fold ?changes?)|lfc",
+    "se": r"se|(std|standard) ?err(or)?|lfc ?se",
+    "part": r"cluster|contrast|comparison|group|cell ?type|condition|tissue|trait",
+}
+_WORDS = {role: re.compile(rf"\b({pattern})\b") for role, pattern in _ROLES.items()}
+_LOGGED = re.compile(rf"^(neg|negative|minus) (log|ln)|\b{_LOG} ?{_P}\b|\blog ?10\b|^lp$")
+# Not the test's own p: of heterogeneity, of Hardy-Weinberg equilibrium, or a mere threshold.
+_OTHER_P = re.compile(r"\b(het\w*|hwe|threshold)\b")
+
+
+def present(names: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """The columns that go by any of ``names``, in the order of ``names``."""
+    by_plain = [(plain_name(column), column) for column in columns]
+    wanted = dict.fromkeys(map(plain_name, names))
+    return [column for name in wanted for plain, column in by_plain if name and plain == name]
+
+
+def words(name: str) -> str:
+    """A name as lower-case words. A leading minus sign becomes "neg"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"^\s*[-\u2212\u2013]", "neg ", name))
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+def role(name: str) -> str | None:
+    """One of "posterior", "adjusted", "p", "se", "effect" and "part", or None."""
+    text, roles = words(name), ("posterior", "adjusted", "p", "se", "effect", "part")
+    return next((role for role in roles if _WORDS[role].search(text)), None)
+
+
+def with_role(wanted: str, columns: Sequence[str]) -> list[str]:
+    """The columns whose names claim this role."""
+    return [c for c in columns if role(c) == wanted and not _OTHER_P.search(words(c))]
+
+
+def log_base(name: str) -> str | None:
+    """For a p on a log scale: "10", "e", or "" if the name does not say; else None."""
+    text = words(name)
+    if not _LOGGED.search(text):
+        return None
+    if re.search(r"\b\w{0,5}ln ?p?\b", text):
+        return "e"
+    return "10" if re.search(r"log ?10|^lp$", text) else ""
+
+
+def _context(name: str, *roles: str) -> list[str]:
+    text = words(name)
+    for role in roles:
+        text = _WORDS[role].sub(" ", text, count=1)
+    return sorted(text.split())
+
+
+def sibling(p_name: str, wanted: str, columns: Sequence[str]) -> str | None:
+    """The column of this role that belongs with a p: BETA.Y1 for LOG10P.Y1."""
+    context, roles = _context(p_name, "p", "log"), (wanted, "p")
+    siblings = [c for c in with_role(wanted, columns) if _context(c, *roles) == context]
+    return siblings[0] if len(siblings) == 1 else None

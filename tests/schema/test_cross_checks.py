@@ -1,0 +1,180 @@
+"""A table's adjusted column is a cross-check. The adjustments here are SciPy's, or a plain loop."""
+
+import numpy as np
+import pytest
+from scipy.stats import false_discovery_control as bh
+from scipy.stats import norm
+
+from neurt_jax.analysis.checks.reproducing import Pair
+from neurt_jax.analysis.inputs.decisions import Count
+from neurt_jax.analysis.inputs.rounding import unrounded
+
+rng = np.random.default_rng(21)
+N = 600
+Z = rng.normal(size=N) + np.resize([3.5, -3.5, 0, 0, 0, 0, 0, 0], N)
+P = 2 * norm.sf(abs(Z))
+IDS = np.array([f"g{i}" for i in range(N)])
+FORMS = [".17g", ".6g", ".3g", ".2e", ".5f"]
+
+
+def holm(p):
+    found, most = np.empty(len(p)), 0
+    for rank, row in enumerate(np.argsort(p)):
+        found[row] = most = max(most, min((len(p) - rank) * p[row], 1))
+    return found
+
+
+def within(labels, p=P):
+    found = np.empty(len(p))
+    for label in set(labels):
+        found[labels == label] = bh(p[labels == label])
+    return found
+
+
+def said(statistic, topic):
+    return " ".join(str(own) for own in statistic.reading if own.topic == topic)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_range_holds_the_number_that_was_printed_and_little_more(form):
+    low, high = unrounded(np.array([float(format(p, form)) for p in P]))
+    assert ((low <= P * (1 + 1e-12)) & (high >= P * (1 - 1e-12))).all()
+    assert np.median((high - low) / P) < 0.005
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("name", "q"),
+    [
+        ("BH", bh(P)),
+        ("BY", bh(P, method="by")),
+        ("Bonferroni", np.minimum(N * P, 1)),
+        ("Holm", holm(P)),
+    ],
+)
+def test_each_adjustment_confirms_the_reading_under_any_name(read, form, name, q):
+    statistic = read({"id": IDS, "p": P, "stuff": q}, form)
+    assert "confirmed" in said(statistic, "check")
+    # To five decimals, few enough p are left under 1 / N that the last two look alike.
+    assert name in said(statistic, "check") or (form, name) == (".5f", "Holm")
+    assert statistic.raw
+    assert not statistic.family.finding
+
+
+@pytest.mark.parametrize(
+    "q",
+    [bh(P / rng.lognormal(0, 0.5, N) % 1), np.sqrt(P), bh(rng.permutation(P))],
+    ids=["weighted", "no adjustment", "of other p"],
+)
+def test_a_column_that_nothing_reproduces_claims_nothing(read, q):
+    top = P < 0.3
+    statistic = read({"id": IDS[top], "p": P[top], "padj": q[top]})
+    assert "check: none" in said(statistic, "check")
+    assert statistic.family.total is None
+    assert not np.isnan(statistic.z).any()
+
+
+def test_storeys_q_values_confirm_and_take_no_test_away(read):
+    statistic = read({"p": P, "qvalue": 0.75 * bh(P)})
+    assert "confirmed" in said(statistic, "check")
+    assert statistic.family.total is None
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("q", [bh(P), np.minimum(N * P, 1)], ids=["bh", "bonferroni"])
+def test_top_hits_give_the_count_of_tests(read, form, q):
+    total = read({"p": P[P < 0.02], "stuff": q[P < 0.02]}, form).family.total
+    assert total.tests == pytest.approx(N, rel=0 if "g" in form and form != ".3g" else 0.005)
+
+
+def test_the_count_is_found_when_even_the_top_ranks_have_gaps(read):
+    effect = Z * rng.lognormal(0, 0.6, N)
+    kept = abs(effect) > 3.5
+    assert not kept[np.argsort(P)[:4]].all()
+    statistic = read({"logFC": effect[kept], "p": P[kept], "fdr": bh(P)[kept]})
+    assert statistic.family.total == Count(N)
+
+
+def test_rows_that_were_not_picked_by_p_are_a_family_of_their_own(read):
+    statistic = read({"p": P[:300], "bonferroni": np.minimum(N * P, 1)[:300]})
+    assert not statistic.family.finding
+    assert "600 were adjusted for" in said(statistic, "tests")
+
+
+def test_a_bound_on_the_count_needs_to_know_that_it_is_bonferronis(read):
+    p = P[(P > 0.002) & (P < 0.4)]
+    assert read({"p": p, "p_bonf": p**0}).family.total == Count(int(1 / p.min()), "bound")
+    assert read({"p": p, "padj": p**0}).family.total is None
+
+
+@pytest.mark.parametrize("kind", ["status", "ones", "zeros", "gaps"])
+def test_placeholders_are_the_rows_without_which_it_is_reproduced(read, kind):
+    idle = np.arange(N) % 7 < 2
+    filler = {"status": P, "ones": 1.0, "zeros": 0.0, "gaps": 1.0}[kind]
+    q = np.full(N, {"zeros": 0.0, "gaps": np.nan}.get(kind, 1.0))
+    q[~idle] = bh(P[~idle])
+    columns = {"id": IDS, "p": np.where(idle, filler, P), "fdr": q}
+    if kind == "status":
+        columns["flag"] = np.where(idle, np.resize(["LOW", "FAIL"], N), "fine")
+    statistic = read(columns, ".4g")
+    assert (np.isnan(statistic.z) == idle).all()
+    assert all(note.startswith("not tested: ") for note in statistic.notes()[idle])
+    assert f"{idle.sum()} untested" in said(statistic, "rows")
+
+
+def test_ones_that_were_adjusted_for_and_rows_behind_a_filter_stay_tests(read):
+    p = np.where(np.arange(N) % 5 == 0, 1, P)
+    assert not np.isnan(read({"p": p, "fdr": bh(p)}).z).any()
+    statistic = read({"p": P, "fdr": np.append(bh(P[:400]), np.nan * P[400:])})
+    assert not np.isnan(statistic.z).any()
+    assert "confirmed" in said(statistic, "check")
+
+
+def test_stacked_contrasts_are_found_without_ids_or_known_names(read):
+    dose, organ = np.resize([1, 5, 10], N), np.repeat(["liver", "lung"], N // 2)
+    columns = {"batch": rng.integers(2, size=N), "dose": dose, "organ": organ, "p": P}
+    assert read(columns | {"q": within(dose)}).family.by == "dose"
+    both = np.char.add(organ, dose.astype(str))
+    assert {*read(columns | {"q": within(both)}).family.by.split(",")} == {"dose", "organ"}
+    assert read(columns | {"q": bh(P)}).family.by == ""
+
+
+def test_stacked_top_hits_give_the_count_of_each_part(read):
+    organ, top = np.resize(["liver", "lung", "gut"], N), P < 0.05
+    family = read({"organ": organ[top], "p": P[top], "q": within(organ)[top]}).family
+    assert (family.by, family.each, family.total) == ("organ", 200, Count(600))
+
+
+def test_a_few_repeated_ids_among_top_hits_need_a_telling_column(read):
+    genes, labels = np.append(IDS[:56], IDS[:4]), np.resize([*"abcdefghij"], 60)
+    for name, by in (("chromosome", ""), ("cell_type", "cell_type")):
+        assert read({"gene": genes, name: labels, "p": np.sort(P)[:60]}).family.by == by
+
+
+def test_top_hits_of_one_adjustment_over_several_contrasts_have_one_count(read):
+    top, metadata = P < 0.02, np.resize(["age", "sex"], N)
+    columns = {"feature": IDS, "metadata": metadata, "coef": Z, "pval": P, "qval": bh(P)}
+    statistic = read({name: values[top] for name, values in columns.items()})
+    assert (statistic.family.by, statistic.family.total) == ("", Count(N))
+    assert "add by='metadata'" in statistic.warnings[0]
+
+
+def test_exons_are_no_stacked_analyses(read):
+    sizes = np.resize([2, 3, 5, 10], 120)
+    genes, exons = np.repeat(IDS[:120], sizes), np.concatenate([np.arange(n) for n in sizes])
+    assert read({"gene": genes, "exon": exons, "p": P}).family.by == ""
+    even = {"gene": np.repeat(IDS[:120], 5), "exon": np.resize(range(5), N), "p": P}
+    assert read(even).family.by == "exon"
+    assert read(even | {"padj": bh(P)}).family.by == ""
+
+
+@pytest.mark.parametrize("names", [("a", "b", "c"), ("p_wald", "p_hat", "fdr")])
+def test_the_cross_check_picks_the_raw_p_among_columns(read, names):
+    statistic = read(dict(zip(names, (P, rng.random(N), bh(P)), strict=True)))
+    assert statistic.p_name == names[0]
+
+
+def test_a_table_larger_than_the_cross_check_looks_at():
+    p = np.append(rng.random(70_000), rng.random(500) ** 20)
+    assert Pair(p, bh(p)).whole() == ("bh", 70_500)
+    assert Pair(p, bh(p) / 2).whole() is None
