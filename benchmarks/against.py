@@ -1,6 +1,6 @@
-"""A warm `fit` of airway, here and at another git revision. Needs an otherwise idle machine.
+"""`fit` here and at other git revisions: its first call, and a warm one. Needs an idle machine.
 
-Each has a process of its own, and they take turns.
+Each revision has a process of its own, and they take turns.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -21,22 +22,27 @@ from figures import print_table
 import neurt_jax as nj
 
 HERE = Path(__file__).resolve().parents[1]
+DATA = {
+    "linear_ws": (workloads.linear_ws, "two-sided"),
+    "airway": (workloads.airway_z, "unsigned"),
+}
 
 
-def serve() -> None:
+def serve(name: str) -> None:
     """For each line of input, fit and print the seconds."""
-    data = jax.device_put(workloads.airway_z())
-    fit = functools.partial(nj.fit, workloads.KEY, *data, config=nj.Config(alternative="unsigned"))
+    draw, alternative = DATA[name]
+    data, config = jax.device_put(draw()), nj.Config(alternative=alternative)
+    fit = functools.partial(nj.fit, workloads.KEY, *data, config=config)
     for _ in sys.stdin:
         start = time.perf_counter()
         jax.block_until_ready(fit())
         print(time.perf_counter() - start, flush=True)
 
 
-def started(checkout: Path | str) -> subprocess.Popen:
-    """A process that serves from this checkout."""
-    command, pipe = [sys.executable, __file__, "--serve"], subprocess.PIPE
-    variables = os.environ | {"PYTHONPATH": str(checkout)}
+def started(checkout: Path | str, name: str) -> subprocess.Popen:
+    """A process that serves from this checkout, with no cache of compiled programs."""
+    command, pipe = [sys.executable, __file__, "--serve", name], subprocess.PIPE
+    variables = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "0"}
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=variables)
 
 
@@ -46,25 +52,40 @@ def seconds(server: subprocess.Popen) -> float:
     return float(server.stdout.readline())
 
 
+@contextlib.contextmanager
+def checked_out(revision: str) -> Iterator[str]:
+    """A folder that holds the package as it was."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = subprocess.check_output(["git", "archive", revision, "neurt_jax"], cwd=HERE)
+        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        yield folder
+
+
+def compare(revision: str, name: str, processes: int, calls: int) -> Iterator[list[str]]:
+    """Rows for the first call and for later ones: the medians there and here, and of the ratios."""
+    first, warm = [], []
+    with checked_out(revision) as other:
+        for _ in range(processes):
+            with started(other, name) as old, started(HERE, name) as new:
+                rounds = [(seconds(old), seconds(new)) for _ in range(calls + 1)]
+            first, warm = first + rounds[:1], warm + rounds[1:]
+    for call, pairs in (("first", first), ("warm", warm)):
+        medians = np.median([(old, new, new / old) for old, new in pairs], 0)
+        yield [f"{name}, {call}", revision, *(f"{value:.2f}" for value in medians)]
+
+
 def main() -> None:
-    """Print the medians."""
+    """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "revision", nargs="?", default="5f48be5", help="by default, the first release"
-    )
-    parser.add_argument("--rounds", type=int, default=25)
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("revision", nargs="?", help="by default, the last release and the first")
+    parser.add_argument("--rounds", type=int, default=25, help="of warm fits")
+    parser.add_argument("--serve", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.serve:
-        return serve()
-    with contextlib.ExitStack() as stack:
-        other = stack.enter_context(tempfile.TemporaryDirectory())
-        files = subprocess.check_output(["git", "archive", options.revision, "neurt_jax"], cwd=HERE)
-        subprocess.run(["tar", "-x", "-C", other], input=files, check=True)
-        servers = [stack.enter_context(started(checkout)) for checkout in (other, HERE)]
-        _, *warm = ([*map(seconds, servers)] for _ in range(options.rounds + 1))
-    row = [f"{v:.2f}" for v in np.median([(old, new, new / old) for old, new in warm], 0)]
-    return print_table("warm-fit", [f"at {options.revision}, s", "now, s", "ratio"], [row])
+        return serve(options.serve)
+    rows = [*compare(options.revision or "ad61166", "linear_ws", 5, max(options.rounds // 5, 1))]
+    rows += [*compare(options.revision or "5f48be5", "airway", 1, options.rounds)][1:]
+    return print_table("against", ["call", "revision", "there, s", "now, s", "ratio"], rows)
 
 
 if __name__ == "__main__":
