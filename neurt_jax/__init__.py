@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from neurt_jax import baselines, compat, datasets, plots, steps, studies
     from neurt_jax.analysis.saving import load, save
     from neurt_jax.api.discover import discover
-    from neurt_jax.api.result import Result
-    from neurt_jax.api.results import Results
+    from neurt_jax.api.result import Result, Results
     from neurt_jax.api.table import discover_table
     from neurt_jax.errors import InputError
     from neurt_jax.procedures.config import Config
@@ -51,8 +50,7 @@ if TYPE_CHECKING:
 _NAMES = {
     "errors": "InputError",
     "api.discover": "discover",
-    "api.result": "Result",
-    "api.results": "Results",
+    "api.result": "Result Results",
     "api.table": "discover_table",
     "procedures.config": "Config",
     "procedures.effects": "Effects",

@@ -6,23 +6,5 @@ Examples:
     'expected -log10 p'
 """
 
-from neurt_jax.report.plots import (
-    boundary,
-    covariate_tests,
-    densities,
-    discoveries,
-    importance,
-    learnt_null,
-    manhattan,
-    qq,
-    strata,
-    training,
-    volcano,
-    weights,
-)
-
-__all__ = [  # noqa: RUF022 (by subject)
-    "discoveries", "qq", "volcano", "manhattan",
-    "densities", "learnt_null", "training",
-    "strata", "boundary", "weights", "importance", "covariate_tests",
-]  # fmt: skip
+from neurt_jax.report.plots import *  # noqa: F403
+from neurt_jax.report.plots import __all__ as __all__

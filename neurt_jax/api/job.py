@@ -17,8 +17,7 @@ from neurt_jax.analysis.inputs.thinning import sample_of
 from neurt_jax.analysis.records import Origin, fields_of
 from neurt_jax.analysis.running import compile_ahead
 from neurt_jax.analysis.sizes import effects, require_sizes
-from neurt_jax.api.result import Result
-from neurt_jax.api.results import Results
+from neurt_jax.api.result import Result, Results
 from neurt_jax.api.settings import Settings
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option

@@ -1,7 +1,8 @@
-"""What `discover` returns: an analysis, with the methods that its users call."""
+"""What `discover` and `discover_table` return: analyses, with the methods that users call."""
 
 import dataclasses
 import os
+from collections.abc import Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from neurt_jax.analysis.covariates import CovariateTest, covariate_tests
 from neurt_jax.analysis.patterns import Pattern, frequent
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.procedures.effects import Effects
-from neurt_jax.report import notebook
+from neurt_jax.report import templates
 from neurt_jax.runtime.compiling import ProgressCallback
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class Result(Analysis):
         return f"<Result: {self.headline()}, {len(self.warnings)} warnings>"
 
     def _repr_html_(self) -> str:
-        return notebook.render([self])
+        return templates.for_notebook([self])
 
     def headline(self) -> str:
         """The count of discoveries, with the error rate that it goes with."""
@@ -107,3 +108,42 @@ class Result(Analysis):
     def patterns(self, size: int = 2, top: int = 100, most: int = 10) -> list[Pattern]:
         """The ``most`` frequent pairs or triples of binary tags in the ``top`` discoveries."""
         return frequent(self, size, top, most)
+
+
+class Results(dict[Hashable, Result]):
+    """A dict of a `Result` for each value of the ``by`` columns, in order of appearance.
+
+    For several columns a key is a tuple. Each result's ``rows`` are its positions in the table.
+    """
+
+    def __missing__(self, key: Hashable) -> Result:
+        # Whether cluster 3 is a number or a text depends on who read the file.
+        for result in self.values():
+            label = " | ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+            if result.origin.label == label:
+                return result
+        raise KeyError(key)
+
+    def _repr_html_(self) -> str:
+        return templates.for_notebook([*self.values()])
+
+    def summary(self) -> str:
+        """A line for each analysis, with what they have in common and any warnings."""
+        results = [*self.values()]
+        return summary.of_several(results, summary.origin_remarks(results))
+
+    def to_frame(self, *, effects: bool | None = None) -> "pl.DataFrame | pandas.DataFrame":
+        """As `Result.to_frame`, for all the rows in the table's order."""
+        first, *others = self.values()
+        wanted = first.origin.effects if effects is None else effects
+        frame = frames.joined([first, *others], effects=wanted)
+        if first.index is None:
+            return frame
+        index = first.index.append([result.index for result in others])
+        return frames.indexed(frame, index[frames.table_order([first, *others])])
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """As `Result.report`, with all the analyses on one page."""
+        from neurt_jax.report.page import write  # matplotlib is slow to import.
+
+        return write(path, [*self.values()])

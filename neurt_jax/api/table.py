@@ -8,8 +8,7 @@ from narwhals.typing import IntoFrame
 
 from neurt_jax.analysis.inputs.columns import ColumnLike
 from neurt_jax.api.job import Job, Watcher
-from neurt_jax.api.result import Result
-from neurt_jax.api.results import Results
+from neurt_jax.api.result import Result, Results
 from neurt_jax.api.settings import Names, Settings
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model

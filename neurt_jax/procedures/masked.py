@@ -28,8 +28,8 @@ from neurt_jax.procedures.scoring import (
 )
 from neurt_jax.steps.densities.null import p_value
 from neurt_jax.steps.prior.network import prior_log_odds
-from neurt_jax.steps.training.likelihood import log_mixture_ratio
 from neurt_jax.steps.training.loop import Training
+from neurt_jax.steps.training.objective import log_mixture_ratio
 
 # The first two were tuned on `SCENARIOS` and the real data sets. They affect only the power.
 _STAGE_EPOCHS = 0.4  # Each stage trains on from the last, so it needs only this share.

@@ -1,8 +1,10 @@
-"""The HTML templates. Every value is escaped, so a user's text stays text."""
+"""The HTML templates, and a result as a short table for a notebook. Every value is escaped."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from neurt_jax.analysis import summary
+from neurt_jax.analysis.records import Analysis
 from neurt_jax.report.findings import short
 
 if TYPE_CHECKING:
@@ -22,3 +24,8 @@ def template(name: str) -> "jinja2.Template":
     environment.filters |= {name: getattr(summary, name) for name in words}
     environment.filters |= {"short": short, "commas": "{:,}".format}
     return environment.get_template(f"{name}.html.jinja")
+
+
+def for_notebook(results: Sequence[Analysis]) -> str:
+    """The answer and any warnings, of one analysis or of several."""
+    return template("notebook").for_notebook(results=results)

@@ -30,9 +30,8 @@ from neurt_jax.steps.selection.corrections import global_null_pvalue, simes_pval
 from neurt_jax.steps.selection.masking import Mask, View, mask_tests, masked_qvalues, reveal
 from neurt_jax.steps.selection.qvalues import qvalues
 from neurt_jax.steps.selection.spreading import spread_ties
-from neurt_jax.steps.training.likelihood import log_marginal_likelihood
 from neurt_jax.steps.training.loop import Batch, Budget, Objective, train
-from neurt_jax.steps.training.penalty import Penalty
+from neurt_jax.steps.training.objective import Penalty, log_marginal_likelihood
 
 __all__ = [  # noqa: RUF022 (the reference follows this order, which is the method's)
     # 1. Densities.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from neurt_jax.steps.densities.mixture import Mixture, log_shift_ratio
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
-from neurt_jax.steps.training.likelihood import beta_grid
+from neurt_jax.steps.training.objective import beta_grid
 
 
 def exact_posterior_log_odds(

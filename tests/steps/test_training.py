@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import neurt_jax as nj
 from neurt_jax import steps
 from neurt_jax.steps.prior.network import for_training
-from neurt_jax.steps.training.likelihood import log_mixture_ratio
+from neurt_jax.steps.training.objective import log_mixture_ratio
 
 
 def test_the_quick_gradient_of_training_is_jaxs_own():

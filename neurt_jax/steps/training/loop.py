@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from neurt_jax.steps.common.folds import Count
 from neurt_jax.steps.prior.network import Params, for_training, network_output
-from neurt_jax.steps.training.penalty import Penalty, weight_penalty
+from neurt_jax.steps.training.objective import Penalty, weight_penalty
 
 _LEARNING_RATE = 0.03  # Tuned on `SCENARIOS`.
 _MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps to settle.
@@ -150,6 +150,7 @@ def train(
     tests = jnp.maximum(total_weight * part.astype(dtype) / count.astype(dtype), 1)
     # Constant inputs must not strengthen a penalty.
     inputs = (data.features != data.features[:1]).any(0).sum().astype(dtype)
+    relative_sizes = (count - outside).astype(dtype) * folds / count.astype(dtype)
 
     def mean_loss(params: Params, minibatch: PyTree, key: Array | None) -> tuple[Array, Array]:
         batch, share = minibatch
@@ -171,11 +172,7 @@ def train(
         finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
         gradient = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), gradient)
         updates, optimizer_state = optimizer.update(gradient, optimizer_state, params)
-        return (
-            optax.apply_updates(params, updates),
-            optimizer_state,
-            skipped + ~finite,
-        )
+        return optax.apply_updates(params, updates), optimizer_state, skipped + ~finite
 
     def step(index: Array, carry: PyTree) -> PyTree:
         # Each fold's batches go round its training part. One batch goes round once at most.
@@ -200,9 +197,7 @@ def train(
         )
         criterion = losses = jax.vmap(evaluate)(state[0], held_out)
         if not longest.validation:
-            summed = (
-                losses * ((count - outside).astype(dtype) * folds / count.astype(dtype))[:, None]
-            )
+            summed = losses * relative_sizes[:, None]
             criterion = summed.sum(0, keepdims=True) - summed
         criterion = jnp.where(jnp.isfinite(criterion), criterion, jnp.inf)
         if on_epoch is not None:
@@ -216,11 +211,9 @@ def train(
 
     zeros = jnp.zeros((folds, penalties), dtype)
     state = params, jax.vmap(jax.vmap(optimizer.init))(params), zeros
-    ((*_, skipped), _, params, best_loss), (losses, criteria) = jax.lax.scan(
-        epoch,
-        (state, jnp.zeros_like(part), params, zeros + jnp.inf),
-        jnp.arange(schedule.epochs + 1),
-    )
+    carry = state, jnp.zeros_like(part), params, zeros + jnp.inf
+    carry, (losses, criteria) = jax.lax.scan(epoch, carry, jnp.arange(schedule.epochs + 1))
+    (*_, skipped), _, params, best_loss = carry
     record = Training(losses, criteria.argmin(0), best_loss.argmin(1), skipped.mean() / steps)
     return jax.vmap(jax.vmap(unpack))(params), record
 
