@@ -30,7 +30,7 @@ SIMULATED = "constant_ws linear_ws nonlinear_ws linear_ps varying_effect one_sid
 # The replicates of each case. Cases that have one shape share a compiled program.
 CASES = dict.fromkeys([*SIMULATED.split(), "direction", "crossed"], 10)
 CASES |= {"methylation": 80, "methylation_null": 80}
-MORE_CASES = {"auto": {"leukaemia": 30}}
+MORE_CASES = {"auto": {"leukaemia": 40}}
 
 
 class Change(NamedTuple):
@@ -49,7 +49,7 @@ CHANGES = {
     "no refits of the null": Change(
         "posterior", patch=(learning, "refit_null_shifts", lambda shifts, *_, **__: shifts)
     ),
-    "no tilt": Change("posterior masked", {"tilt": False}),
+    "no tilt": Change(EVERY_RULE, {"tilt": False}),
     "no second round": Change(
         "posterior", patch=(posterior, "needs_another_round", lambda last: last.number == 0)
     ),

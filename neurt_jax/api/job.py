@@ -61,11 +61,6 @@ class Job:
         self.settings, self.watcher, self._brief = settings.tidied(), watcher, brief
         self.request = self.settings.request()
         self.choices = self.settings.choices(self.request)
-        needs_sizes = not brief or self.choices.effects or bool(self.settings.se)
-        if self.request.rule == "weighted" and not (needs_sizes or self.request.model):
-            # This rule's tilt serves only the effects and the model, and is slow to compile.
-            self.request = self.request._replace(config=self.request.config.replace(tilt=False))
-        self._needs_sizes = needs_sizes
         self._origin = Origin()
         self._said: set[str] = set()
 
@@ -125,9 +120,8 @@ class Job:
         statistic = chooser.statistic(self.choices, settings.test)
         x, aux = self._covariates(chooser)
         groups = None if self.request.model else chooser.groups(settings.groups)
-        statistic, se = chooser.with_errors(
-            statistic, named=bool(settings.se), sized=self._needs_sizes
-        )
+        sized = not self._brief or self.choices.effects or bool(settings.se)
+        statistic, se = chooser.with_errors(statistic, named=bool(settings.se), sized=sized)
         columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
         return chooser, statistic, columns._replace(vouched=chooser.vouched())
 

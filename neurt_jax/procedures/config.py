@@ -72,8 +72,7 @@ class Config:
             "dropout" random stream. An NNX module is copied, and every fold starts from its values.
         network_sees_aux: Prior. Whether the network is fed aux as well as x.
         scaling: Prior. Covariates become normal scores of their "ranks", or are made "standard".
-        tilt: Prior. Whether covariates may set the direction and size of effects too. The
-            weighted rule learns this only for its ``model``, and not for the tests' weights.
+        tilt: Prior. Whether covariates may set the direction and size of effects too.
         adjustment: Adjustment. "additive" adds aux to the network's log odds, "paper" replaces the
             network's output by its regression on aux, and "none" skips the step; or an
             ``Adjustment`` of your own.

@@ -272,7 +272,7 @@ def refit_densities(model: Model, observed: Observed, log_odds: Array, sample: S
 def fit_tilt(state: TrainState, observed: Observed, sample: Sample) -> TrainState:
     """Tilt f1: reweight its shifts by covariates that clearly set the effects' sign or size."""
     model, config = state.model, state.model.config
-    if not (config.tilt and sample.covariates.shape[1]):
+    if model.tilt is None:
         return state
     log_beta, bands = jnp.pad(state.log_odds[:, None], ((0, 0), (0, 1))), Bands.of(model.mixture)
     features = jnp.hstack(model.tilt_features(log_beta, sample.covariates))

@@ -15,7 +15,7 @@ from neurt_jax import steps
 from neurt_jax.procedures import learning
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Tests, first_failure
-from neurt_jax.procedures.learning import Observed, Progress, TrainState
+from neurt_jax.procedures.learning import Observed, Progress
 from neurt_jax.procedures.model import MEAN_OF_FOLDS, Model
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.procedures.scoring import (
@@ -25,6 +25,7 @@ from neurt_jax.procedures.scoring import (
     score_tests,
     select_by_weights,
 )
+from neurt_jax.steps.densities.bands import Tilt
 from neurt_jax.steps.densities.null import p_value
 from neurt_jax.steps.selection.weighting import (
     Weighting,
@@ -66,7 +67,8 @@ class FoldFit(NamedTuple):
     model: Model
     training: Training | None
     log_odds: Float[Array, " m"]
-    """The out-of-fold prior log odds of the tests that it was fitted to."""
+    tilt: Tilt | None
+    """These two are the out-of-fold priors of the tests that it was fitted to."""
 
 
 def weighted_rule(
@@ -105,7 +107,7 @@ def weighted_rule(
     selection = select_by_weights(scores.p, weight, fold, tests.where, config)
     result = as_prediction(scores, selection, fits.model.status.max(), tests)
     last_fit = jax.tree.map(lambda leaf: leaf[-1], fits)
-    model, _ = final_model(last_fit, inner_folds[-1], sample, config)
+    model, _ = for_outer_folds(last_fit, inner_folds[-1], config)
     return WeightedFit(
         **result._asdict(),
         weight=tests.fill(jnp.where(result.status == 0, weight, 1), 0),
@@ -139,7 +141,6 @@ def fit_model(
     keys = learning.split_keys(key)
     config = config.replace(
         folds=_INNER_FOLDS,
-        tilt=False,  # Weights that follow the size of effects make fewer discoveries.
         refits=math.ceil(config.refits * _REFIT_SHARE),
         max_steps=config.max_steps and max(int(config.max_steps * _STEP_SHARE), 1),
     )
@@ -152,13 +153,13 @@ def fit_model(
     log_ratio = learning.log_likelihood_ratio(state.model, observed)
     budget = learning.training_budget(state.model)
     state, training = learning.train_prior(keys.training, state, log_ratio, sample, budget)
-    # 3. Adjust the priors by a regression. Two inner folds are enough for it here: a held-out test
-    # gets the mean of their priors, in which the errors that they pass to each other cancel.
+    # 3. Adjust the priors by a regression. Then let covariates set the effects' sign and size.
+    # Two folds suffice: a held-out test gets their mean, in which their opposite errors cancel.
     state = learning.adjust_prior(state, observed, sample, config.refits)
+    state = learning.fit_tilt(state, observed, sample)
     model = learning.estimate_overlap(state, sample)
-    return FoldFit(
-        model.replace(status=first_failure(status, model.status)), training, state.log_odds
-    )
+    model = model.replace(status=first_failure(status, model.status))
+    return FoldFit(model, training, state.log_odds, state.tilt)
 
 
 def add_weighting(fit: FoldFit, sample: Sample, held_out: Array) -> FoldFit:
@@ -168,7 +169,7 @@ def add_weighting(fit: FoldFit, sample: Sample, held_out: Array) -> FoldFit:
     threshold = choose_threshold(
         prior_mean, sample.sampling_weight, config.level, config.correction
     )
-    log_threshold = log_p_threshold(model, fit.log_odds, None, threshold)
+    log_threshold = log_p_threshold(model, fit.log_odds, fit.tilt, threshold)
     p = p_value(model.null.standardise(sample.z), config.alternative)
     exponent = choose_exponent(log_threshold, p, sample.sampling_weight, config.level)
     # Weights may differ only among tests that the fit did not see: a held-out fold, or new tests.
@@ -202,23 +203,11 @@ def null_without_fold(
     return learning.choose_null(tests.replace(where=is_seen), config)
 
 
-def final_model(
-    fit: FoldFit, inner: Array, sample: Sample, config: Config
-) -> tuple[Model, Training | None]:
-    """The fit to all the tests as a model over the outer folds, with a tilt of f1 for the effects.
-
-    Each outer fold takes the network, adjustment and record of the inner fold that holds it.
-    The weights that this model gives to new tests follow the tilt, as any saved model's do.
-    """
-    model, training, log_odds = fit
-    params, coefficients = jax.tree.map(
-        lambda leaf: leaf[inner], (model.params, model.coefficients)
-    )
+def for_outer_folds(fit: FoldFit, inner: Array, config: Config) -> tuple[Model, Training | None]:
+    """The fit to all the tests, with each outer fold given the parts of its ``inner`` fold."""
+    model, training = fit.model, fit.training
+    by_fold = {name: getattr(model, name) for name in ("params", "coefficients", "tilt")}
     if training is not None:
         losses, epoch, penalty, skipped = training
         training = Training(losses[:, inner], epoch[inner], penalty[inner], skipped)
-    model = model.replace(params=params, coefficients=coefficients, config=config)
-    observed = Observed(model.null.standardise(sample.z))
-    return learning.fit_tilt(
-        TrainState(model, None, log_odds, None), observed, sample
-    ).model, training
+    return model.replace(**jax.tree.map(lambda leaf: leaf[inner], by_fold), config=config), training

@@ -71,13 +71,10 @@ class Weighted(_Rule):
     """The fits go side by side, and each scores its own fold."""
 
     def __init__(self, tests: HostTests, height: int, seed: int, config: Config) -> None:
-        # Only the final model has a tilt, so the other programs serve with or without one.
-        super().__init__(tests, height, seed, config.replace(tilt=False))
-        self.final_config = config
+        super().__init__(tests, height, seed, config)
         keys, fold, sample = self.sample(programs.prepare)
-        fit, inner_fold = self._fit(programs.prepare, keys.training, fold, sample, 0)
+        fit, _ = self._fit(programs.prepare, keys.training, fold, sample, 0)
         self.scorer = Scorer(tests, fit.model, by_fold=True, height=height)
-        self._final(programs.prepare, fit, inner_fold, sample)
 
     def _fit(
         self, call: Call, key: PRNGKeyArray, fold: np.ndarray, sample: Sample, held_out: int
@@ -88,11 +85,6 @@ class Weighted(_Rule):
         key, others, inner_fold = call(programs.light(weighted.hold_out), (), key, sample, number)
         fit = call(weighted.fit_model, (self.config,), key, *null, others)
         return call(programs.light(weighted.add_weighting), (), fit, others, number), inner_fold
-
-    def _final(self, call: Call, *arrays: PyTree) -> PyTree:
-        function = weighted.final_model
-        function = function if self.final_config.tilt else programs.light(function)
-        return call(function, (self.final_config,), *arrays)
 
     def run(self, progress: ProgressCallback) -> Outcome:
         """Fit and score."""
@@ -106,14 +98,14 @@ class Weighted(_Rule):
                 self.scorer.score_chosen(fit.model, fold == held_out, int(inner_fold[held_out]))
             elif len(folds_to_hold_out) == 1:
                 self.scorer.score_all(fit.model, inner_fold[fold])
-            return fit, inner_fold
+            return jax.device_get(fit), inner_fold
 
         fits = []
         for result in side_by_side(programs.for_threads(fit_and_score), folds_to_hold_out):
             fits.append(result)
             progress(len(fits) / len(folds_to_hold_out))
-        model, training = jax.device_get(self._final(programs.call, *fits[-1], sample))
-        model = model.replace(status=max(np.asarray(fit.model.status) for fit, _ in fits))
+        model, training = weighted.for_outer_folds(*fits[-1], config)
+        model = model.replace(status=max(fit.model.status for fit, _ in fits))
         return Outcome(self.scorer.scores, fold, model, training)
 
 

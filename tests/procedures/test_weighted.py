@@ -127,13 +127,12 @@ def test_no_network_of_the_model_trained_on_the_fold_that_it_scores(data):
 
 
 def test_each_leaf_of_the_model_is_by_fold_or_of_the_whole_fit(weighted):
-    """A new field must be given its place in ``weighted.final_model``."""
+    """A new field must be given its place in ``weighted.for_outer_folds``."""
     by_fold, model = {"params", "coefficients", "tilt"}, weighted.model
     whole = {"null", "null_shifts", "mixture", "overlap", "scaler", "weighting", "status"}
     leaves = {f.name for f in dataclasses.fields(model) if f.metadata.get("pytree_node", True)}
     assert leaves == by_fold | whole | {"regression", "sizing"}
-    assert len(model.tilt) == 5
-    for leaf in jax.tree.leaves([model.params, model.coefficients]):
+    for leaf in jax.tree.leaves([getattr(model, name) for name in by_fold]):
         assert len(leaf) == 5
         assert len(np.unique(leaf.reshape(5, -1), axis=0)) <= 2  # Copies of the two inner folds'.
 
