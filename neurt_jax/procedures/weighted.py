@@ -15,7 +15,7 @@ from neurt_jax import steps
 from neurt_jax.procedures import learning
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Tests, first_failure
-from neurt_jax.procedures.learning import Observed, Progress
+from neurt_jax.procedures.learning import Observed, Progress, TrainState
 from neurt_jax.procedures.model import MEAN_OF_FOLDS, Model
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.procedures.scoring import (
@@ -25,7 +25,6 @@ from neurt_jax.procedures.scoring import (
     score_tests,
     select_by_weights,
 )
-from neurt_jax.steps.densities.bands import Tilt
 from neurt_jax.steps.densities.null import p_value
 from neurt_jax.steps.selection.weighting import (
     Weighting,
@@ -61,16 +60,6 @@ class WeightedFit(NamedTuple):
     """It depends on the key and the groups alone."""
 
 
-class FoldFit(NamedTuple):
-    """A model of the folds that are not held out. It is cross-fitted over two inner folds."""
-
-    model: Model
-    training: Training | None
-    log_odds: Float[Array, " m"]
-    tilt: Tilt | None
-    """These two are the out-of-fold priors of the tests that it was fitted to."""
-
-
 def weighted_rule(
     key: PRNGKeyArray, tests: Tests, config: Config, progress: Progress
 ) -> WeightedFit:
@@ -87,27 +76,29 @@ def weighted_rule(
         # 1 to 4. A model that never sees this fold's z, and the way from its priors to weights.
         key, others, inner_fold = hold_out(keys.training, sample, held_out)
         null, status = null_without_fold(tests, fold, sample.fold_sizes, held_out, config)
-        fit = fit_model(key, null, status, others, config)
-        fit = add_weighting(fit, others, held_out)
+        state, training = fit_model(key, null, status, others, config)
+        state = add_tilt(state, others)
+        model = add_weighting(state, others, held_out)
         progress((held_out + 1) / (config.folds + 1))
 
         # 5. This fold's posteriors, and its weights, which get a mean of 1.
         in_fold = tests.is_test & ((fold == held_out) | (not has_covariates))
-        new = tests.map(functools.partial(score_tests, fit.model), inner_fold[fold], only=in_fold)
+        new = tests.map(functools.partial(score_tests, model), inner_fold[fold], only=in_fold)
         new = new._replace(raw_weight=normalise_weights(new.raw_weight, in_fold))
-        return jax.tree.map(lambda a, b: jnp.where(in_fold, a, b), new, scores), (fit, inner_fold)
+        scores = jax.tree.map(lambda a, b: jnp.where(in_fold, a, b), new, scores)
+        return scores, (model, training, inner_fold)
 
     held_out = jnp.array(held_out_folds(has_covariates, config))
     no_scores = Scores(*[jnp.zeros_like(tests.z)] * 4)
-    scores, (fits, inner_folds) = jax.lax.scan(weight_one_fold, no_scores, held_out)
+    scores, fits = jax.lax.scan(weight_one_fold, no_scores, held_out)
 
     # 6. BH, or another correction, of p / weight.
     weight = scores.raw_weight  # Normalised above.
     assert weight is not None
     selection = select_by_weights(scores.p, weight, fold, tests.where, config)
-    result = as_prediction(scores, selection, fits.model.status.max(), tests)
-    last_fit = jax.tree.map(lambda leaf: leaf[-1], fits)
-    model, _ = for_outer_folds(last_fit, inner_folds[-1], config)
+    result = as_prediction(scores, selection, fits[0].status.max(), tests)
+    model, training, inner_fold = jax.tree.map(lambda leaf: leaf[-1], fits)
+    model, _ = for_outer_folds(model, training, inner_fold, config)
     return WeightedFit(
         **result._asdict(),
         weight=tests.fill(jnp.where(result.status == 0, weight, 1), 0),
@@ -136,7 +127,7 @@ def hold_out(
 
 def fit_model(
     key: PRNGKeyArray, null: steps.Null, status: Array, sample: Sample, config: Config
-) -> FoldFit:
+) -> tuple[TrainState, Training | None]:
     """Steps 1 to 4, as the posterior rule takes them but in one round and on a smaller budget."""
     keys = learning.split_keys(key)
     config = config.replace(
@@ -153,31 +144,33 @@ def fit_model(
     log_ratio = learning.log_likelihood_ratio(state.model, observed)
     budget = learning.training_budget(state.model)
     state, training = learning.train_prior(keys.training, state, log_ratio, sample, budget)
-    # 3. Adjust the priors by a regression. Then let covariates set the effects' sign and size.
-    # Two folds suffice: a held-out test gets their mean, in which their opposite errors cancel.
+    # 3. Adjust the priors by a regression. Two inner folds suffice, as a held-out test gets their
+    # mean, in which their opposite errors cancel.
     state = learning.adjust_prior(state, observed, sample, config.refits)
-    state = learning.fit_tilt(state, observed, sample)
-    model = learning.estimate_overlap(state, sample)
-    model = model.replace(status=first_failure(status, model.status))
-    return FoldFit(model, training, state.log_odds, state.tilt)
+    model = state.model.replace(status=first_failure(status, state.model.status))
+    return state._replace(model=model), training
 
 
-def add_weighting(fit: FoldFit, sample: Sample, held_out: Array) -> FoldFit:
-    """Choose, on the fit's own tests, the threshold and exponent that turn priors into weights."""
-    model, config, sizes = fit.model, fit.model.config, sample.fold_sizes
-    prior_mean = jax.nn.sigmoid(fit.log_odds)
+def add_tilt(state: TrainState, sample: Sample) -> TrainState:
+    """Let covariates set the effects' sign and size. That tells shared noise from large effects."""
+    return learning.fit_tilt(state, Observed(state.model.null.standardise(sample.z)), sample)
+
+
+def add_weighting(state: TrainState, sample: Sample, held_out: Array) -> Model:
+    """The finished model, with the threshold and exponent that turn its priors into weights."""
+    model, sizes = learning.estimate_overlap(state, sample), sample.fold_sizes
+    config, prior_mean = model.config, jax.nn.sigmoid(state.log_odds)
     threshold = choose_threshold(
         prior_mean, sample.sampling_weight, config.level, config.correction
     )
-    log_threshold = log_p_threshold(model, fit.log_odds, fit.tilt, threshold)
+    log_threshold = log_p_threshold(model, state.log_odds, state.tilt, threshold)
     p = p_value(model.null.standardise(sample.z), config.alternative)
     exponent = choose_exponent(log_threshold, p, sample.sampling_weight, config.level)
     # Weights may differ only among tests that the fit did not see: a held-out fold, or new tests.
     is_final_model, has_covariates = held_out == len(sizes), sample.covariates.size > 0
     serves_unseen_tests = unseen_folds(sizes, held_out).any() | is_final_model
     may_differ = serves_unseen_tests & has_covariates & (sizes.sum() >= _LEAST_TESTS[0])
-    weighting = Weighting(threshold, jnp.where(may_differ, exponent, 0))
-    return fit._replace(model=model.replace(weighting=weighting))
+    return model.replace(weighting=Weighting(threshold, jnp.where(may_differ, exponent, 0)))
 
 
 def held_out_folds(has_covariates: bool, config: Config) -> range:
@@ -203,9 +196,10 @@ def null_without_fold(
     return learning.choose_null(tests.replace(where=is_seen), config)
 
 
-def for_outer_folds(fit: FoldFit, inner: Array, config: Config) -> tuple[Model, Training | None]:
+def for_outer_folds(
+    model: Model, training: Training | None, inner: Array, config: Config
+) -> tuple[Model, Training | None]:
     """The fit to all the tests, with each outer fold given the parts of its ``inner`` fold."""
-    model, training = fit.model, fit.training
     by_fold = {name: getattr(model, name) for name in ("params", "coefficients", "tilt")}
     if training is not None:
         losses, epoch, penalty, skipped = training

@@ -28,4 +28,4 @@ def template(name: str) -> "jinja2.Template":
 
 def for_notebook(results: Sequence[Analysis]) -> str:
     """The answer and any warnings, of one analysis or of several."""
-    return template("notebook").for_notebook(results=results)
+    return template("notebook").render(results=results)

@@ -73,8 +73,8 @@ class Weighted(_Rule):
     def __init__(self, tests: HostTests, height: int, seed: int, config: Config) -> None:
         super().__init__(tests, height, seed, config)
         keys, fold, sample = self.sample(programs.prepare)
-        fit, _ = self._fit(programs.prepare, keys.training, fold, sample, 0)
-        self.scorer = Scorer(tests, fit.model, by_fold=True, height=height)
+        model, *_ = self._fit(programs.prepare, keys.training, fold, sample, 0)
+        self.scorer = Scorer(tests, model, by_fold=True, height=height)
 
     def _fit(
         self, call: Call, key: PRNGKeyArray, fold: np.ndarray, sample: Sample, held_out: int
@@ -83,8 +83,10 @@ class Weighted(_Rule):
         if call is programs.prepare:  # The slowest to compile goes first.
             call(weighted.fit_model, (self.config,), key, *null, sample)
         key, others, inner_fold = call(programs.light(weighted.hold_out), (), key, sample, number)
-        fit = call(weighted.fit_model, (self.config,), key, *null, others)
-        return call(programs.light(weighted.add_weighting), (), fit, others, number), inner_fold
+        state, training = call(weighted.fit_model, (self.config,), key, *null, others)
+        state = call(weighted.add_tilt, (), state, others)
+        model = call(programs.light(weighted.add_weighting), (), state, others, number)
+        return model, training, inner_fold
 
     def run(self, progress: ProgressCallback) -> Outcome:
         """Fit and score."""
@@ -92,20 +94,21 @@ class Weighted(_Rule):
         folds_to_hold_out = weighted.held_out_folds(sample.covariates.shape[1] > 0, config)
 
         def fit_and_score(held_out: int) -> PyTree:
-            fit, inner_fold = self._fit(programs.call, keys.training, fold, sample, held_out)
-            inner_fold = np.asarray(inner_fold)
+            model, *rest = self._fit(programs.call, keys.training, fold, sample, held_out)
+            training, inner_fold = jax.device_get(rest)
             if held_out < config.folds:
-                self.scorer.score_chosen(fit.model, fold == held_out, int(inner_fold[held_out]))
+                self.scorer.score_chosen(model, fold == held_out, int(inner_fold[held_out]))
             elif len(folds_to_hold_out) == 1:
-                self.scorer.score_all(fit.model, inner_fold[fold])
-            return jax.device_get(fit), inner_fold
+                self.scorer.score_all(model, inner_fold[fold])
+            return jax.device_get(model), training, inner_fold
 
         fits = []
         for result in side_by_side(programs.for_threads(fit_and_score), folds_to_hold_out):
             fits.append(result)
             progress(len(fits) / len(folds_to_hold_out))
-        model, training = weighted.for_outer_folds(*fits[-1], config)
-        model = model.replace(status=max(fit.model.status for fit, _ in fits))
+        model, training, inner_fold = fits[-1]
+        model, training = weighted.for_outer_folds(model, training, inner_fold, config)
+        model = model.replace(status=max(fit[0].status for fit in fits))
         return Outcome(self.scorer.scores, fold, model, training)
 
 
