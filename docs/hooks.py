@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from neurt_jax.meaning.layouts import MINOR_ALLELE_FREQUENCY, Layout
-from neurt_jax.meaning.programs import LAYOUTS
+from neurt_jax.tables.schema.layouts import MINOR_ALLELE_FREQUENCY, Layout
+from neurt_jax.tables.schema.programs import LAYOUTS
 
 DOCS = Path(__file__).parent
 _HEAD = """\
