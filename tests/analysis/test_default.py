@@ -110,7 +110,7 @@ def test_the_default_is_adaptive_weighted_bh_and_says_so(example_result):
     assert result.facts()["method"] == "weighted rule, with adaptive BH"
     assert "this rule assumes" not in result.facts()
     assert result.gate == result.qvalue.min()
-    assert f"{result.null_share:.2f} of the weight" in result.summary()
+    assert f"(pi0): {result.null_share:.2f}" in result.summary()
 
 
 def test_its_posteriors_are_calibrated_and_its_training_is_on_record(example, example_result):

@@ -76,7 +76,7 @@ def test_effects_at_a_floor_are_the_tables_own(run):
 def test_a_floor_tells_no_effect_size_unless_a_standard_error_does(run, read):
     assert read({"beta": Z, "se": Z**0, "p": P}, ".3f").why_no_effects == ""
     done = run({"logFC": Z, "logCPM": X, "PValue": FLOORED}, "--effects")
-    assert "piled at the least p" in done.err
+    assert "tied at the least p" in done.err
     assert done.code == 2
 
 
