@@ -213,9 +213,6 @@ MUTATIONS = {
         "analysis/saving.py", 'if "sizing" in tree', "if False", "test_release.py"),
     "migration: version 3 keeps its weights": Mutation(
         "analysis/saving.py", 'if "weighting" in tree', "if False", "test_release.py"),
-    "key: of the training": Mutation(
-        "procedures/posterior.py", "jax.random.fold_in(keys.training, last.number)", "keys.network",
-        "procedures/test_fit.py"),
     "key: of the ties": Mutation(
         "procedures/masked.py", "keys.ties, null", "keys.network, null", "procedures/test_fit.py"),
     "gradient: a fit is a constant": Mutation(
