@@ -39,9 +39,9 @@ def serve(name: str) -> None:
         print(time.perf_counter() - start, flush=True)
 
 
-def started(checkout: Path | str, name: str) -> subprocess.Popen:
+def started(checkout: Path | str, name: str, script: str = __file__) -> subprocess.Popen:
     """A process that serves from this checkout, with no cache of compiled programs."""
-    command, pipe = [sys.executable, __file__, "--serve", name], subprocess.PIPE
+    command, pipe = [sys.executable, script, "--serve", name], subprocess.PIPE
     variables = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "0"}
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=variables)
 

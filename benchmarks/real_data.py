@@ -1,4 +1,4 @@
-"""Discoveries on real data at a nominal FDR of 0.1, beside the paper's table and the peers."""
+"""Discoveries on real data at a nominal FDR of 0.1, beside the peers."""
 
 import argparse
 from collections.abc import Iterator
@@ -10,16 +10,6 @@ from figures import print_table, print_value
 
 import neurt_jax as nj
 from neurt_jax.datasets import Dataset
-
-# Qiu et al. (2021), for lapatinib, nutlin and airway.
-PAPER = {
-    "BH": (117, 151, 4079),
-    "Storey-BH": (131, 159, 4079),
-    "AdaFDR": (137, 161, 6050),
-    "BB-FDR": (181, 210, 5791),
-    "NeurT-FDRa": (187, 215, 5859),
-    "NeurT-FDRb": (212, 260, 8820),
-}
 
 
 def in_detail(rule: str, fits: list[list[nj.Result]]) -> Iterator[list[object]]:
@@ -35,8 +25,8 @@ def in_detail(rule: str, fits: list[list[nj.Result]]) -> Iterator[list[object]]:
     yield ["... seeds with a warning", *warned]
 
 
-def rows(datasets: dict[str, Dataset], seeds: range, presets: bool) -> Iterator[list[object]]:
-    """Our medians over seeds, then the paper's counts."""
+def rows(datasets: dict[str, Dataset], seeds: range) -> Iterator[list[object]]:
+    """The baselines and the peers, then our medians over seeds."""
     fits = {
         rule: [[discover(data, seed=s, rule=rule) for s in seeds] for data in datasets.values()]
         for rule in ("auto", "posterior")
@@ -54,27 +44,21 @@ def rows(datasets: dict[str, Dataset], seeds: range, presets: bool) -> Iterator[
         found = peers.run(peer, [(p[name], datasets[name].x) for name in names], [0.1])
         counts = {name: rejected.sum() for name, (rejected, _) in zip(names, found, strict=True)}
         yield [peer, *(counts.get(name, "") for name in datasets)]
-    if presets:
-        bb_fdr = nj.Config.bb_fdr()
-        small = (median(d, config=bb_fdr) if len(d.x) < 1000 else "" for d in datasets.values())
-        yield ["BB-FDR preset", *small]
     for rule, own in fits.items():
         yield from in_detail(rule, own)
     for rule in ("masked", "weighted"):
         yield [rule, *(median(data, rule=rule) for data in datasets.values())]
-    for method, published in PAPER.items():
-        yield [f"the paper's {method}", *published, *[""] * (len(datasets) - 3)]
 
 
 def main() -> None:
     """Print the table, and synchrony under its empirical null."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two seeds, and no BB-FDR")
+    parser.add_argument("--quick", action="store_true", help="two seeds")
     quick = parser.parse_args().quick
     datasets = real_data()
     table = [
         [f"{cell:,}" if isinstance(cell, int | np.integer) else cell for cell in row]
-        for row in rows(datasets, SEEDS[:2] if quick else SEEDS, not quick)
+        for row in rows(datasets, SEEDS[:2] if quick else SEEDS)
     ]
     print_table("real-data", ["method", *datasets], table)
     airway = {name: counts[[*datasets].index("airway")] for name, *counts in table}

@@ -22,10 +22,10 @@ HERE = Path(__file__).resolve().parent
 ROOT, RESULTS = HERE.parent, HERE / "results"
 # The longest first. These run side by side, and the timed ones alone.
 UNTIMED = (
-    *("simulation", "splits", "hard", "ablation", "guarantee"),
-    *("real_data", "effects", "checks", "covariates"),
+    *("simulation", "splits", "hard", "ablation", "paper", "guarantee"),
+    *("structured", "real_data", "effects", "checks", "covariates"),
 )
-TIMED = ("whole_process", "tables", "arrays", "against", "speed")
+TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed")
 PICTURE = "well_separated.png"
 # Quicker compiling, for the untimed ones. XLA aborts on a flag that it does not know.
 _XLA_FLAGS = "--xla_backend_optimization_level=1"

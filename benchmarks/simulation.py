@@ -1,4 +1,4 @@
-"""FDR and power of every method in every scenario, and the paper's figures of them.
+"""FDR and power of every method in every scenario, and the README's picture of them.
 
 Finished replicates are saved as they come, so the same command resumes a run.
 """
@@ -91,13 +91,15 @@ def method_for(name: str, quick: bool) -> nj.studies.Method:
     return nj.studies.posterior_rule(presets[PRESETS.index(name)](epochs=5))
 
 
-def draw(cells: Sequence[Cell], scenarios: Sequence[str], path: Path) -> None:
+def draw(
+    cells: Sequence[Cell], scenarios: Sequence[str], methods: Sequence[str], path: Path
+) -> None:
     """FDP above and power below, against alpha, with 95% intervals."""
     figure = Figure(figsize=(3.1 * len(scenarios) + 1.6, 5.4), layout="constrained")
     grid = figure.subplots(2, len(scenarios), squeeze=False, sharex=True, sharey="row")
     for (top, bottom), scenario in zip(grid.T, scenarios, strict=True):
         top.plot(ALPHAS, ALPHAS, "k:", label="alpha")
-        for number, method in enumerate(DRAWN):
+        for number, method in enumerate(methods):
             if not (own := [c for c in cells if (c.scenario, c.method) == (scenario, method)]):
                 continue
             style = {"c": f"C{number}", "lw": 2.4 if method == "auto" else 1, "label": method}
@@ -167,9 +169,12 @@ def main() -> None:
     report(cells)
     table = pl.DataFrame([cell._asdict() for cell in cells]).drop("^.*_interval$")
     table.write_csv(options.out / "cells.csv")
+    # A run of a few methods shows them all, and a whole one those of the README.
+    is_few = len(options.methods) <= len(DRAWN)
+    drawn = [m for m in options.methods if m != "AdaFDR"] if is_few else DRAWN
     for name, group in (("well_separated", PAPER[:3]), ("poorly_separated", PAPER[3:])):
         if present := [scenario for scenario in group if scenario in options.scenarios]:
-            draw(cells, present, options.out / f"{name}.png")
+            draw(cells, present, drawn, options.out / f"{name}.png")
     print(f"\nsaved in {options.out}")
 
 

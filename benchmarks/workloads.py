@@ -53,11 +53,16 @@ def airway_z() -> tuple[np.ndarray, np.ndarray]:
     return -special.ndtri(data.p / 2), data.x
 
 
+def drawn_replicates(count: int) -> tuple[jax.Array, nj.studies.Data]:
+    """Keys for the methods, and as many replicates of linear_ws."""
+    keys = jax.vmap(jax.random.split)(jax.random.split(KEY, count))
+    return keys[:, 1], jax.jit(jax.vmap(nj.studies.SCENARIOS["linear_ws"]))(keys[:, 0])
+
+
 def replicates(method: str, count: int = 20) -> dict:
     """Replicates of linear_ws in one vmap."""
-    keys = jax.vmap(jax.random.split)(jax.random.split(KEY, count))
-    data = jax.jit(jax.vmap(nj.studies.SCENARIOS["linear_ws"]))(keys[:, 0])
-    times, qvalue = timed(jax.vmap(nj.studies.METHODS[method]), keys[:, 1], data, repeats=1)
+    keys, data = drawn_replicates(count)
+    times, qvalue = timed(jax.vmap(nj.studies.METHODS[method]), keys, data, repeats=1)
     fdp, power = jax.vmap(nj.studies.fdp_and_power)(qvalue <= 0.1, data.signal)
     rate = f"{count / times['warm']:.1f} replicates a second"
     return times | {"note": f"{rate}; FDR {fdp.mean():.3f}, power {power.mean():.3f}"}
@@ -101,7 +106,9 @@ def matmul() -> dict:
 
 def training(config: nj.Config) -> dict:
     """A whole fit of linear_ws, with the arithmetic of its training steps' matrix products."""
-    from neurt_jax.steps.training.loop import plan_training  # against.py's revision may lack it.
+    from neurt_jax.steps.training.schedule import (
+        plan_training,  # against.py's revision may lack it.
+    )
 
     times, fit = timed(functools.partial(nj.fit, config=config), KEY, *linear_ws(), repeats=1)
     plan = plan_training(

@@ -2,7 +2,7 @@
 
 The method:
     steps/        its six steps, as pure JAX functions
-    procedures/   the rules that `fit`, `fit_weighted` and `fit_masked` run, made of those steps
+    procedures/   `neurt_fdr`, and the rules of `fit`, `fit_weighted` and `fit_masked`
     runtime/      how a procedure is run: compiling, chunks, padding, sampling of large tables
     studies/      simulation studies; `baselines.py` has methods to compare with
 
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from neurt_jax.procedures.inputs import Status
     from neurt_jax.procedures.masked import MaskedFit
     from neurt_jax.procedures.model import Model
+    from neurt_jax.procedures.paper import PaperFit, neurt_fdr
     from neurt_jax.procedures.posterior import Fit
     from neurt_jax.procedures.scoring import Prediction
     from neurt_jax.procedures.weighted import WeightedFit
@@ -54,6 +55,7 @@ _NAMES = {
     "api.table": "discover_table",
     "procedures.config": "Config",
     "procedures.effects": "Effects",
+    "procedures.paper": "PaperFit neurt_fdr",
     "procedures.posterior": "Fit",
     "procedures.inputs": "Status",
     "procedures.masked": "MaskedFit",
@@ -69,10 +71,11 @@ _NAMES = {
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 
 __all__ = [
-    "Config", "Effects", "Fit", "FolderStore", "InputError", "MaskedFit", "Model", "Prediction",
-    "Result", "Results", "Status", "WeightedFit", "baselines", "compat", "datasets", "discover",
-    "discover_table", "estimate_effects", "fit", "fit_masked", "fit_weighted", "learn_sizing",
-    "load", "plots", "predict", "save", "select", "steps", "studies", "use_cache",
+    "Config", "Effects", "Fit", "FolderStore", "InputError", "MaskedFit", "Model", "PaperFit",
+    "Prediction", "Result", "Results", "Status", "WeightedFit", "baselines", "compat", "datasets",
+    "discover", "discover_table", "estimate_effects", "fit", "fit_masked", "fit_weighted",
+    "learn_sizing", "load", "neurt_fdr", "plots", "predict", "save", "select", "steps", "studies",
+    "use_cache",
 ]  # fmt: skip
 
 

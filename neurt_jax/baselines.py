@@ -17,6 +17,7 @@ from neurt_jax.procedures.inputs import check_labels
 from neurt_jax.procedures.posterior import Fit
 from neurt_jax.runtime.arguments import as_array
 from neurt_jax.runtime.entry_points import fit
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.prior.network import Params
 
 __all__ = ["bh", "neural_fdr", "storey_bh", "two_groups"]
@@ -141,7 +142,7 @@ def _first_thresholds(p: Array, x: Array, used: Array, level: float) -> Array:
         members = clusters(distances(centres))
         return members.T @ x / jnp.maximum(members.sum(0), 1)[:, None]
 
-    far = distances(jax.lax.fori_loop(0, _LLOYD_STEPS, lloyd, x[:_CLUSTERS]))
+    far = distances(loops.fori_loop(0, _LLOYD_STEPS, lloyd, x[:_CLUSTERS]))
     members = clusters(far).T
     grid = jnp.geomspace(level / used.sum().astype(x.dtype), 0.45, _THRESHOLDS, dtype=x.dtype)[None]
     discoveries, nulls = (
@@ -159,7 +160,7 @@ def _descend(loss: Callable[[Params], Array], params: Params, steps: int) -> Par
         updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1])
         return optax.apply_updates(carry[0], updates), state
 
-    return jax.lax.fori_loop(0, steps, step, (params, optimizer.init(params)))[0]
+    return loops.fori_loop(0, steps, step, (params, optimizer.init(params)))[0]
 
 
 def _learn(

@@ -1,3 +1,5 @@
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,12 +8,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import neurt_jax as nj
-from neurt_jax.studies import MISSPECIFIED, SCENARIOS, Data, replicate, study
+from neurt_jax.studies import MISSPECIFIED, SCENARIOS, STRUCTURED, Data, replicate, study
 
 KEY = jax.random.key(3)
 
 
-@pytest.mark.parametrize("name", [*SCENARIOS, *MISSPECIFIED])
+@pytest.mark.parametrize("name", [*SCENARIOS, *MISSPECIFIED, *STRUCTURED])
 def test_the_oracle_of_each_scenario_is_calibrated(name):
     data = jax.device_get(replicate(KEY, name, 0))
     posterior = 1 - data.oracle_lfdr
@@ -35,6 +37,48 @@ def test_cells_equal_a_loop_over_replicates():
     assert_allclose(cell.fdr_interval, stats.norm.interval(0.95, cell.fdr, cell.fdr_se), rtol=1e-3)
 
 
+def by_scipy(key, data):
+    return stats.false_discovery_control(2 * stats.norm.sf(abs(data.z)))
+
+
+def by_discover(key, data):
+    return nj.discover(z=data.z, total_tests=len(data.z)).qvalue
+
+
+@pytest.mark.parametrize(
+    "mesh", [None, jax.make_mesh((1,), ("all",))], ids=["no mesh", "plain mesh"]
+)
+def test_names_mix_with_methods_that_cannot_be_traced(mesh):
+    methods = {"named": "BH", "SciPy": by_scipy, "discover": by_discover}
+    with jax.set_mesh(mesh):
+        cells = study(KEY, {"s": "linear_ws"}, methods, [0.1], replicates=5, chunk=3, mesh=mesh)
+    assert [(cell.method, cell.replicates) for cell in cells] == [(name, 5) for name in methods]
+    figures = [(cell.fdr, cell.power, cell.oracle_power) for cell in cells]
+    assert_allclose(figures[1:], [figures[0]] * 2, rtol=1e-5)
+
+
+def test_an_error_in_a_method_is_raised_as_it_is():
+    with pytest.raises(ZeroDivisionError):
+        study(KEY, ["linear_ws"], {"broken": lambda key, data: 1 / 0}, replicates=2)
+
+
+def test_default_still_names_the_posterior_rule_and_is_no_default_argument():
+    assert nj.studies.METHODS["default"] is nj.studies.METHODS["posterior"]
+    assert inspect.signature(study).parameters["methods"].default == ("BH", "posterior")
+
+
+def test_normals_are_the_densities_of_a_scenario():
+    f1 = nj.studies.Normals((0.25, 0.75), (-2, 3), 1.5)
+    scenario = nj.studies.two_groups_scenario(lambda key: (None, None, jnp.full(4000, 30.0)), f1)
+
+    def mixed(method, z):
+        return sum(w * method(z, mean, 1.5) for w, mean in zip(f1.weights, f1.means, strict=True))
+
+    z = scenario(KEY).z
+    assert stats.kstest(z, lambda z: mixed(stats.norm.cdf, z)).pvalue > 1e-3
+    assert_allclose(np.exp(f1.log_density(z)), mixed(stats.norm.pdf, z), rtol=1e-4)
+
+
 def test_own_scenario_and_method():
     def scenario(key):
         signal = jnp.arange(10) < 4
@@ -51,6 +95,9 @@ def test_own_scenario_and_method():
     [
         ({"scenarios": ["linear"]}, "unknown scenarios"),
         ({"methods": ["bh"]}, "unknown methods"),
+        ({"methods": {"mine": "bh"}}, "unknown methods"),
+        ({"methods": ["BH", lambda key, data: data.z]}, "pass a dict"),
+        ({"methods": {"result": lambda key, data: nj.discover(z=data.z[:9])}}, "got a Result"),
         ({"alphas": [10]}, "alphas"),
         ({"replicates": 0}, "replicates"),
         ({"chunk": 0}, "chunk"),

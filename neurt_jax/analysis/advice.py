@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurt_jax.analysis.checks import null
+from neurt_jax.analysis.checks.categories import check_categories
 from neurt_jax.analysis.checks.dependence import check_dependence
 from neurt_jax.analysis.checks.leaks import leak_warnings
 from neurt_jax.analysis.checks.limits import MIN_TESTS
@@ -59,6 +60,8 @@ def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()
         warnings = warnings or check_mirror(estimate, int(rejected.sum()), result.alpha)
     if result.groups is not None and result.groups.size == 1 and covariates.names:
         warnings = [*warnings, _ONE_GROUP]
+    elif result.groups is not None and result.fold is not None:
+        warnings = warnings + check_categories(covariates, result.groups, rows)
     return dataclasses.replace(result, warnings=warnings, mirror_fdp=estimate)
 
 

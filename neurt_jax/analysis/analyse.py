@@ -154,7 +154,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         warnings += check_unadjusted(statistic.p_name, p, raw=statistic.raw)
     x, aux = ((), ()) if total else (columns.x, columns.aux)
     if request.model is None or total:
-        covariates, encoding_warnings = learn_covariates(x, aux, tested, columns.decimal)
+        covariates, encoding_warnings = learn_covariates(x, aux, tested, columns.decimal, config)
     else:
         covariates, encoding_warnings = encode_for_model(
             request.model, x, aux, tested, columns.decimal

@@ -15,7 +15,7 @@ _PROMISING = 3.0  # A subsample favours tests with |z| beyond about this.
 
 
 def _scale(model: Model, features: Array) -> Array:
-    return model.scaler(features.astype(model.null.sd.dtype))
+    return model.scaler(features.astype(model.dtype))
 
 
 def _log_likelihood(

@@ -24,7 +24,8 @@ def _tests(
     columns = x.shape[1]
     if request.model is None:
         columns = padding.padded_columns(height, columns, aux.shape[1], request.config)
-    return HostTests(z, x, aux, groups, columns, request.config.unsigned)
+    structure = covariates.structure if request.config.scaling == "none" else None
+    return HostTests(z, x, aux, groups, columns, request.config.unsigned, structure)
 
 
 def compile_ahead(height: int, sample: Covariates, grouped: bool, request: Request) -> None:

@@ -17,8 +17,10 @@ from neurt_jax import steps
 from neurt_jax.analysis.inputs.encoding import Column, Encoding
 from neurt_jax.errors import InputError, quote
 from neurt_jax.files import replacing
-from neurt_jax.procedures.config import PAPER_OPTIMIZER, Config
+from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model, Sizing
+from neurt_jax.procedures.paper import OPTIMIZER as PAPER_OPTIMIZER
+from neurt_jax.procedures.sample import Structure
 from neurt_jax.runtime.config_description import NETWORKS, describe_config, has_custom_adjustment
 from neurt_jax.runtime.entry_points import predict
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
@@ -27,7 +29,7 @@ from neurt_jax.steps.selection.weighting import Weighting
 from neurt_jax.version import __version__
 
 FORMAT = "neurt_jax.model"
-VERSION = 3
+VERSION = 4
 _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}
@@ -81,6 +83,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
         "config": settings,
         "x_columns": model.x_columns,
         "aux_columns": model.aux_columns,
+        "structure": model.structure and model.structure._asdict(),
         "encoding": model.encoding and [[c._asdict() for c in part] for part in model.encoding],
         "arrays": [*arrays],
     }
@@ -232,6 +235,7 @@ def _build(
         x_columns=header["x_columns"],
         aux_columns=header["aux_columns"],
         encoding=Encoding(*columns) if columns else None,
+        structure=Structure(**_tuples(header["structure"])) if header.get("structure") else None,
         tilt=tree.get("tilt"),
         sizing=Sizing(**tree["sizing"]) if "sizing" in tree else None,
         weighting=Weighting(*(tree["weighting"][name] for name in _WEIGHTING))

@@ -175,9 +175,9 @@ def _about_model(result: Analysis) -> dict[str, str]:
     if result.groups is not None:
         lines["groups"] = _about_groups(result.groups.name, result.groups.size, config.folds)
     x, aux = result.covariates.encoding
-    lines["covariates"] = listing(column.name for column in x) or "none"
+    lines["covariates"] = listing(dict.fromkeys(column.owner for column in x)) or "none"
     if aux:
-        lines["auxiliary features"] = listing(column.name for column in aux)
+        lines["auxiliary features"] = listing(dict.fromkeys(column.owner for column in aux))
     return lines
 
 

@@ -62,7 +62,10 @@ def discover(
         z: Test statistics. Give either these or ``p``.
         p: Unsigned two-sided p-values; one-sided ones if ``alternative`` says so.
         x: Covariates: numeric or categorical, with missing values or not. A SciPy sparse matrix
-            may have up to 20,000 columns and 200 million cells, zeros included.
+            may have up to 20,000 columns and 200 million cells, zeros included. A dict may hold
+            matrices, each of which counts as one covariate in ``importance``. With
+            ``Config(network=..., scaling="none")``, an array of shape (n, ...) reaches that
+            network as it is, and may have no missing values.
         aux: A few auxiliary features, which also get a coefficient each.
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: "auto" is the "weighted" rule with the adaptive correction, which holds where tests
@@ -125,7 +128,10 @@ def discover(
     else:
         point_masses = read_point_masses(read_p_values(column := one_column("p", values)))
         statistic = point_masses.onto(from_log_p(point_masses.p.log, side, name=column.name))
-    columns_of = {name: many_columns(name, known.pop(name)) for name in ("x", "aux")}
+    columns_of = {
+        "x": many_columns("x", known.pop("x"), whole=request.config.scaling == "none"),
+        "aux": many_columns("aux", known.pop("aux")),
+    }
     columns_of |= {
         name: [one_column(name, array)] for name, array in known.items() if array is not None
     }

@@ -133,7 +133,8 @@ class Job:
             flags = f"{option('covariates')} and {option('aux')}"
             raise InputError(f"this model knows its covariates; leave out {flags}")
         try:
-            x, aux = ([chooser.column(c.name).alias(c.name) for c in p] for p in model.encoding)
+            names = (dict.fromkeys(rule.owner for rule in part) for part in model.encoding)
+            x, aux = ([chooser.column(name).alias(name) for name in part] for part in names)
         except InputError as error:
             raise InputError(f"the model needs a covariate, but {error}") from error
         chooser.said.append(f"the model's covariates, {listing(c.name for c in x + aux) or 'none'}")
@@ -148,7 +149,9 @@ class Job:
             picked = table.frame[sample_of(height, _AHEAD_SAMPLE)]
             _, statistic, columns = self._choose(table._replace(frame=picked))
             tested = ~np.isnan(statistic.z)
-            guess, _ = learn_covariates(columns.x, columns.aux, tested, columns.decimal)
+            guess, _ = learn_covariates(
+                columns.x, columns.aux, tested, columns.decimal, request.config
+            )
             if (height := round(height * tested.mean())) >= _AHEAD_ROWS:
                 config = request.config.replace(alternative=statistic.alternative)
                 grouped = columns.groups is not None

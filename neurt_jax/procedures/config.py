@@ -6,7 +6,7 @@ import functools
 import math
 import numbers
 from collections.abc import Hashable
-from typing import Literal, Self, cast, get_args
+from typing import Any, Literal, Self, cast, get_args
 
 import flax.linen as nn
 import jax
@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import optax
 
 from neurt_jax import steps
+from neurt_jax.procedures import paper
 from neurt_jax.steps.adjustment import ADJUSTMENTS
 from neurt_jax.steps.common.fingerprint import fingerprint
 from neurt_jax.steps.common.folds import Count
+from neurt_jax.steps.common.tracing import is_traced, require_static
 from neurt_jax.steps.densities.mixture import MAX_SHIFT
 from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
@@ -28,7 +30,7 @@ NullChoice = Literal["theoretical", "empirical"] | tuple[float, float]
 _CHOICES = {
     "alternative": get_args(Alternative),
     "correction": get_args(Correction),
-    "scaling": ("ranks", "standard"),
+    "scaling": ("ranks", "standard", "none"),
     "integration": ("closed", "grid"),
     "posterior": ("exact", "averaged"),
 }
@@ -36,25 +38,26 @@ _LEAST = {"refits": 0, "sweeps": 1, "epochs": 1, "stages": 1}
 _LEAST |= {"folds": 2, "grid_points": 3, "shifts": 4}
 _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_tests": 100}
 _OBJECTS = ("network", "adjustment", "optimizer", "mask")  # These may be the user's own.
+_MAY_BE_TRACED = ("optimizer", "penalties", "level")
 
 # Tuned on `SCENARIOS`, as the defaults of `Config` were; dropping the path penalty, on bump_ws.
 _DENSE, _SPARSE = steps.Penalty(ridge=0.3, path=0.45), steps.Penalty(ridge=0.3, covariate=6.0)
 _FEW_FEATURES = 4  # Among so few there is little to select, and one penalty halves the work.
+_MANY_FEATURES = 128  # With fewer, principal components gain little, and take long to compile.
 # With this many tests for those few, switching paths off only keeps the network from curving.
 _AMPLE_TESTS = 10_000
 # A rejection needs 1 / (zeta alpha) discoveries, so small studies get a narrow red region.
 _MANY_TESTS, _LEAST_RED = 1500, 0.2
-
-# Built once, so that equal presets compare equal and share a compiled program.
-PAPER_OPTIMIZER = optax.rmsprop(3e-4, decay=0.99, eps_in_sqrt=False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Config:
     """Frozen, hashable settings. A preset takes overrides: ``Config.bb_fdr(epochs=20)``.
 
-    Each distinct one compiles a program. Build an optimiser once and reuse it: two calls of
-    ``optax.adam`` compare unequal. Settings are listed by the step of the method that they serve.
+    The numbers in ``optimizer``, ``penalties`` and ``level`` may be traced, so ``vmap`` can sweep
+    them. Every other setting is static, and each distinct value compiles a program. So does each
+    optimiser that is built outside a trace: build it once and reuse it. Settings are listed by the
+    step of the method that they serve.
 
     Attributes:
         alternative: Densities. "two-sided" for signed z, "unsigned" if only |z| means anything,
@@ -67,11 +70,14 @@ class Config:
         recursion_steps: Densities. Most sequential steps of the recursion; None for one a test.
         refits: Densities. Times that f0 and f1 are refitted given the out-of-fold priors. Each fit
             of the weighted rule makes 3/8 as many, rounded up.
-        network: Prior. A flax linen or NNX module from (batch, d) to (log a, log b), with
+        network: Prior. A flax linen or NNX module from a batch of x to (log a, log b), with
             parameters and no running state. If its ``__call__`` takes ``train``, it gets a
             "dropout" random stream. An NNX module is copied, and every fold starts from its values.
-        network_sees_aux: Prior. Whether the network is fed aux as well as x.
+        network_sees_aux: Prior. Whether the network is fed aux as well as x. It never is if x has
+            more than two axes.
         scaling: Prior. Covariates become normal scores of their "ranks", or are made "standard".
+            With "none", x may have any shape (n, ...) and reaches the network as it is; aux is made
+            standard, and x does not tilt f1 directly.
         tilt: Prior. Whether covariates may set the direction and size of effects too.
         adjustment: Adjustment. "additive" adds aux to the network's log odds, "paper" replaces the
             network's output by its regression on aux, and "none" skips the step; or an
@@ -83,7 +89,8 @@ class Config:
             adjustment does not correct the network.
         epochs: Training. Passes over the training part.
         batch_size: Training. Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
-            512, the default, is halved for a network with one input.
+            512, the default, is halved for a network with one input, and is at most a fifth of
+            the training tests.
         max_steps: Training. Most steps; None for no limit. Each fit of the weighted rule gets half.
         max_tests: Training. Most tests to learn from; all are scored. None for no limit.
         validation_fraction: Training. Share of each training part that picks the best epoch. With
@@ -115,7 +122,7 @@ class Config:
     refits: int = 8
     network: Network = steps.PriorNetwork()  # noqa: RUF009 (an unbound module is immutable)
     network_sees_aux: bool = True
-    scaling: Literal["ranks", "standard"] = "ranks"
+    scaling: Literal["ranks", "standard", "none"] = "ranks"
     adjustment: Literal["additive", "paper", "none"] | steps.Adjustment = "additive"
     optimizer: optax.GradientTransformation | None = None
     penalties: tuple[steps.Penalty, ...] | None = None
@@ -135,10 +142,12 @@ class Config:
     gate: bool = True
     tilt: bool = True
     correction: Correction = "bh"
-    level: float = 0.1
+    level: float | jax.Array = 0.1
     is_preset: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "network", as_linen(self.network))
+        require_static(**{k: v for k, v in self._settings.items() if k not in _MAY_BE_TRACED})
         for name, choices in _CHOICES.items():
             self._require(name, getattr(self, name) in choices, f"one of {choices}")
         for name, least in (_LEAST | _LEAST_OR_NONE).items():
@@ -148,8 +157,9 @@ class Config:
             self._require(name, valid, f"an integer of at least {least}")
         self._require("min_shift", 0 <= self.min_shift < MAX_SHIFT, f"in [0, {MAX_SHIFT:g})")
         self._require("validation_fraction", 0 <= self.validation_fraction <= 0.5, "in [0, 0.5]")
-        self._require("level", 0 < self.level < 1, "strictly between 0 and 1")
-        object.__setattr__(self, "network", as_linen(self.network))
+        object.__setattr__(self, "level", _as_number("level", self.level))
+        in_range = is_traced(self.level) or 0 < self.level < 1
+        self._require("level", bool(in_range), "strictly between 0 and 1")
         self._require("network", isinstance(self.network, nn.Module), "a flax linen or NNX module")
         known = isinstance(self.adjustment, steps.Adjustment) or self.adjustment in [*ADJUSTMENTS]
         self._require("adjustment", known, f"one of {(*ADJUSTMENTS,)}, or an Adjustment")
@@ -157,17 +167,17 @@ class Config:
         known = isinstance(self.optimizer, optax.GradientTransformation | None)
         self._require("optimizer", known, "an optax optimiser or None")
         if self.penalties is not None:
-            object.__setattr__(self, "penalties", tuple(self.penalties))
-            sound = [isinstance(p, steps.Penalty) and min(p) >= 0 for p in self.penalties]
-            wanted = "a sequence of Penalty, with no negative strength"
-            self._require("penalties", bool(sound) and all(sound), wanted)
+            self._check_penalties(tuple(self.penalties))
         self._check_null()
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
     def _key(self) -> Hashable:
         """Read once, so that a compiled program stays filed under the values that it was given."""
-        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))
-        return tuple(fingerprint(value) if name in _OBJECTS else value for name, value in fields)
+        return tuple(fingerprint(v) if k in _OBJECTS else v for k, v in self._settings.items())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Config) and type(other) is type(self) and other._key == self._key
@@ -179,9 +189,25 @@ class Config:
         """The settings as they are now, for a fit to keep: a user may alter an adjustment later."""
         return self.replace(adjustment=copy.copy(self.adjustment), mask=copy.copy(self.mask))
 
+    def without_traced(self) -> Self:
+        """For a model to keep. A traced setting cannot outlive its trace, and gets its default."""
+        traced = [name for name in _MAY_BE_TRACED if is_traced(getattr(self, name))]
+        return self.replace(**{name: getattr(Config, name) for name in traced}) if traced else self
+
     def _require(self, name: str, valid: bool, wanted: str) -> None:
         if not valid:
             raise ValueError(f"{name} must be {wanted}; got {getattr(self, name)!r}")
+
+    def _check_penalties(self, penalties: tuple[steps.Penalty, ...]) -> None:
+        wanted = "a sequence of Penalty, with no negative strength"
+        known = all(isinstance(penalty, steps.Penalty) for penalty in penalties)
+        self._require("penalties", bool(penalties) and known, wanted)
+        penalties = tuple(
+            steps.Penalty(*(_as_number("penalties", v) for v in p)) for p in penalties
+        )
+        sound = all(is_traced(v) or v >= 0 for penalty in penalties for v in penalty)
+        self._require("penalties", sound, wanted)
+        object.__setattr__(self, "penalties", penalties)
 
     def _check_null(self) -> None:
         wanted = '"theoretical", "empirical" or (mean, sd) with sd > 0'
@@ -216,6 +242,11 @@ class Config:
         """The ``Adjustment`` object that ``adjustment`` names."""
         return ADJUSTMENTS[self.adjustment] if isinstance(self.adjustment, str) else self.adjustment
 
+    def has_components(self, x_columns: int) -> bool:
+        """Whether training starts from the principal components of an x that is this wide."""
+        is_ours = type(self.network) is steps.PriorNetwork and bool(self.network.hidden)
+        return is_ours and self.scaling != "none" and x_columns >= _MANY_FEATURES
+
     def penalties_for(self, tests: Count, features: int) -> tuple[steps.Penalty, ...]:
         """The candidate penalties of a network that learns from an input of this shape."""
         if self.penalties is not None:
@@ -243,10 +274,10 @@ class Config:
             min_shift=0.0,
             recursion_steps=None,
             refits=0,
-            network=steps.PaperNetwork(),
+            network=paper.NETWORK,
             scaling="standard",
             adjustment="paper",
-            optimizer=PAPER_OPTIMIZER,
+            optimizer=paper.OPTIMIZER,
             penalties=(steps.Penalty(decay=0.01, output=1e-4),),
             epochs=100,
             batch_size=None,
@@ -283,6 +314,16 @@ class Config:
         penalties = (steps.Penalty(ridge=1.0), steps.Penalty(ridge=30.0))
         plain = cls(learn_null=False, gate=False, tilt=False, scaling="standard", is_preset=True)
         return plain.replace(network=linear, penalties=penalties).replace(**changes)
+
+
+def _as_number(name: str, value: Any) -> float | jax.Array:  # noqa: ANN401
+    """A Python float, unless it is traced."""
+    if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+        raise ValueError(
+            f"{name} must be given single numbers; got {value!r}. To try several, vmap a function "
+            "that builds the Config from one"
+        )
+    return value if is_traced(value) else float(value)
 
 
 DEFAULT = Config()

@@ -1,6 +1,7 @@
 """The tests that a rule is given. Shapes are checked while tracing, and bad values set a status."""
 
 import enum
+import math
 from collections.abc import Callable
 
 import flax.struct
@@ -8,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from neurt_jax import steps
 from neurt_jax.procedures.config import Config
-from neurt_jax.procedures.sample import Sample
+from neurt_jax.procedures.sample import Sample, Structure
+from neurt_jax.steps.common.arrays import by_row
 
 
 class Status(enum.IntEnum):
@@ -27,7 +30,8 @@ class Status(enum.IntEnum):
         return (
             "all is well",
             "z holds NaN; leave those tests out, or call discover, which does",
-            "x or aux holds NaN or infinity; fill those cells, or call discover, which does",
+            "x or aux holds NaN or infinity; fill those cells, or call discover, which does unless "
+            'scaling="none"',
             "the empirical null failed, as z has no central peak; use the theoretical null, "
             "or give its mean and sd",
             "training failed, as the loss or its gradient was not finite; lower the learning "
@@ -56,27 +60,28 @@ class Tests(flax.struct.PyTreeNode):
     where: Bool[Array, " n"] | None
     """False rows are left out; None if every row is a test."""
     status: Int[Array, ""]
+    structure: Structure = flax.struct.field(pytree_node=False)
 
     @property
     def is_test(self) -> Bool[Array, " n"]:
         """The rows that are not left out."""
-        return jnp.ones(len(self.z), bool) if self.where is None else self.where
+        return jnp.ones(self.z.shape, bool) if self.where is None else self.where
 
     @property
     def count(self) -> int | Array:
         """How many those are."""
-        return len(self.z) if self.where is None else self.where.sum()
+        return self.z.size if self.where is None else self.where.sum()
 
     @property
     def numbers(self) -> Int[Array, " n"]:
         """The tests, counted from 1."""
-        return jnp.arange(1, len(self.z) + 1) if self.where is None else jnp.cumsum(self.where)
+        return jnp.arange(1, self.z.size + 1) if self.where is None else jnp.cumsum(self.where)
 
     def fill(self, values: Array, filling: Array | float) -> Array:
         """``values``, with ``filling`` in the rows that are left out."""
         if self.where is None:
             return values
-        return jnp.where(jnp.expand_dims(self.where, range(1, values.ndim)), values, filling)
+        return jnp.where(by_row(self.where, values), values, filling)
 
     def map(
         self, function: Callable[..., PyTree], *columns: PyTree, only: Array | None = None
@@ -90,6 +95,7 @@ class Tests(flax.struct.PyTreeNode):
 
     def as_sample(self, fold: Int[Array, " n"], config: Config) -> Sample:
         """Every test with a weight of 1, not yet shuffled or scaled."""
+        require_network_for("x", (len(self.z), *self.structure.shape), config)
         return Sample(
             row=jnp.arange(len(self.z)),
             z=self.z,
@@ -102,6 +108,7 @@ class Tests(flax.struct.PyTreeNode):
             .at[fold]
             .add(self.is_test.astype(jnp.int32)),
             x_columns=self.x.shape[1],
+            structure=self.structure if config.scaling == "none" else None,
         )
 
     def training_sample(self, key: PRNGKeyArray, fold: Int[Array, " n"], config: Config) -> Sample:
@@ -109,6 +116,16 @@ class Tests(flax.struct.PyTreeNode):
         if self.x.shape[1] + self.aux.shape[1] and len(self.z) < 2 * config.folds:
             raise ValueError(f"z has {len(self.z)} tests, too few for folds={config.folds}")
         return self.as_sample(fold, config).shuffle_and_scale(key, self.numbers, config)
+
+
+def require_network_for(name: str, shape: tuple[int, ...], config: Config) -> None:
+    """Refuse covariates with more than two axes, unless the settings can take them."""
+    is_ours = type(config.network) in (steps.PriorNetwork, steps.PaperNetwork)
+    if len(shape) > 2 and (config.scaling != "none" or is_ours):
+        raise ValueError(
+            f"{name} must have shape ({shape[0]},) or ({shape[0]}, columns); got {shape}. Flatten "
+            'it, or pass Config(network=..., scaling="none") with a network of your own'
+        )
 
 
 def check_tests(
@@ -119,13 +136,14 @@ def check_tests(
     where: Array | None = None,
 ) -> Tests:
     """Check the shapes, and replace bad values by zeros with a status that says so."""
-    if z.ndim != 1 or not z.size:
+    if z.ndim != 1 or z.size == 0:
         raise ValueError(f"z must have shape (n,), n >= 1; got {z.shape}. vmap over replicates")
     z = z.astype(z.dtype if z.dtype == jnp.float64 else jnp.float32)
-    x, aux = _columns("x", x, z), _columns("aux", aux, z)
+    structure = _structure(x)
+    x, aux = _columns("x", x, z, any_shape=True), _columns("aux", aux, z)
     check_labels("groups", groups, z, jnp.integer, "integers")
     check_labels("where", where, z, jnp.bool_, "booleans")
-    tests = Tests(z, x, aux, jnp.zeros(len(z), int), where, jnp.zeros((), jnp.int32))
+    tests = Tests(z, x, aux, jnp.zeros(z.shape, int), where, jnp.zeros((), jnp.int32), structure)
     z, x, aux = (tests.fill(values, 0) for values in (z, x, aux))
     status = flag(tests.status, jnp.isnan(z).any(), Status.NAN_STATISTIC)
     finite = jnp.isfinite(x).all() & jnp.isfinite(aux).all()
@@ -138,15 +156,21 @@ def check_tests(
     )
 
 
-def _columns(name: str, values: Array | None, z: Array) -> Array:
+def _structure(x: Array | None) -> Structure:
+    if x is None:
+        return Structure((0,))
+    return Structure(x.shape[1:] or (1,), x.dtype.name if x.dtype.kind in "iu" else None)
+
+
+def _columns(name: str, values: Array | None, z: Array, *, any_shape: bool = False) -> Array:
     if values is None:
-        return jnp.zeros((len(z), 0), z.dtype)
-    if values.ndim not in (1, 2) or len(values) != len(z):
+        return jnp.zeros((z.size, 0), z.dtype)
+    if values.shape[:1] != z.shape or (values.ndim > 2 and not any_shape):
         raise ValueError(
-            f"{name} must have shape ({len(z)},) or ({len(z)}, columns), a row for each z; "
+            f"{name} must have shape ({z.size},) or ({z.size}, columns), a row for each z; "
             f"got {values.shape}"
         )
-    return (values[:, None] if values.ndim == 1 else values).astype(z.dtype)
+    return values.reshape(z.size, math.prod(values.shape[1:])).astype(z.dtype)
 
 
 def check_labels(name: str, values: Array | None, z: Array, kind: type, wanted: str) -> None:

@@ -11,14 +11,22 @@ from neurt_jax import steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status, Tests, flag
 from neurt_jax.procedures.model import Model, own_fold, pooled_log_odds
+from neurt_jax.procedures.networks import (
+    fresh_networks,
+    start_from_components,
+    train_networks,
+    training_budget,
+)
 from neurt_jax.procedures.sample import Sample
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.folds import Count
 from neurt_jax.steps.densities.bands import Bands, Tilt
 from neurt_jax.steps.densities.mixture import over_candidates
 from neurt_jax.steps.densities.null_shifts import refit_null_shifts
 from neurt_jax.steps.posterior import least_overlap
 from neurt_jax.steps.prior.network import Params, prior_log_odds
-from neurt_jax.steps.training.loop import Training, plan_training
+from neurt_jax.steps.training.loop import Training
+from neurt_jax.steps.training.schedule import plan_training
 from neurt_jax.steps.training.tilting import band_ratios, learn_tilt
 
 Progress = Callable[[Array], None]
@@ -106,9 +114,9 @@ def estimate_densities(
 
 
 def init_prior(
-    key: PRNGKeyArray, densities: Densities, sample: Sample, config: Config
+    key: PRNGKeyArray, densities: Densities, observed: Observed, sample: Sample, config: Config
 ) -> TrainState:
-    """Step 2: for each fold, an untrained network from covariates to a Beta prior."""
+    """Step 2: for each fold, the starting network from covariates to a Beta prior."""
     (rows, columns), dtype = sample.covariates.shape, sample.z.dtype
     assert sample.scaler is not None
     model = Model(
@@ -119,22 +127,32 @@ def init_prior(
         regression=None,
         overlap=jnp.zeros((), dtype),
         status=jnp.zeros((), jnp.int32),
-        config=config,
+        config=config.without_traced(),
         x_columns=sample.x_columns,
         aux_columns=columns - sample.x_columns,
+        structure=sample.structure,
     )
     (features, aux), networks, tilt = model.split(sample.covariates), None, None
-    if features.shape[1]:
-        keys, penalties = jax.random.split(key, config.folds), config.penalties_for(*features.shape)
-        params = jax.vmap(lambda key: steps.init_network(config.network, key, features))(keys)
-        networks = jax.tree.map(lambda leaf: leaf[:, None].repeat(len(penalties), 1), params)
-        model = model.replace(params=params)
+    key, components_key = jax.random.split(key)
+    if model.network_inputs:
+        networks = fresh_networks(key, model, features, config)
+        model = model.replace(params=jax.tree.map(lambda leaf: leaf[:, 0], networks))
     if config.tilt and columns:
-        model = model.replace(tilt=jnp.zeros((config.folds, 2 + columns, 4), dtype))
+        model = model.replace(tilt=jnp.zeros((config.folds, 2 + model.tilt_columns, 4), dtype))
         tilt = jnp.zeros((rows, 3), dtype)
     pooled = pooled_log_odds(model.mixture)
     adjustments = jax.vmap(lambda: config.adjuster.start(aux, pooled), axis_size=config.folds)()
-    return TrainState(model.with_adjustments(adjustments), networks, jnp.zeros(rows, dtype), tilt)
+    model = model.with_adjustments(adjustments)
+    if sample.components is not None:
+        log_ratio = log_likelihood_ratio(model, observed)
+        networks = loops.only_if(
+            sample.components.any(),
+            lambda: start_from_components(
+                components_key, model, networks, log_ratio, sample, config
+            ),
+            networks,
+        )
+    return TrainState(model, networks, jnp.zeros(rows, dtype), tilt)
 
 
 def log_likelihood_ratio(model: Model, observed: Observed, tilt: Tilt | None = None) -> Array:
@@ -147,48 +165,33 @@ def log_likelihood_ratio(model: Model, observed: Observed, tilt: Tilt | None = N
     return jnp.clip(log_ratio, -_MAX_LOG_RATIO, _MAX_LOG_RATIO)
 
 
-def training_budget(model: Model) -> steps.Budget:
-    """The config's, with the default batch halved for a network that has one input."""
-    config = model.config
-    inputs = model.x_columns + config.network_sees_aux * model.aux_columns
-    batch_size = config.batch_size
-    if inputs == 1 and batch_size and batch_size == Config.batch_size:
-        batch_size //= 2  # A curve takes fewer tests to pin down. Tuned on bumps, steps and waves.
-    return steps.Budget(config.epochs, batch_size, config.max_steps, config.validation_fraction)
-
-
 def train_prior(
     key: PRNGKeyArray,
     state: TrainState,
     log_ratio: Float[Array, " m"],
     sample: Sample,
+    config: Config,
     budget: steps.Budget,
     progress: Progress | None = None,
 ) -> tuple[TrainState, Training | None]:
     """Step 4: train each fold's networks further on the other folds, and keep the best penalty."""
-    model, config = state.model, state.model.config
+    model = state.model
     if state.networks is None:
         return state, None
-    grid_points = config.grid_points if config.integration == "grid" else None
-
-    def log_likelihood(log_beta: Array, batch: steps.Batch) -> Array:
-        log_beta = config.adjuster.in_training(log_beta, batch, pooled_log_odds(model.mixture))
-        return steps.log_marginal_likelihood(
-            log_beta, batch.log_likelihood_ratio, grid_points=grid_points
-        )
-
-    data = steps.Batch(*model.split(sample.covariates), log_ratio, sample.sampling_weight)
-    penalties = config.penalties_for((sample.sampling_weight > 0).sum(), data.features.shape[1])
-    objective = steps.Objective(config.module, log_likelihood, penalties, config.optimizer)
-    networks, training = steps.train(
-        key, state.networks, data, sample.fold, objective, budget, progress
+    features, _ = model.split(sample.covariates)
+    params, networks, training = train_networks(
+        key,
+        model,
+        features,
+        log_ratio,
+        sample,
+        config,
+        budget,
+        state.networks,
+        progress,
     )
-    best = jnp.arange(config.folds), training.best_penalty
     failed = (training.skipped > _MAX_SKIPPED) | ~jnp.isfinite(training.held_out_loss[0]).all()
-    model = model.replace(
-        params=jax.tree.map(lambda leaf: leaf[best], networks),
-        status=flag(model.status, failed, Status.TRAINING_FAILED),
-    )
+    model = model.replace(params=params, status=flag(model.status, failed, Status.TRAINING_FAILED))
     return state._replace(model=model, networks=networks), training
 
 
@@ -218,32 +221,34 @@ def adjust_prior(
     model, config = state.model, state.model.config
     features, aux = model.split(sample.covariates)
     log_beta = model.network_output(features, sample.fold)
-    weights = _weights_without_each_fold(sample, config.folds)
     # Without covariates nothing can overfit, and equal z must get equal results.
-    if not (config.adjuster.cross_fitted and sample.covariates.shape[1]):
-        weights = jnp.broadcast_to(sample.sampling_weight[None], weights.shape)
+    is_shared = not (config.adjuster.cross_fitted and sample.covariates.shape[1])
 
     def refit_and_adjust(index: Array, carry: tuple[Model, Array]) -> tuple[Model, Array]:
         model, log_odds = carry
-        model = jax.lax.cond(
-            index > 0, lambda: refit_densities(model, observed, log_odds, sample), lambda: model
+        model = loops.only_if(
+            index > 0, lambda: refit_densities(model, observed, log_odds, sample), model
         )
         log_ratio, pooled = log_likelihood_ratio(model, observed), pooled_log_odds(model.mixture)
 
-        def fit_one_fold(inputs: tuple[PyTree, Array]) -> PyTree:
-            adjustment, weight = inputs
+        def fit(fold: Array, is_training: Array) -> PyTree:
+            earlier = jax.tree.map(lambda leaf: leaf[fold], model.adjustments)
+            weight = jnp.where(is_training | is_shared, sample.sampling_weight, 0)
             batch = steps.Batch(features, aux, log_ratio, weight)
-            return config.adjuster.fit(adjustment, log_beta, batch, pooled)
+            adjustment = config.adjuster.fit(earlier, log_beta, batch, pooled)
+            if keep_network is None or not isinstance(config.adjuster, steps.AdditiveAdjustment):
+                return adjustment
+            sees_aux = model.network_inputs > model.x_columns
+            corrects_network = (jnp.arange(len(adjustment)) < 2) | sees_aux
+            return jnp.where(keep_network & corrects_network, earlier, adjustment)
 
-        adjustments = jax.lax.map(fit_one_fold, (model.adjustments, weights))
-        if keep_network is not None and isinstance(config.adjuster, steps.AdditiveAdjustment):
-            corrects_network = (jnp.arange(2 + aux.shape[1]) < 2) | config.network_sees_aux
-            kept = keep_network & corrects_network[None]
-            adjustments = jnp.where(kept, model.adjustments, adjustments)
-        model = model.with_adjustments(adjustments)
-        return model, prior_log_odds(model.adjust(log_beta, aux, sample.fold))
+        def adjusted_log_odds(adjustment: PyTree, _: Array) -> Array:
+            return prior_log_odds(config.adjuster.apply(adjustment, log_beta, aux))
 
-    model, log_odds = jax.lax.fori_loop(0, refits + 1, refit_and_adjust, (model, state.log_odds))
+        log_odds, adjustments = steps.cross_fit(fit, adjusted_log_odds, sample.fold, config.folds)
+        return model.with_adjustments(adjustments), log_odds
+
+    model, log_odds = loops.fori_loop(0, refits + 1, refit_and_adjust, (model, state.log_odds))
     return state._replace(model=model, log_odds=log_odds)
 
 
@@ -276,11 +281,12 @@ def fit_tilt(state: TrainState, observed: Observed, sample: Sample) -> TrainStat
         return state
     log_beta, bands = jnp.pad(state.log_odds[:, None], ((0, 0), (0, 1))), Bands.of(model.mixture)
     features = jnp.hstack(model.tilt_features(log_beta, sample.covariates))
+    is_held_out = sample.fold[None] == jnp.arange(config.folds)[:, None]
     coefficients = learn_tilt(
         bands,
         band_ratios(bands, observed.z, observed.shares, model.null_shifts),
         features,
-        _weights_without_each_fold(sample, config.folds),
+        jnp.where(is_held_out, 0, sample.sampling_weight[None]),
         state.log_odds,
         signed=config.alternative == "two-sided",
         guess=model.tilt,
@@ -297,9 +303,3 @@ def estimate_overlap(state: TrainState, sample: Sample) -> Model:
     if model.null_shifts is not None:
         overlap = jnp.maximum(overlap, least_overlap(prior_mean, sample.sampling_weight))
     return model.replace(overlap=overlap)
-
-
-def _weights_without_each_fold(sample: Sample, folds: int) -> Float[Array, "folds m"]:
-    return jnp.where(
-        sample.fold[None] == jnp.arange(folds)[:, None], 0, sample.sampling_weight[None]
-    )

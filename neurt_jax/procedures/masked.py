@@ -18,6 +18,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status, Tests, first_failure, flag
 from neurt_jax.procedures.learning import Observed, Progress, TrainState
 from neurt_jax.procedures.model import Model
+from neurt_jax.procedures.networks import training_budget
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.procedures.scoring import (
     Scores,
@@ -26,6 +27,7 @@ from neurt_jax.procedures.scoring import (
     gate_by_priors,
     score_tests,
 )
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.densities.null import p_value
 from neurt_jax.steps.prior.network import prior_log_odds
 from neurt_jax.steps.training.loop import Training
@@ -94,11 +96,11 @@ def masked_rule(key: PRNGKeyArray, tests: Tests, config: Config, progress: Progr
 
     def one_stage(unmasking: Unmasking, stage: Array) -> tuple[Unmasking, Training | None]:
         # 4 and 3, on what is visible by now.
-        unmasking, training = refit_and_unmask(unmasking, visible, hidden.z, stage)
+        unmasking, training = refit_and_unmask(unmasking, visible, hidden.z, stage, config)
         progress((stage + 1) / config.stages)
         return unmasking, training
 
-    unmasking, trainings = jax.lax.scan(one_stage, unmasking, jnp.arange(config.stages))
+    unmasking, trainings = loops.scan(one_stage, unmasking, jnp.arange(config.stages))
     # 5 and 6.
     model, scores, qvalue = posteriors_and_qvalues(unmasking, visible, hidden)
     gate = gate_by_priors(scores.p, jax.nn.sigmoid(scores.prior_log_odds), tests.where, config)
@@ -135,22 +137,21 @@ def mask_and_init(
     observed = observe(view, visible, config)
     densities = learning.estimate_densities(keys.densities, null, observed, sample, config)
     # 2. A network for each fold gives each test a Beta prior.
-    state = learning.init_prior(keys.network, densities, sample, config)
+    state = learning.init_prior(keys.network, densities, observed, sample, config)
     return Unmasking(state, view, jnp.full(len(z), -1), jnp.zeros_like(tests.z)), visible, hidden
 
 
 def refit_and_unmask(
-    unmasking: Unmasking, visible: Visible, hidden_z: Array, stage: Array
+    unmasking: Unmasking, visible: Visible, hidden_z: Array, stage: Array, config: Config
 ) -> tuple[Unmasking, Training | None]:
     """Take steps 4 and 3 on the present view, and unmask the tests likeliest to be blue."""
     state, view, sample = unmasking.state, unmasking.view, visible.sample
-    config = state.model.config
     observed = observe(view, visible, config)
     # 4. Maximise the likelihood.
     log_ratio = learning.log_likelihood_ratio(state.model, observed, state.tilt)
-    budget = learning.training_budget(state.model)._replace(epoch_share=_STAGE_EPOCHS)
+    budget = training_budget(state.model)._replace(epoch_share=_STAGE_EPOCHS)
     key = jax.random.fold_in(visible.key, stage)
-    state, training = learning.train_prior(key, state, log_ratio, sample, budget)
+    state, training = learning.train_prior(key, state, log_ratio, sample, config, budget)
     # 3. Adjust the priors by a regression. Then let covariates set the effects' sign and size.
     refits = jnp.where(stage == 0, config.refits, -(-config.refits // 2))
     state = learning.adjust_prior(state, observed, sample, refits)
@@ -214,4 +215,4 @@ def unmasking_threshold(score: Array, masked: Array) -> Array:
 
     # No masked score above 20 has a chance of blue worth counting.
     bounds = jnp.where(masked, score, 20).min(), jnp.asarray(20, score.dtype)
-    return jax.lax.fori_loop(0, _BISECTIONS, bisect, bounds)[1]
+    return loops.fori_loop(0, _BISECTIONS, bisect, bounds)[1]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from neurt_jax import steps
 from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.sample import Structure
 from neurt_jax.steps.adjustment import State
 from neurt_jax.steps.common.arrays import materialised
 from neurt_jax.steps.densities.bands import Bands, Tilt
@@ -91,12 +92,14 @@ class Model(flax.struct.PyTreeNode):
     """How ``discover`` turned a table's columns into x and aux; None from ``fit``."""
     null_shifts: steps.Mixture | None = None
     """The learnt null: small shifts of standardised z, and their mass. None for N(0, 1)."""
-    tilt: Float[Array, "folds 2+d+k 4"] | None = None
-    """What [1, the prior log odds, x, aux] add to the log odds, and to the tilt of f1."""
+    tilt: Float[Array, "folds 2+columns 4"] | None = None
+    """What [1, the prior log odds, the scaled covariates] add to the log odds and f1's tilt."""
     sizing: Sizing | None = None
     """For effects only; see ``learn_sizing``."""
     weighting: Weighting | None = None
     """From the weighted rule. A model that has it scores new tests by their weights."""
+    structure: Structure | None = flax.struct.field(pytree_node=False, default=None)
+    """The shape of one test's x, if the network is given x as it is."""
 
     @property
     def adjustments(self) -> State:
@@ -116,16 +119,29 @@ class Model(flax.struct.PyTreeNode):
         """Whether any fold found that the covariates set the size of effects."""
         return self.tilt is not None and (self.tilt[..., 2] != 0).any()
 
+    @property
+    def dtype(self) -> jnp.dtype:
+        """The precision that it works in."""
+        return self.null.sd.dtype
+
+    @property
+    def network_inputs(self) -> int:
+        """How many numbers the network is given for each test."""
+        is_flat = self.structure is None or len(self.structure.shape) == 1
+        return self.x_columns + (self.config.network_sees_aux and is_flat) * self.aux_columns
+
     def split(self, scaled: Float[Array, "n d+k"]) -> tuple[Array, Array]:
         """The network's input and the adjustment's, from scaled [x, aux]."""
-        features = scaled if self.config.network_sees_aux else scaled[:, : self.x_columns]
-        return features, scaled[:, self.x_columns :]
+        x, aux = scaled[:, : self.x_columns], scaled[:, self.x_columns :]
+        if self.network_inputs > self.x_columns:
+            return scaled, aux
+        return x if self.structure is None else self.structure.restore(x), aux
 
     def _output(self, params: Params, features: Array) -> Float[Array, "n 2"]:
         if params is not None:
             return network_output(self.config.module, params, features)
         log_odds = self.config.adjuster.without_network(pooled_log_odds(self.mixture))
-        return log_beta_from_log_odds(jnp.full(len(features), log_odds, features.dtype))
+        return log_beta_from_log_odds(jnp.full(features.shape[0], log_odds, self.dtype))
 
     def _over_folds(self, function: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
         return jax.vmap(function, axis_size=self.config.folds)(*materialised(stacked))
@@ -137,12 +153,6 @@ class Model(flax.struct.PyTreeNode):
         by_fold = jax.lax.map(
             lambda params: self._output(params, features), materialised(self.params)
         )
-        return _own_or_mean(by_fold, fold)
-
-    def adjust(self, log_beta: Array, aux: Array, fold: Fold) -> Float[Array, "n 2"]:
-        """Step 3, by each test's own fold."""
-        apply = self.config.adjuster.apply
-        by_fold = self._over_folds(lambda s: apply(s, log_beta, aux), self.adjustments)
         return _own_or_mean(by_fold, fold)
 
     def prior_parameters(
@@ -180,9 +190,13 @@ class Model(flax.struct.PyTreeNode):
     def tilt_features(self, log_beta: Array, scaled: Array) -> list[Array]:
         """What a tilt is linear in. Where signals are common, they are often stronger too."""
         odds = (prior_log_odds(log_beta) - pooled_log_odds(self.mixture)) / _ODDS_UNIT
-        return [
-            jnp.clip(part, -_MAX_FEATURE_SDS, _MAX_FEATURE_SDS) for part in (odds[:, None], scaled)
-        ]
+        parts = odds[:, None], scaled[:, scaled.shape[1] - self.tilt_columns :]
+        return [jnp.clip(part, -_MAX_FEATURE_SDS, _MAX_FEATURE_SDS) for part in parts]
+
+    @property
+    def tilt_columns(self) -> int:
+        """How many of the last columns of [x, aux] may tilt f1. An unscaled x may not."""
+        return self.aux_columns + (self.x_columns if self.structure is None else 0)
 
     def log_ratio(self, z: Float[Array, " n"], tilt: Tilt | None) -> Float[Array, " n"]:
         """log f1 - log f0 of standardised z, before calibration."""

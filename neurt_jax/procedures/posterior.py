@@ -13,8 +13,10 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Tests, first_failure
 from neurt_jax.procedures.learning import Observed, Progress, TrainState
 from neurt_jax.procedures.model import Model
+from neurt_jax.procedures.networks import training_budget
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.procedures.scoring import as_prediction, score_tests, select_by_posterior
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.training.loop import Training
 
 _SECOND_ROUND_STEPS = 1 / 3  # A share of the first round's.
@@ -68,7 +70,7 @@ def posterior_rule(key: PRNGKeyArray, tests: Tests, config: Config, progress: Pr
     densities = learning.estimate_densities(keys.densities, null, observed, sample, config)
 
     # 2. A network for each fold gives each test a Beta prior.
-    state = learning.init_prior(keys.network, densities, sample, config)
+    state = learning.init_prior(keys.network, densities, observed, sample, config)
 
     def train_and_adjust(last: Round) -> Round:
         # 4. Maximise the likelihood. A second round starts from trained networks, and is shorter.
@@ -78,7 +80,8 @@ def posterior_rule(key: PRNGKeyArray, tests: Tests, config: Config, progress: Pr
             last.state,
             last.log_ratio,
             sample,
-            learning.training_budget(last.state.model)._replace(step_share=step_share),
+            config,
+            training_budget(last.state.model)._replace(step_share=step_share),
             lambda share: progress(jnp.maximum(share, last.number)),
         )
         # 3. Adjust the priors by a regression. Then let covariates set the effects' sign and size.
@@ -90,7 +93,7 @@ def posterior_rule(key: PRNGKeyArray, tests: Tests, config: Config, progress: Pr
 
     log_ratio = learning.log_likelihood_ratio(state.model, observed)
     start = Round(0, state, log_ratio, learning.no_training_yet(state))
-    _, state, _, training = jax.lax.while_loop(needs_another_round, train_and_adjust, start)
+    _, state, _, training = loops.while_loop(needs_another_round, train_and_adjust, start)
 
     # 5. Each test's posterior, by the network that never trained on it.
     model = learning.estimate_overlap(state, sample)

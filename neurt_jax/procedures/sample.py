@@ -1,6 +1,6 @@
 """The training sample: the tests that a model learns from."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import flax.struct
 import jax
@@ -8,8 +8,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from neurt_jax.procedures.config import Config
+from neurt_jax.steps.common.arrays import Values
 from neurt_jax.steps.common.folds import first_rows, random_bits
+from neurt_jax.steps.prior.components import strong_components
 from neurt_jax.steps.prior.scaling import Scaler, fit_scaler
+
+
+class Structure(NamedTuple):
+    """What one test's x was, before it became a row of floats."""
+
+    shape: tuple[int, ...]
+    integer_type: str | None = None
+
+    def restore(self, x: Values) -> Values:
+        """x as it was given, from its rows of floats."""
+        dtype = jax.dtypes.canonicalize_dtype(self.integer_type or x.dtype)
+        return x.reshape(x.shape[0], *self.shape).astype(dtype)
 
 
 class Sample(flax.struct.PyTreeNode):
@@ -29,16 +43,25 @@ class Sample(flax.struct.PyTreeNode):
     fold_sizes: Int[Array, " folds"]
     """Among all the tests."""
     x_columns: int = flax.struct.field(pytree_node=False)
+    structure: Structure | None = flax.struct.field(pytree_node=False, default=None)
+    """If the network is given x as it is."""
     scaler: Scaler | None = None
+    components: Float[Array, "d c"] | None = None
+    """From a wide x to its strong principal components, with zeros for those that it lacks."""
 
     def shuffle_and_scale(self, key: PRNGKeyArray, numbers: Array, config: Config) -> Self:
         """The sample ready to learn from. The order rests on the key and the tests' ``numbers``."""
         is_test = self.sampling_weight > 0
         bits = jnp.where(is_test, random_bits(key, numbers), jnp.uint32(2**32 - 1))
         sample = self._take(jnp.argsort(bits), is_test.sum())
-        ranks = config.scaling == "ranks"
-        scaler = fit_scaler(sample.covariates, ranks=ranks, where=sample.is_uniform)
-        return sample.replace(covariates=scaler(sample.covariates), scaler=scaler)
+        ranks, x_columns = config.scaling == "ranks", self.x_columns
+        unscaled = x_columns if config.scaling == "none" else 0
+        scaler = fit_scaler(sample.covariates[:, unscaled:], ranks=ranks, where=sample.is_uniform)
+        scaler, components = scaler.after_unscaled(unscaled), None
+        covariates = scaler(sample.covariates)
+        if config.has_components(x_columns):
+            components = strong_components(covariates[:, :x_columns], sample.is_uniform)
+        return sample.replace(covariates=covariates, scaler=scaler, components=components)
 
     def subset(self, kept: Bool[Array, " m"]) -> Self:
         """These tests alone. Nothing of the others remains."""
@@ -49,11 +72,12 @@ class Sample(flax.struct.PyTreeNode):
         is_test = jnp.arange(len(rows)) < count
         rows = jnp.where(is_test, rows, rows[0])
         sample = jax.tree.map(
-            lambda column: column[rows], self.replace(fold_sizes=None, scaler=None)
+            lambda column: column[rows], self.replace(fold_sizes=None, scaler=None, components=None)
         )
         return sample.replace(
             sampling_weight=jnp.where(is_test, sample.sampling_weight, 0),
             is_uniform=is_test & sample.is_uniform,
             fold_sizes=self.fold_sizes,
             scaler=self.scaler,
+            components=self.components,
         )

@@ -109,7 +109,7 @@ def select_by_weights(
     qvalue = steps.weighted_qvalues(p, weight, config.correction, fold=fold, where=where, xp=xp)
     if config.correction != "adaptive":
         return Selection(qvalue)
-    share = null_share(p, weight, len(p) if where is None else xp.maximum(where.sum(), 1), xp=xp)
+    share = null_share(p, weight, p.size if where is None else xp.maximum(where.sum(), 1), xp=xp)
     # Noise that widens the histogram lowers the share too, so plain weighted BH must reject first.
     return Selection(qvalue, xp.minimum(qvalue.min() / share, 1) if config.gate else None, share)
 

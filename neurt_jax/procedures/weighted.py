@@ -17,6 +17,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Tests, first_failure
 from neurt_jax.procedures.learning import Observed, Progress, TrainState
 from neurt_jax.procedures.model import MEAN_OF_FOLDS, Model
+from neurt_jax.procedures.networks import training_budget
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.procedures.scoring import (
     Scores,
@@ -71,26 +72,25 @@ def weighted_rule(
     fold = steps.assign_folds(keys.folds, tests.groups, config.folds, tests.where)
     sample = tests.training_sample(keys.sample, fold, config)
     has_covariates = sample.covariates.shape[1] > 0
-
-    def weight_one_fold(scores: Scores, held_out: Array) -> tuple[Scores, PyTree]:
-        # 1 to 4. A model that never sees this fold's z, and the way from its priors to weights.
-        key, others, inner_fold = hold_out(keys.training, sample, held_out)
-        null, status = null_without_fold(tests, fold, sample.fold_sizes, held_out, config)
-        state, training = fit_model(key, null, status, others, config)
-        state = add_tilt(state, others)
-        model = add_weighting(state, others, held_out)
-        progress((held_out + 1) / (config.folds + 1))
-
-        # 5. This fold's posteriors, and its weights, which get a mean of 1.
-        in_fold = tests.is_test & ((fold == held_out) | (not has_covariates))
-        new = tests.map(functools.partial(score_tests, model), inner_fold[fold], only=in_fold)
-        new = new._replace(raw_weight=normalise_weights(new.raw_weight, in_fold))
-        scores = jax.tree.map(lambda a, b: jnp.where(in_fold, a, b), new, scores)
-        return scores, (model, training, inner_fold)
-
     held_out = jnp.array(held_out_folds(has_covariates, config))
-    no_scores = Scores(*[jnp.zeros_like(tests.z)] * 4)
-    scores, fits = jax.lax.scan(weight_one_fold, no_scores, held_out)
+
+    def fit_without_fold(number: Array, _: Array) -> PyTree:
+        # 1 to 4. A model that never sees this fold's z, and the way from its priors to weights.
+        key, others, inner_fold = hold_out(keys.training, sample, held_out[number])
+        null, status = null_without_fold(tests, fold, sample.fold_sizes, held_out[number], config)
+        state, training = fit_model(key, null, status, others, config)
+        model = add_weighting(add_tilt(state, others), others, held_out[number], config)
+        progress((number + 1) / len(held_out))
+        return model, training, inner_fold
+
+    def weight_fold(fit: PyTree, is_held_out: Array) -> Scores:
+        # 5. This fold's posteriors, and its weights, which get a mean of 1.
+        (model, _, inner_fold), in_fold = fit, tests.is_test & is_held_out
+        scores = tests.map(functools.partial(score_tests, model), inner_fold[fold], only=in_fold)
+        return scores._replace(raw_weight=normalise_weights(scores.raw_weight, in_fold))
+
+    scored_by = fold if has_covariates else jnp.zeros_like(fold)
+    scores, fits = steps.cross_fit(fit_without_fold, weight_fold, scored_by, len(held_out))
 
     # 6. BH, or another correction, of p / weight.
     weight = scores.raw_weight  # Normalised above.
@@ -139,11 +139,11 @@ def fit_model(
     observed = Observed(null.standardise(sample.z))
     densities = learning.estimate_densities(keys.densities, null, observed, sample, config)
     # 2. A network for each inner fold gives each test a Beta prior.
-    state = learning.init_prior(keys.network, densities, sample, config)
+    state = learning.init_prior(keys.network, densities, observed, sample, config)
     # 4. Maximise the likelihood.
     log_ratio = learning.log_likelihood_ratio(state.model, observed)
-    budget = learning.training_budget(state.model)
-    state, training = learning.train_prior(keys.training, state, log_ratio, sample, budget)
+    budget = training_budget(state.model)
+    state, training = learning.train_prior(keys.training, state, log_ratio, sample, config, budget)
     # 3. Adjust the priors by a regression. Two inner folds suffice, as a held-out test gets their
     # mean, in which their opposite errors cancel.
     state = learning.adjust_prior(state, observed, sample, config.refits)
@@ -156,10 +156,10 @@ def add_tilt(state: TrainState, sample: Sample) -> TrainState:
     return learning.fit_tilt(state, Observed(state.model.null.standardise(sample.z)), sample)
 
 
-def add_weighting(state: TrainState, sample: Sample, held_out: Array) -> Model:
+def add_weighting(state: TrainState, sample: Sample, held_out: Array, config: Config) -> Model:
     """The finished model, with the threshold and exponent that turn its priors into weights."""
     model, sizes = learning.estimate_overlap(state, sample), sample.fold_sizes
-    config, prior_mean = model.config, jax.nn.sigmoid(state.log_odds)
+    prior_mean = jax.nn.sigmoid(state.log_odds)
     threshold = choose_threshold(
         prior_mean, sample.sampling_weight, config.level, config.correction
     )
@@ -204,4 +204,6 @@ def for_outer_folds(
     if training is not None:
         losses, epoch, penalty, skipped = training
         training = Training(losses[:, inner], epoch[inner], penalty[inner], skipped)
-    return model.replace(**jax.tree.map(lambda leaf: leaf[inner], by_fold), config=config), training
+    return model.replace(
+        **jax.tree.map(lambda leaf: leaf[inner], by_fold), config=config.without_traced()
+    ), training

@@ -49,7 +49,7 @@ def _prior(result: Analysis) -> list[str]:
     if not names:
         return [f"The statistics were described by {model} without covariates."]
     named = ", ".join(map(short, names)) if len(names) <= _NAMED else f"{len(names)} covariates"
-    if result.model is not None and result.model.tilt is not None:
+    if result.model is not None and result.model.tilt is not None and not result.model.structure:
         named += "; the direction and size of effects could depend on them too"
     sentences = [
         f"In {model}, a neural network gave each test its prior probability of being a signal, "

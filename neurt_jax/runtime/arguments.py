@@ -55,7 +55,13 @@ def as_tests(arguments: Arguments) -> LargeTests:
 
 def tests_for_model(model: Model, arguments: Arguments) -> LargeTests:
     """New tests, in the model's precision and checked against its columns."""
-    tests = as_tests(arguments._replace(z=arguments.z.astype(model.null.sd.dtype)))
+    tests = as_tests(arguments._replace(z=arguments.z.astype(model.dtype)))
+    given = tests.structure.shape
+    wanted_shape = (model.x_columns,) if model.structure is None else model.structure.shape
+    if len(given) > 1 and given != wanted_shape:
+        raise ValueError(
+            f"each test's x has shape {given}, but the model was fitted to {wanted_shape}"
+        )
     for name, columns, wanted in (
         ("x", tests.x.shape[1], model.x_columns),
         ("aux", tests.aux.shape[1], model.aux_columns),

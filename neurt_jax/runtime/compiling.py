@@ -1,4 +1,4 @@
-"""A rule as one compiled program: XLA's options for it, and what `vmap` and `grad` make of it."""
+"""A rule as one compiled program: XLA's options, and what JAX's transformations make of it."""
 
 import contextlib
 import functools
@@ -10,7 +10,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from neurt_jax.blocks import cores
 from neurt_jax.procedures.config import Config
+from neurt_jax.runtime import sweeps
 from neurt_jax.runtime.arguments import Arguments, as_tests
+from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.tracing import explicit_mesh, is_traced
 
 ProgressCallback = Callable[[float], None]
 Rule = Callable[..., PyTree]
@@ -47,23 +50,32 @@ def run_rule(
     """The rule's result, from one program for each shape and ``config``."""
     if not isinstance(config, Config):
         raise TypeError(f"config must be a Config, such as Config.neurt_b(); got {config!r}")
-    run = _quickly_compiled() if _is_one_small_fit(key, arguments) else _transformable
-    return run(rule, config.snapshot(), progress, key, arguments)
+    config = config.snapshot()
+    static, numbers = sweeps.split(config)
+    arrays, is_quick = (numbers, key, arguments), _compiles_longer_than_it_runs(arguments)
+    if is_traced(config.optimizer):
+        result = _with_traced_optimizer(rule, static, progress, arrays, is_quick)
+    else:
+        # A `vmap` over replicates is run many times, and so is worth optimising.
+        is_quick &= is_traced(numbers) or not is_traced((key, arguments))
+        result = _compiled(is_quick)(rule, static, progress, *arrays)
+    return sweeps.with_config(result, config.without_traced())
 
 
-def _is_one_small_fit(key: PRNGKeyArray, arguments: Arguments) -> bool:
-    """On a CPU, such a fit compiles for fifty times as long as it runs."""
+def _compiles_longer_than_it_runs(arguments: Arguments) -> bool:
+    """On a CPU, a small fit compiles for fifty times as long as it runs."""
     # Only the outermost `jit` may have options, and any operation shows whether one encloses this.
-    is_traced = any(isinstance(v, jax.core.Tracer) for v in (key, *arguments, jax.device_put(0)))
+    is_enclosed = is_traced(jax.device_put(0))
     has_users_options = jax.config.values.get("jax_disable_most_optimizations")
     is_small = arguments.z.size <= _SMALL_FIT and jax.default_backend() == "cpu"
-    return is_small and not (is_traced or has_users_options)
+    return is_small and not (is_enclosed or has_users_options)
 
 
 def _one_fit(
     rule: Rule,
     config: Config,
     progress: ProgressCallback | None,
+    numbers: sweeps.Numbers,
     key: PRNGKeyArray,
     arguments: Arguments,
 ) -> PyTree:
@@ -71,21 +83,56 @@ def _one_fit(
         if progress is not None:
             jax.debug.callback(lambda share: progress(float(share)), share)
 
-    return rule(key, as_tests(arguments), config, tell_host)
+    # A fit works in the precision of z, whatever the caller's rules of promotion.
+    with jax.numpy_dtype_promotion("standard"):
+        tests = as_tests(arguments)
+        return rule(key, tests, sweeps.joined(config, numbers, tests.z.dtype), tell_host)
+
+
+def _transformable(one_fit: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
+    # Training is a long loop with discrete choices, so to `grad` the result is a constant.
+    arrays = loops.varying_alike(jax.lax.stop_gradient(arrays))
+    return on_any_mesh(serial_on_cpu(one_fit))(*arrays)
 
 
 @functools.cache
-def _quickly_compiled() -> Callable[..., PyTree]:
-    return jax.jit(_one_fit, static_argnums=(0, 1, 2), compiler_options=cpu_options())
+def _compiled(is_quick: bool) -> Callable[..., PyTree]:
+    def fit(
+        rule: Rule, config: Config, progress: ProgressCallback | None, *arrays: PyTree
+    ) -> PyTree:
+        return _transformable(functools.partial(_one_fit, rule, config, progress), *arrays)
+
+    options = cpu_options() if is_quick else None
+    return jax.jit(fit, static_argnums=(0, 1, 2), compiler_options=options)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _transformable(
-    rule: Rule, config: Config, progress: ProgressCallback | None, *arrays: PyTree
+def _with_traced_optimizer(
+    rule: Rule, config: Config, progress: ProgressCallback | None, arrays: PyTree, is_quick: bool
 ) -> PyTree:
-    # Training is a long loop with discrete choices, so to `grad` the result is a constant.
+    """An optimiser keeps its numbers in closures. Here they become arguments, as `vmap` needs."""
     one_fit = functools.partial(_one_fit, rule, config, progress)
-    return serial_on_cpu(one_fit)(*jax.lax.stop_gradient(arrays))
+    function, closed_over = sweeps.without_closure(one_fit, *arrays)
+    options = cpu_options() if is_quick else None
+
+    def fit(*arrays: PyTree) -> PyTree:
+        return _transformable(function, *arrays)
+
+    return jax.jit(fit, compiler_options=options)(closed_over, *arrays)
+
+
+def on_any_mesh(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """``function``, for arrays on a mesh with explicit axes too. Its result is then replicated."""
+
+    @functools.wraps(function)
+    def on_auto_axes(*arrays: PyTree) -> PyTree:
+        if (mesh := explicit_mesh(arrays)) is None:
+            return function(*arrays)
+        whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        run = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return run(*arrays)
+
+    return on_auto_axes
 
 
 def serial_on_cpu(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -6,7 +6,8 @@ from typing import Any
 import flax.linen as nn
 
 from neurt_jax import steps
-from neurt_jax.procedures.config import PAPER_OPTIMIZER, Config
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.paper import OPTIMIZER as PAPER_OPTIMIZER
 from neurt_jax.steps.adjustment import ADJUSTMENTS
 from neurt_jax.steps.prior.from_nnx import FromNNX
 

@@ -19,7 +19,7 @@ from neurt_jax.procedures.posterior import Fit, posterior_rule
 from neurt_jax.procedures.scoring import Prediction
 from neurt_jax.procedures.weighted import WeightedFit, weighted_rule
 from neurt_jax.runtime.arguments import Arguments, as_array, as_arrays, tests_for_model
-from neurt_jax.runtime.compiling import ProgressCallback, run_rule
+from neurt_jax.runtime.compiling import ProgressCallback, on_any_mesh, run_rule
 from neurt_jax.steps.common.folds import shuffled_rows
 
 _MAX_SIZING_TESTS = 131_072
@@ -187,6 +187,7 @@ def predict(
 
 
 @jax.jit
+@on_any_mesh
 def _predict(model: Model, arguments: Arguments) -> Prediction:
     return scoring.predict(model, tests_for_model(model, arguments))
 
@@ -278,6 +279,7 @@ def _check_for_effects(model: Model, z: Array, se: Array | None, fold: Array | N
 
 
 @jax.jit
+@on_any_mesh
 def sizing_of(model: Model, arguments: Arguments, se: Array, fold: Array | None) -> Sizing:
     """``learn_sizing``, compiled. A large table is learnt from a sample."""
     tests = tests_for_model(model, arguments)
@@ -301,6 +303,7 @@ def effects_of(
 
 
 @jax.jit
+@on_any_mesh
 def _effects(model: Model, arguments: Arguments, se: Array | None, fold: Array | None) -> Effects:
     mean, sd, lfsr, *_ = effects_of(model, arguments, se, fold, 0.0)
     return Effects(mean, sd, lfsr, steps.qvalues(lfsr))

@@ -85,7 +85,7 @@ class Weighted(_Rule):
         key, others, inner_fold = call(programs.light(weighted.hold_out), (), key, sample, number)
         state, training = call(weighted.fit_model, (self.config,), key, *null, others)
         state = call(weighted.add_tilt, (), state, others)
-        model = call(programs.light(weighted.add_weighting), (), state, others, number)
+        model = call(programs.light(weighted.add_weighting), (self.config,), state, others, number)
         return model, training, inner_fold
 
     def run(self, progress: ProgressCallback) -> Outcome:
@@ -183,7 +183,7 @@ class Masked(_Rule):
         del arguments  # `visible` has its own copy of the covariates.
         for stage in range(self.config.stages):
             arrays = unmasking, visible, hidden.z, np.int32(stage)
-            unmasking, training = call(masked.refit_and_unmask, (), *arrays)
+            unmasking, training = call(masked.refit_and_unmask, (self.config,), *arrays)
             progress((stage + 1) / self.config.stages)
         return *call(_posteriors_and_qvalues, (), unmasking, visible, hidden), training
 

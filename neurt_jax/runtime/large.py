@@ -12,6 +12,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Tests
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.runtime import sampling
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.folds import first_rows
 
 _ALIGNMENT = 64  # Chunks are a multiple of this, so that they split evenly over devices.
@@ -30,7 +31,8 @@ class LargeTests(Tests):
         self, function: Callable[..., PyTree], *columns: PyTree, only: Array | None = None
     ) -> PyTree:
         """In chunks, so that no array of tests by grid points is ever held whole."""
-        if len(self.z) <= self.chunk_rows:
+        # An export for any number of tests cannot count its chunks.
+        if jax.export.is_symbolic_dim(self.z.size) or self.z.size <= self.chunk_rows:
             return super().map(function, *columns, only=only)
 
         def on_chunk(arrays: PyTree) -> PyTree:
@@ -104,5 +106,5 @@ def map_chosen_rows(
     start = jax.tree.map(
         lambda leaf: jnp.zeros(n, leaf.dtype), jax.eval_shape(on_rows, order[:rows])
     )
-    results = jax.lax.fori_loop(0, -(-chosen.sum() // rows), one_chunk, start)
+    results = loops.fori_loop(0, -(-chosen.sum() // rows), one_chunk, start)
     return jax.tree.map(lambda values: jnp.where(chosen, values, 0), results)

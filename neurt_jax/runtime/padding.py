@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from neurt_jax import steps
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
+from neurt_jax.procedures.sample import Structure
 from neurt_jax.runtime.arguments import Arguments
 
 _Tree = TypeVar("_Tree")
@@ -40,7 +41,7 @@ def is_padded(config: Config) -> bool:
 def padded_columns(rows: int, x: int, aux: int, config: Config) -> int:
     """The columns of x that a fit is given. Only our own network can do without the spare ones."""
     is_ours = config.network_sees_aux and type(config.network) is steps.PriorNetwork
-    if not (x and is_ours and is_padded(config)):
+    if not (x and is_ours and is_padded(config)) or config.scaling == "none":
         return x
     if rows <= _SMALL_ROWS[-1] and x + aux <= _SMALL_COLUMNS[-1]:
         return _SMALL_COLUMNS[bisect.bisect_left(_SMALL_COLUMNS, x + aux)] - aux
@@ -57,6 +58,8 @@ class HostTests(NamedTuple):
     columns: int
     """Of x, once it is padded."""
     unsigned: bool
+    structure: Structure | None = None
+    """If the network is given x as it is."""
 
     def first_row(self) -> "HostTests":
         """The same columns, cut short."""
@@ -68,7 +71,10 @@ class HostTests(NamedTuple):
         z, x, aux, groups = jax.tree.map(lambda column: column[rows], tuple(self[:4]))
         columns = np.abs(z) if self.unsigned else z, aux, groups, height and np.ones(len(z), bool)
         z, aux, *labels = jax.tree.map(lambda column: padded(column, height or len(z)), columns)
-        return Arguments._make((z, padded(x, len(z), self.columns), aux, *labels))
+        x = padded(x, len(z), self.columns)
+        return Arguments._make(
+            (z, self.structure.restore(x) if self.structure else x, aux, *labels)
+        )
 
 
 def padded(values: np.ndarray, rows: int, columns: int | None = None) -> np.ndarray:

@@ -3,13 +3,14 @@
 from neurt_jax.steps.adjustment import (
     AdditiveAdjustment,
     Adjustment,
+    Batch,
     PaperAdjustment,
     Regression,
     additive_adjustment,
     apply_additive,
     paper_adjustment,
 )
-from neurt_jax.steps.common.folds import assign_folds
+from neurt_jax.steps.common.folds import assign_folds, cross_fit
 from neurt_jax.steps.densities.mixture import (
     Mixture,
     flat_mixture,
@@ -30,8 +31,9 @@ from neurt_jax.steps.selection.corrections import global_null_pvalue, simes_pval
 from neurt_jax.steps.selection.masking import Mask, View, mask_tests, masked_qvalues, reveal
 from neurt_jax.steps.selection.qvalues import qvalues
 from neurt_jax.steps.selection.spreading import spread_ties
-from neurt_jax.steps.training.loop import Batch, Budget, Objective, train
+from neurt_jax.steps.training.loop import Trained, train
 from neurt_jax.steps.training.objective import Penalty, log_marginal_likelihood
+from neurt_jax.steps.training.schedule import Budget
 
 __all__ = [  # noqa: RUF022 (the reference follows this order, which is the method's)
     # 1. Densities.
@@ -41,9 +43,9 @@ __all__ = [  # noqa: RUF022 (the reference follows this order, which is the meth
     "PriorNetwork", "PaperNetwork", "init_network", "apply_network",
     # 3. Adjustment.
     "Adjustment", "AdditiveAdjustment", "PaperAdjustment", "additive_adjustment", "apply_additive",
-    "paper_adjustment", "Regression",
+    "paper_adjustment", "Regression", "Batch",
     # 4. Training.
-    "assign_folds", "Batch", "Penalty", "log_marginal_likelihood", "Objective", "Budget", "train",
+    "log_marginal_likelihood", "Penalty", "Budget", "train", "Trained", "assign_folds", "cross_fit",
     # 5. Posterior.
     "null_overlap", "discount_overlap", "exact_posterior_log_odds", "averaged_posterior_log_odds",
     # 6. Selection.

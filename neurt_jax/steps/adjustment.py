@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import solve_positive
 from neurt_jax.steps.common.fingerprint import fingerprint
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
-from neurt_jax.steps.training.loop import Batch
 
 _SCORING_STEPS = 6  # This and the next four were tuned on `SCENARIOS` and the drug screens.
 # The pooled estimate counts as this many tests, which steadies the intercept of a small fit.
@@ -21,6 +21,15 @@ _MAX_STEP = 1.0  # In root mean square log odds: scoring overshoots when far fro
 _DAMPING = 0.05  # Share of the complete-data information added to keep the weights positive.
 _SETTLED = 0.05  # A step this small ends a fit that will be repeated after each refit of f1.
 _MAX_LOG_ODDS = 15.0  # No prior is so sure that an extreme z cannot overturn it.
+
+
+class Batch(NamedTuple):
+    """Tests as an `Adjustment` sees them."""
+
+    features: Float[Array, "n d"]
+    aux: Float[Array, "n k"]
+    log_likelihood_ratio: Float[Array, " n"]
+    weight: Float[Array, " n"]
 
 
 class Regression(NamedTuple):
@@ -139,10 +148,10 @@ def additive_adjustment(
         return jnp.where(is_slope, jnp.maximum(moved, 0), moved), size < tolerance
 
     def unless_settled(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.lax.cond(state[1], lambda _: state, score, state[0])
+        return loops.only_if(~state[1], lambda: score(state[0]), state)
 
     start = centre.at[1].set(1) if start is None else start
-    return jax.lax.fori_loop(0, steps, unless_settled, (start, False))[0]
+    return loops.fori_loop(0, steps, unless_settled, (start, jnp.array(False)))[0]
 
 
 def apply_additive(
@@ -163,8 +172,8 @@ def apply_additive(
         >>> round(float(moved[0, 0] - moved[0, 1]), 4)
         3.0
     """
-    chex.assert_shape(log_beta, (len(aux), 2))
     chex.assert_rank(aux, 2)
+    chex.assert_shape(log_beta, (aux.shape[0], 2))
     chex.assert_axis_dimension(coefficients, -1, 2 + aux.shape[1])
     rows = jnp.atleast_2d(coefficients)
     log_odds = rows[:, 0] + rows[:, 1] * prior_log_odds(log_beta) + jnp.sum(rows[:, 2:] * aux, 1)

@@ -58,7 +58,7 @@ def averaged_posterior_log_odds(
         >>> bool(0 < averaged_posterior_log_odds(jnp.zeros((1, 2)), jnp.array([2.0]))[0] < 2)
         True
     """
-    chex.assert_shape(log_beta, (len(log_likelihood_ratio), 2))
+    chex.assert_shape(log_beta, (log_likelihood_ratio.size, 2))
 
     def average(log_beta: Array, ratio: Array) -> Array:
         nodes, log_weight = beta_grid(log_beta, grid_points)
@@ -67,6 +67,8 @@ def averaged_posterior_log_odds(
         return logsumexp(signal, -1) - logsumexp(signal - odds, -1)
 
     tests = log_beta, log_likelihood_ratio
+    if jax.export.is_symbolic_dim(log_likelihood_ratio.size):  # Its batches cannot be counted.
+        return jax.vmap(average)(*tests)
     return jax.lax.map(lambda test: average(*test), tests, batch_size=max(2**20 // grid_points, 64))
 
 

@@ -2,13 +2,21 @@
 
 from neurt_jax.studies.hard import BLOCKS, HARD, hard_case
 from neurt_jax.studies.methods import METHODS, Method, masked_rule, posterior_rule, weighted_rule
-from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario, two_groups_scenario
+from neurt_jax.studies.scenarios import (
+    MISSPECIFIED,
+    SCENARIOS,
+    Data,
+    Normals,
+    Scenario,
+    two_groups_scenario,
+)
 from neurt_jax.studies.splits import split_scenario
+from neurt_jax.studies.structured import STRUCTURED
 from neurt_jax.studies.study import Cell, fdp_and_power, replicate, study
 
 __all__ = [  # noqa: RUF022 (by subject)
     "study", "Cell", "replicate", "fdp_and_power",
-    "SCENARIOS", "MISSPECIFIED", "HARD", "BLOCKS", "hard_case",
-    "Scenario", "Data", "two_groups_scenario", "split_scenario",
+    "SCENARIOS", "MISSPECIFIED", "HARD", "STRUCTURED", "BLOCKS", "hard_case",
+    "Scenario", "Data", "Normals", "two_groups_scenario", "split_scenario",
     "METHODS", "Method", "posterior_rule", "masked_rule", "weighted_rule",
 ]  # fmt: skip

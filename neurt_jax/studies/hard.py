@@ -18,7 +18,7 @@ _BLOCK, _LINKAGE = 50, 0.7
 _PAIRS, _WINS = 21, 0.9  # Of a sign test, and a signal's chance of winning each pair.
 
 BLOCKS = np.arange(_TESTS) // _BLOCK
-"""The groups of the ``linked`` scenarios."""
+"""The groups of the ``linked`` scenarios, and of ``two_levels``."""
 
 
 class _Draws(NamedTuple):

@@ -15,7 +15,7 @@ from neurt_jax.procedures.weighted import WeightedFit
 from neurt_jax.runtime.entry_points import fit, fit_masked, fit_weighted
 from neurt_jax.studies.scenarios import Data
 
-Method = Callable[[PRNGKeyArray, Data], Array]
+Method = Callable[[PRNGKeyArray, Data], ArrayLike]
 _Fitted = Fit | MaskedFit | WeightedFit
 
 
@@ -97,11 +97,11 @@ METHODS: dict[str, Method] = {
     "MBB-FDR": posterior_rule(Config.mbb_fdr()),
     "NeurT-FDRa": posterior_rule(Config.neurt_a()),
     "NeurT-FDRb": posterior_rule(Config.neurt_b()),
-    "default": posterior_rule(),
+    "posterior": posterior_rule(),
     "masked": masked_rule(),
     "weighted": weighted_rule(),
     "NeuralFDR": _neural_fdr,
     "auto": weighted_rule(Config(correction="adaptive")),
 }
-""""auto" is what ``discover`` runs by default. "default" is ``fit``, and so is "posterior"."""
-METHODS["posterior"] = METHODS["default"]
+""""auto" is what ``discover`` runs unless told otherwise, and "posterior" is ``fit``."""
+METHODS["default"] = METHODS["posterior"]  # An older name, which programs may still use.

@@ -14,7 +14,7 @@ class Data(NamedTuple):
     """One replicate."""
 
     z: Float[Array, " n"]
-    x: Float[Array, "n d"] | None
+    x: Float[Array, "n ..."] | None
     aux: Float[Array, "n k"] | None
     signal: Bool[Array, " n"]
     """The truth."""
@@ -23,28 +23,39 @@ class Data(NamedTuple):
 
 
 class Normals(NamedTuple):
-    """A mixture of normal densities. ``means`` may have a row for each test."""
+    """A mixture of normal densities, as ``two_groups_scenario`` takes for f0 and f1.
+
+    Examples:
+        >>> two_sided = Normals(weights=(0.5, 0.5), means=(-2.5, 2.5))
+        >>> round(float(jnp.exp(two_sided.log_density(jnp.array([2.5]))[0])), 3)
+        0.199
+    """
 
     weights: tuple[float, ...]
+    """Of the components. They sum to 1."""
     means: tuple[float, ...] | Array
+    """One for each component; or an array with a row of them for each test."""
     sd: float = 1.0
+    """Of every component."""
 
     def _centres(self, n: int) -> Array:
-        return jnp.broadcast_to(jnp.asarray(self.means), (n, len(self.weights)))
+        return jnp.broadcast_to(jnp.asarray(self.means, float), (n, len(self.weights)))
 
     def draw(self, key: PRNGKeyArray, noise: Array) -> Array:
         """Turn standard normal noise into draws."""
-        part = jax.random.choice(key, len(self.weights), noise.shape, p=jnp.array(self.weights))
+        part = jax.random.choice(
+            key, len(self.weights), noise.shape, p=jnp.array(self.weights, float)
+        )
         return self._centres(len(noise))[jnp.arange(len(noise)), part] + self.sd * noise
 
     def log_density(self, z: Array) -> Array:
         """The log density at each test's z."""
         parts = norm.logpdf(z[:, None], self._centres(len(z)), self.sd)
-        return logsumexp(parts + jnp.log(jnp.array(self.weights))[None], axis=1)
+        return logsumexp(parts + jnp.log(jnp.array(self.weights, float))[None], axis=1)
 
 
 Scenario = Callable[[PRNGKeyArray], Data]
-Prior = Callable[[PRNGKeyArray], tuple[Array, Array, Array]]
+Prior = Callable[[PRNGKeyArray], tuple[Array, Array | None, Array]]
 """Draws x, aux and each test's log odds of being a signal."""
 
 STANDARD = Normals((1.0,), (0.0,))

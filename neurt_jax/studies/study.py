@@ -1,6 +1,7 @@
 """Run scenarios by methods by alphas, in chunks of vmapped replicates."""
 
 import functools
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -9,20 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 
 from neurt_jax import steps
+from neurt_jax.steps.common.arrays import Values
 from neurt_jax.studies.hard import HARD
 from neurt_jax.studies.methods import METHODS, Method
 from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario
+from neurt_jax.studies.structured import STRUCTURED
 
 ALPHAS = (0.05, 0.10, 0.15, 0.20)
 _CHUNK_VALUES = 2**20  # Input values that a device works on at once: a few hundred MB of work.
 _MAX_CHUNK = 10
 _Z_95 = 1.96
 _Named = TypeVar("_Named")
-_BUILT_IN = SCENARIOS | MISSPECIFIED | HARD
+_BUILT_IN = SCENARIOS | MISSPECIFIED | HARD | STRUCTURED
 
 
 class Cell(NamedTuple):
@@ -61,9 +65,8 @@ def fdp_and_power(rejected: Bool[Array, "*a n"], signal: Bool[Array, " n"]) -> t
     """
     true_discoveries = (rejected & jnp.broadcast_to(signal, rejected.shape)).sum(-1)
     count = rejected.sum(-1)
-    return (count - true_discoveries) / jnp.maximum(count, 1), true_discoveries / jnp.maximum(
-        signal.sum(), 1
-    )
+    fdp = (count - true_discoveries) / jnp.maximum(count, 1)
+    return fdp, true_discoveries / jnp.maximum(signal.sum(), 1)
 
 
 # Drawing is compiled apart from fitting, so scenarios of one shape share a method's program.
@@ -73,44 +76,71 @@ def _draw(scenario: Scenario, key: PRNGKeyArray, replicates: Array) -> tuple[Arr
     return keys[:, 0], jax.vmap(scenario)(keys[:, 1])
 
 
+def _outcome(qvalue: ArrayLike, data: Data, alphas: Array) -> Array:
+    """FDP, power and the oracle's power, of shape (3, alphas); NaN after a failure."""
+    if not hasattr(qvalue, "shape") or qvalue.shape != data.z.shape:
+        given = getattr(qvalue, "shape", f"a {type(qvalue).__name__}")
+        raise ValueError(f"a method must return an array with a q-value for each z; got {given}")
+    if (qvalue := jnp.asarray(qvalue)).dtype == bool:
+        raise ValueError(
+            "a method must return q-values, and this one returned booleans. For decisions "
+            "at one alpha, return jnp.where(rejected, 0.0, 1.0) and study that alpha alone"
+        )
+    fdp, power = fdp_and_power(qvalue[None] <= alphas[:, None], data.signal)
+    oracle = jnp.full_like(power, jnp.nan)
+    if data.oracle_lfdr is not None:
+        best = steps.qvalues(data.oracle_lfdr)
+        _, oracle = fdp_and_power(best[None] <= alphas[:, None], data.signal)
+    return jnp.where(jnp.isnan(qvalue).any(), jnp.nan, jnp.stack([fdp, power, oracle]))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas: Array) -> Array:
-    """FDP, power and the oracle's power, of shape (replicates, 3, alphas); NaN after a failure."""
-
-    def one(key: PRNGKeyArray, data: Data) -> Array:
-        qvalue = method(key, data)
-        if qvalue.shape != data.z.shape:
-            raise ValueError(f"a method must return a q-value for each z; got {qvalue.shape}")
-        if qvalue.dtype == bool:
-            raise ValueError(
-                "a method must return q-values, and this one returned booleans. For decisions "
-                "at one alpha, return jnp.where(rejected, 0.0, 1.0) and study that alpha alone"
-            )
-        fdp, power = fdp_and_power(qvalue[None] <= alphas[:, None], data.signal)
-        oracle = jnp.full_like(power, jnp.nan)
-        if data.oracle_lfdr is not None:
-            best = steps.qvalues(data.oracle_lfdr)
-            _, oracle = fdp_and_power(best[None] <= alphas[:, None], data.signal)
-        return jnp.where(jnp.isnan(qvalue).any(), jnp.nan, jnp.stack([fdp, power, oracle]))
-
+    """The outcome of each replicate."""
+    each = jax.vmap(lambda key, data: _outcome(method(key, data), data, alphas))
     if mesh is None:
-        return jax.vmap(one)(keys, data)
+        return each(keys, data)
     split = PartitionSpec(mesh.axis_names)
-    local = jax.shard_map(
-        jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-    )
+    # The checks would refuse a loop of the user's own whose state starts as a constant.
+    local = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     return jax.lax.with_sharding_constraint(local(keys, data), NamedSharding(mesh, PartitionSpec()))
 
 
-def _named(kind: str, wanted: Iterable[str], known: Mapping[str, _Named]) -> dict[str, _Named]:
-    if isinstance(wanted, Mapping):
-        return dict(wanted)
-    names = [wanted] if isinstance(wanted, str) else list(wanted)
-    if unknown := [name for name in names if name not in known]:
+def _measure_in_turn(method: Method, keys: Array, data: Data, alphas: Values) -> list[Array]:
+    """``_measure``, for a method that needs the values themselves."""
+    outcomes = []
+    for number, key in enumerate(keys):
+        one = jax.tree.map(operator.itemgetter(number), data)
+        qvalue = method(key, one)
+        is_column = isinstance(qvalue, list) or hasattr(qvalue, "__array__")
+        outcomes.append(_outcome(np.asarray(qvalue) if is_column else qvalue, one, alphas))
+    return outcomes
+
+
+def _can_be_traced(method: Method, *arguments: PyTree) -> bool:
+    """A library may fail on a traced array in any way. A real fault shows again without one."""
+    try:
+        _measure.trace(method, *arguments)
+    except Exception:
+        return False
+    return True
+
+
+def _named(
+    kind: str, wanted: Iterable[str] | Mapping[str, str | _Named], known: Mapping[str, _Named]
+) -> dict[str, _Named]:
+    if not isinstance(wanted, Mapping):
+        names = [wanted] if isinstance(wanted, str) else list(wanted)
+        if not all(isinstance(name, str) for name in names):
+            raise ValueError(
+                f"{kind} of your own need labels: pass a dict, which may hold names too"
+            )
+        wanted = {name: name for name in names}
+    if unknown := [v for v in wanted.values() if not (callable(v) or str(v) in known)]:
         raise ValueError(
             f"unknown {kind} {unknown}; pass a dict of your own, or pick from {[*known]}"
         )
-    return {name: known[name] for name in names}
+    return {label: known[v] if isinstance(v, str) else v for label, v in wanted.items()}
 
 
 def _chunk_size(scenario: Scenario, key: PRNGKeyArray, replicates: int, devices: int) -> int:
@@ -172,8 +202,8 @@ def replicate(key: PRNGKeyArray, scenario: str | Scenario, number: int) -> Data:
 
 def study(
     key: PRNGKeyArray,
-    scenarios: Iterable[str] | Mapping[str, Scenario] = tuple(SCENARIOS),
-    methods: Iterable[str] | Mapping[str, Method] = ("BH", "default"),
+    scenarios: Iterable[str] | Mapping[str, str | Scenario] = tuple(SCENARIOS),
+    methods: Iterable[str] | Mapping[str, str | Method] = ("BH", "posterior"),
     alphas: Sequence[float] = ALPHAS,
     *,
     replicates: int = 50,
@@ -189,12 +219,16 @@ def study(
 
     Args:
         key: Replicate i is drawn from ``fold_in(key, i)``.
-        scenarios: Built-in names, or a dict of functions from a key to ``Data``.
-        methods: Built-in names, or a dict of functions from a key and ``Data`` to q-values.
+        scenarios: Built-in names; or a dict from labels to such names, or to functions from a key
+            to ``Data``.
+        methods: Names in ``METHODS``; or a dict from labels to such names, or to functions from a
+            key and ``Data`` to q-values. One that cannot be traced, as it calls ``discover``, NumPy
+            or R, is called for each replicate in turn, and in every process.
         alphas: The nominal FDRs.
         replicates: How many data sets to draw from each scenario.
         chunk: Replicates vmapped at once, over all devices; by default set by their size.
-        mesh: Shards each chunk over these devices, which may span processes.
+        mesh: Shards each chunk over these devices, which may span processes. Its axes may be of any
+            type.
         store: Keeps finished replicates by scenario name, method name, key and alphas, so
             that a study resumes. ``neurt_jax.FolderStore`` keeps them on disk.
         progress: Called with the share of the study done.
@@ -210,6 +244,8 @@ def study(
     scenarios = _named("scenarios", scenarios, _BUILT_IN)
     methods = _named("methods", methods, METHODS)
     devices = 1 if mesh is None else mesh.size
+    if mesh is not None:
+        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     alphas = [float(alpha) for alpha in alphas]
     if replicates < 1:
         raise ValueError(f"replicates must be at least 1; got {replicates}")
@@ -220,13 +256,20 @@ def study(
     store = {} if store is None else store
     seed = jax.random.key_data(key).tolist()
 
-    def run(scenario: Scenario, method: Method, indices: np.ndarray) -> list:
+    levels, is_traceable = np.array(alphas), dict[tuple[str, str], bool]()
+
+    def run(scenario: str, method: str, indices: np.ndarray) -> list:
         placed: np.ndarray | Array = indices
         if mesh is not None:
             sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
             placed = jax.make_array_from_callback(indices.shape, sharding, indices.__getitem__)
-        measured = _measure(method, mesh, *_draw(scenario, key, placed), np.array(alphas))
-        return np.asarray(measured).tolist()
+        arguments: PyTree = methods[method], mesh, *_draw(scenarios[scenario], key, placed), levels
+        if (scenario, method) not in is_traceable:
+            is_traceable[scenario, method] = _can_be_traced(*arguments)
+        if is_traceable[scenario, method]:
+            return np.asarray(_measure(*arguments)).tolist()
+        keys, data = _draw(scenarios[scenario], key, indices[indices < replicates])
+        return np.array(_measure_in_turn(methods[method], keys, data, levels)).tolist()
 
     cells = []
     pairs = [(scenario, method) for scenario in scenarios for method in methods]
@@ -236,7 +279,8 @@ def study(
         rows = list(store.get(label, []))[:replicates]
         rows = rows[: _done_everywhere(len(rows), mesh)]
         while len(rows) < replicates:
-            rows += run(scenarios[scenario], methods[method], len(rows) + np.arange(size))
+            with jax.set_mesh(None):  # The caller's mesh may have other axes.
+                rows += run(scenario, method, len(rows) + np.arange(size))
             store[label] = rows
             if progress is not None:
                 progress((finished + min(len(rows) / replicates, 1)) / len(pairs))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 
 import neurt_jax as nj
-from neurt_jax.steps.training.loop import plan_training
+from neurt_jax.steps.training.schedule import plan_training
 
 pytestmark = pytest.mark.slow
 

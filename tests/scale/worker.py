@@ -25,6 +25,10 @@ def mesh():
     return jax.make_mesh((jax.device_count(),), ("all",), axis_types=(AxisType.Auto,))
 
 
+def plain_mesh():
+    return jax.make_mesh((jax.device_count(),), ("all",))
+
+
 def fit():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(10_240, 2)).astype(np.float32)
@@ -58,7 +62,9 @@ def resumable(die):
 
 
 JOBS = {
-    "sharded": lambda: fit() | {"cells": study(mesh=mesh() if jax.device_count() > 1 else None)},
+    "sharded": lambda: (
+        fit() | {"cells": study(mesh=plain_mesh() if jax.device_count() > 1 else None)}
+    ),
     "die": lambda: resumable(True),
     "resume": lambda: resumable(False),
 }

@@ -1,12 +1,19 @@
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import neurt_jax as nj
 from neurt_jax import steps
+from neurt_jax.steps.prior.components import strong_components
 from neurt_jax.steps.prior.network import for_training
 from neurt_jax.steps.training.objective import log_mixture_ratio
+
+KEY = jax.random.key(0)
 
 
 def test_the_quick_gradient_of_training_is_jaxs_own():
@@ -42,18 +49,129 @@ def test_the_network_and_its_gradient_are_those_of_a_silu_perceptron():
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-4, 1e-5), *both)
 
 
+def squared_error(output, target, weight):
+    return (output[:, 0] - target) ** 2
+
+
 def test_each_fold_learns_the_mean_of_the_others_and_nothing_of_rows_without_weight():
-    fold = np.random.default_rng(0).permutation(np.arange(660) % 3)
-    target = np.where(np.arange(660) < 600, np.array([1.0, 2.0, 6.0])[fold], 1000)
-    data = steps.Batch(np.zeros((660, 1)), np.zeros((660, 0)), target, np.arange(660) < 600)
-    network = steps.PriorNetwork((), squares=False)
-    start = {"bias": jnp.full((3, 1, 1), 0.0), "linear": jnp.zeros((3, 1, 1))}
-    objective = steps.Objective(network, lambda ab, batch: -((ab[:, 0] - ab[:, 1] - batch[2]) ** 2))
-    budget = steps.Budget(1, 128, None, 0.2, step_share=300.0)
-    data = jax.tree.map(lambda column: jnp.asarray(column, float), data)
-    params, record = jax.jit(steps.train, static_argnums=(4, 5))(
-        jax.random.key(0), start, data, fold, objective, budget
+    rng = np.random.default_rng(0)
+    fold, is_test = rng.permutation(np.arange(660) % 3), rng.permutation(660) < 600
+    target = np.where(is_test, np.array([1.0, 2.0, 6.0])[fold], np.nan)
+    budget = steps.Budget(1, 128, None, 0.2, step_share=600.0)
+    options = {"weight": is_test, "fold": fold, "folds": 3, "budget": budget}
+    trained = steps.train(KEY, nn.Dense(1), squared_error, np.zeros((660, 1)), target, **options)
+    assert trained.record.best_epoch.tolist() == [[1]] * 3
+    wanted = [target[is_test & (fold != k)].mean() for k in range(3)]
+    assert_allclose(trained.params["bias"].ravel(), wanted, atol=0.25)
+
+
+@pytest.fixture(scope="module")
+def sorted_regression():
+    """Sorted by the response, as tables are: batches of neighbours would not find the slopes."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 3)).astype(np.float32)
+    y = x @ np.float32([1, -0.5, 0]) + rng.normal(size=400).astype(np.float32)
+    return x[np.argsort(y)], np.sort(y)
+
+
+@pytest.mark.parametrize(
+    "penalty_of",
+    [
+        lambda ridge: steps.Penalty(ridge),
+        lambda ridge: lambda p: ridge / 800 * (p["kernel"] ** 2).sum(),
+    ],
+    ids=["Penalty", "function"],
+)
+def test_a_sweep_of_the_penalty_is_ridge_regression(sorted_regression, penalty_of):
+    (x, y), network = sorted_regression, nn.Dense(1, use_bias=False)
+
+    def slopes(ridge):
+        optimizer = optax.sgd(optax.linear_schedule(0.1, 0, 400))
+        options = {"optimizer": optimizer, "budget": steps.Budget(100, 100, None)}
+        trained = steps.train(
+            KEY, network, squared_error, x, y, penalty=penalty_of(ridge), **options
+        )
+        return trained.params["kernel"][:, 0]
+
+    ridges = np.float32([0, 1000])
+    wanted = [np.linalg.solve(x.T @ x + ridge / 2 * np.eye(3), x.T @ y) for ridge in ridges]
+    assert_allclose(jax.jit(jax.vmap(slopes))(ridges), wanted, atol=0.01)
+
+
+def test_validation_picks_among_penalties_on_a_fair_sample_of_sorted_rows(sorted_regression):
+    (x, y), budget = sorted_regression, steps.Budget(validation_fraction=0.25)
+    penalties = [steps.Penalty(decay=100), lambda params: 0 * params["bias"].sum()]
+    trained = steps.train(KEY, nn.Dense(1), squared_error, x, y, penalty=penalties, budget=budget)
+    assert trained.record.best_penalty.tolist() == [1]
+    assert_allclose(trained.record.held_out_loss[-1, 0, 1], 1, atol=0.3)  # The noise's variance.
+    assert_allclose(trained.params["kernel"][:, 0], [1, -0.5, 0], atol=0.2)
+
+
+def test_devices_that_share_the_data_do_not_add_up_their_gradients(sorted_regression):
+    def linear_weights(ridge):
+        penalty, network = steps.Penalty(ridge[0]), steps.PriorNetwork()
+        trained = steps.train(KEY, network, squared_error, *sorted_regression, penalty=penalty)
+        return trained.params["linear"][None]
+
+    mesh = jax.make_mesh((1,), ("ridges",), axis_types=(jax.sharding.AxisType.Auto,))
+    specs = dict.fromkeys(("in_specs", "out_specs"), jax.P("ridges"))
+    assert "psum" not in str(
+        jax.make_jaxpr(jax.shard_map(linear_weights, mesh=mesh, **specs))(jnp.ones(1))
     )
-    assert record.best_epoch.tolist() == [[1]] * 3
-    wanted = [target[:600][fold[:600] != k].mean() for k in range(3)]
-    assert_allclose(params["bias"].ravel(), wanted, atol=0.25)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"loss": lambda *arguments: squared_error(*arguments).mean()}, "a value for each test"),
+        ({"data": np.zeros(7)}, "data must have a row for each"),
+        ({"fold": np.arange(8) % 2}, "both fold and folds"),
+        ({"penalty": [steps.Penalty(), steps.Penalty(1)]}, "validation_fraction"),
+    ],
+)
+def test_what_train_cannot_do_is_named(changes, message):
+    arguments = {"loss": squared_error, "x": np.zeros((8, 1)), "data": np.zeros(8)} | changes
+    with pytest.raises(ValueError, match=message):
+        jax.eval_shape(lambda: steps.train(KEY, nn.Dense(1), **arguments))
+
+
+def test_cross_fit_equals_a_loop_over_the_folds(sorted_regression):
+    x, y = sorted_regression
+    fold = np.random.default_rng(0).integers(-1, 3, len(y))
+
+    def fit(number, is_training):
+        return jnp.linalg.lstsq(x * is_training[:, None], y * is_training)[0]
+
+    values, slopes = steps.cross_fit(fit, lambda b, _: {"terms": x * b}, fold, 3)
+    for k in range(3):
+        assert_allclose(slopes[k], np.linalg.lstsq(x[fold != k], y[fold != k])[0], atol=1e-4)
+        assert_allclose(values["terms"][fold == k], x[fold == k] * slopes[k])
+    assert not values["terms"][fold == -1].any()
+    with pytest.raises(ValueError, match="a row for each of the 400 tests"):
+        steps.cross_fit(fit, lambda b, _: b, fold, 3)
+
+
+@pytest.mark.parametrize("rank", [0, 3, 20])
+def test_strong_components_span_the_leading_singular_vectors_and_no_noise(rank):
+    rng = np.random.default_rng(rank)
+    x = rng.normal(size=(1500, rank)) @ rng.normal(size=(rank, 200)) + rng.normal(size=(1500, 200))
+    x[:, -1] *= 3  # One column of a large variance is no component.
+    x = (x - x.mean(0)).astype(np.float32)
+    spare = np.full((100, 200), np.nan, np.float32)
+    projection = jax.jit(strong_components)(np.vstack([x, spare]), np.arange(1600) < 1500)
+    scores = x @ np.asarray(projection)[:, projection.any(0)]
+    assert scores.shape[1] == rank
+    assert_allclose(scores.var(0), 1, rtol=1e-3)
+    if rank:
+        leading = np.linalg.svd(x, full_matrices=False)[0][:, :rank]
+        assert linalg.subspace_angles(scores, leading).max() < 0.01
+
+
+def test_a_projection_moves_into_the_first_weights():
+    network, rng = steps.PriorNetwork(), np.random.default_rng(0)
+    x, projection = (rng.normal(size=shape).astype(np.float32) for shape in ((9, 6), (6, 2)))
+    narrow = network.clone(squares=False)
+    shapes = steps.init_network(narrow, KEY, x @ projection)
+    params = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape).astype(np.float32), shapes)
+    wide = steps.apply_network(network, network.before_projection(params, projection), x)
+    assert_allclose(wide, steps.apply_network(narrow, params, x @ projection), 1e-4, 1e-4)

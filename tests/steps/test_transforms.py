@@ -1,4 +1,4 @@
-"""Every public step under jit and vmap, in float32 and with strict promotion."""
+"""Every public step under jit, vmap and shard_map, in float32 and with strict promotion."""
 
 import inspect
 
@@ -30,16 +30,15 @@ def view(z):
 
 
 def trained(train, z):
-    network, data = steps.PriorNetwork(()), steps.Batch(pairs(z), z[:, None], z, jnp.ones(N))
-    start = steps.init_network(network, KEY, pairs(z))
-    start = jax.tree.map(lambda leaf: jnp.tile(leaf, (2, 1, 1)), start)
-    objective = steps.Objective(
-        network, lambda ab, batch: steps.log_marginal_likelihood(ab, batch[2])
-    )
-    with jax.numpy_dtype_promotion("standard"):  # Optax needs that.
-        return train(
-            KEY, start, data, jnp.arange(N) % 2, objective, steps.Budget(2, max_steps=None)
-        )
+    def loss(log_beta, log_ratio, weight):
+        return -steps.log_marginal_likelihood(log_beta, log_ratio)
+
+    options = {"penalty": steps.Penalty(ridge=z[0] ** 2), "budget": steps.Budget(2, 16, None)}
+    return train(seeded(z), steps.PriorNetwork(()), loss, pairs(z), z, **options)
+
+
+def centred(cross_fit, z):
+    return cross_fit(lambda _, used: z.mean(where=used), lambda m, _: z - m, jnp.arange(N) % 2, 2)
 
 
 CALLS = {
@@ -49,6 +48,7 @@ CALLS = {
     "assign_folds": lambda f, z: f(seeded(z), jnp.arange(N), 3),
     "simes_pvalue": lambda f, z: f(jax.nn.sigmoid(z), jnp.exp(z)),
     "train": trained,
+    "cross_fit": centred,
     "averaged_posterior_log_odds": lambda f, z: f(pairs(z), z),
     "bh": lambda f, z: f(jax.nn.sigmoid(z)),
     "discount_overlap": lambda f, z: f(pairs(z), z, jax.nn.sigmoid(z[0])),
@@ -88,3 +88,12 @@ def test_vmap_equals_a_loop(function):
     batched = jax.jit(jax.vmap(call))(z)
     chex.assert_tree_all_finite(batched)
     chex.assert_trees_all_close(batched, looped, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("function", PUBLIC)
+def test_shard_map_accepts_it_with_the_default_checks(function):
+    """On a mesh with a second axis, along which nothing varies."""
+    call, z = jax.vmap(lambda z: CALLS[function.__name__](function, z)), jnp.zeros((2, N))
+    mesh = jax.make_mesh((1, 1), ("rows", "other"), axis_types=(jax.sharding.AxisType.Auto,) * 2)
+    sharded = jax.shard_map(call, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P("rows"))
+    assert {len(leaf) for leaf in jax.tree.leaves(jax.eval_shape(sharded, z))} == {2}

@@ -9,6 +9,7 @@ import polars as pl
 from narwhals.typing import IntoDataFrame, IntoSeries
 from numpy.typing import ArrayLike
 
+from neurt_jax.analysis.inputs.arrays import array_shape
 from neurt_jax.analysis.inputs.sparse import is_sparse, sparse_columns
 from neurt_jax.errors import InputError, listing, quote
 
@@ -76,11 +77,31 @@ def one_column(argument: str, values: object) -> pl.Series:
     columns = many_columns(argument, values)
     if len(columns) != 1:
         raise InputError(f"{argument} must be one column; got {len(columns)}")
+    if columns[0].dtype == pl.Array:
+        raise InputError(f"{argument} must be one column; got shape {array_shape(columns[0])}")
     return columns[0]
 
 
-def many_columns(argument: str, values: Any) -> list[pl.Series]:  # noqa: ANN401
-    """Covariates. Columns without names are called x1, x2, and so on."""
+def as_covariate(name: str, values: Any) -> pl.Series:  # noqa: ANN401
+    """One column; or for a matrix or a stack of images, a column whose cells are arrays."""
+    if is_sparse(values):
+        values = np.column_stack(sparse_columns(name, values)).astype(float)
+    if nw.dependencies.is_into_series(values) or (array := as_array(name, values)).ndim < 2:
+        return as_series(name, values)
+    if array.shape[1:] == (1,) and array.dtype.kind not in "iu":
+        return as_series(name, array[:, 0])
+    if array.dtype.kind not in "fiub" or not array.size:
+        raise InputError(
+            f"{name} has shape {array.shape}, and so must hold numbers; got {array.dtype}. Give "
+            "text as a column of its own"
+        )
+    if np.ma.is_masked(array) or array.dtype.kind == "b" or array.dtype == np.float16:
+        array = np.ma.filled(array.astype(np.float64), np.nan)
+    return pl.Series(name, np.ascontiguousarray(array, array.dtype.newbyteorder("=")))
+
+
+def many_columns(argument: str, values: Any, *, whole: bool = False) -> list[pl.Series]:  # noqa: ANN401
+    """Covariates. A matrix's columns are called x1, x2, and so on, unless it is kept ``whole``."""
     if values is None:
         return []
     if is_sparse(values):
@@ -88,7 +109,7 @@ def many_columns(argument: str, values: Any) -> list[pl.Series]:  # noqa: ANN401
     if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
         raise InputError(f"{argument} must hold the values themselves; got {values!r}")
     if isinstance(values, Mapping) or nw.dependencies.is_pandas_like_dataframe(values):
-        columns = [as_series(str(name), column) for name, column in values.items()]
+        columns = [as_covariate(str(name), column) for name, column in values.items()]
     elif isinstance(values, pl.DataFrame):
         columns = values.get_columns()
     elif nw.dependencies.is_into_dataframe(values):
@@ -97,8 +118,8 @@ def many_columns(argument: str, values: Any) -> list[pl.Series]:  # noqa: ANN401
         columns = [as_series(_own_name(argument, values), values)]
     else:
         array = as_array(argument, values)
-        if array.ndim != 2:
-            return [as_series(argument, array)]
+        if array.ndim != 2 or whole:
+            return [as_covariate(argument, array)]
         columns = [as_series(f"{argument}{i + 1}", column) for i, column in enumerate(array.T)]
     names = [column.name for column in columns]
     if len(set(names)) < len(names):

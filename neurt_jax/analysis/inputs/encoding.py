@@ -1,15 +1,26 @@
 """Table columns as a numeric matrix, by rules that are learnt once and kept in the model."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from neurt_jax.analysis.inputs.arrays import (
+    Entry,
+    array_shape,
+    check_shapes,
+    entries,
+    require_complete,
+    require_shape,
+)
 from neurt_jax.analysis.inputs.cells import is_opaque, parse_numbers, require_numbers, tidy
 from neurt_jax.errors import InputError, bad_rows, listing, quote
 from neurt_jax.options import setting
+from neurt_jax.procedures.config import DEFAULT, Config
 from neurt_jax.procedures.model import Model
+from neurt_jax.procedures.sample import Structure
 
 MAX_LEVELS = 500
 MAX_FEATURES = 20_000
@@ -41,6 +52,16 @@ class Column(NamedTuple):
     offset: float = 0.0
     unit: float = 1.0
     """The feature is (value - offset) / unit: the value itself, unless float32 would blur it."""
+    array: str | None = None
+    """If it is one entry of a covariate that has an array for each test, that covariate's name."""
+    shape: tuple[int, ...] = ()
+    integer_type: str | None = None
+    """With ``shape``, what each of those arrays is."""
+
+    @property
+    def owner(self) -> str:
+        """The covariate that it was made from."""
+        return self.array or self.name
 
     @property
     def features(self) -> list[str]:
@@ -80,14 +101,21 @@ class Covariates(NamedTuple):
     @property
     def owners(self) -> list[str]:
         """The covariate that each feature was made from."""
-        return [rule.name for part in self.encoding for rule in part for _ in rule.features]
+        return [rule.owner for part in self.encoding for rule in part for _ in rule.features]
+
+    @property
+    def structure(self) -> Structure:
+        """Of one test's x. Several covariates lie side by side."""
+        rules = self.encoding.x
+        if rules and rules[0].array and len({rule.owner for rule in rules}) == 1:
+            return Structure(rules[0].shape, rules[0].integer_type)
+        return Structure(self.x.shape[1:])
 
     def tags(self) -> np.ndarray:
         """Positions of the features that are 0 or 1, leaving out flags of missing values."""
         low, high = self.matrix == 0, self.matrix == 1
-        is_tag = [
-            n != f"{owner} is missing" for n, owner in zip(self.names, self.owners, strict=True)
-        ]
+        rules = (rule for part in self.encoding for rule in part)
+        is_tag = [name != f"{rule.name} is missing" for rule in rules for name in rule.features]
         return np.flatnonzero(
             (low | high).all(0) & low.any(0) & high.any(0) & np.array(is_tag, bool)
         )
@@ -150,11 +178,41 @@ def _check_size(encoding: Encoding, tests: int) -> None:
 
 
 def learn_covariates(
-    x: Sequence[pl.Series], aux: Sequence[pl.Series], tested: np.ndarray, decimal: str | None
+    x: Sequence[pl.Series],
+    aux: Sequence[pl.Series],
+    tested: np.ndarray,
+    decimal: str | None,
+    config: Config = DEFAULT,
 ) -> tuple[Covariates, list[str]]:
     """Learn an encoding from the tested rows, and apply it. Also gives any warnings."""
-    encoding = Encoding(*(tuple(_learn_column(c, tested, decimal) for c in p) for p in (x, aux)))
-    return _encode(encoding, [*x, *aux], tested, decimal)
+    check_shapes(x, aux, config)
+    as_is = config.scaling == "none"
+    if as_is:
+        require_complete(x, tested, decimal)
+
+    def learn(entry: Entry, keeps_units: bool) -> Column:
+        rule = _learn_column(entry.column, tested, decimal)
+        rule = rule._replace(offset=0.0, unit=1.0) if keeps_units else rule
+        return _of_entry(rule, entry)
+
+    x_entries, aux_entries = _entries(x), _entries(aux)
+    encoding = Encoding(
+        tuple(learn(entry, as_is) for entry in x_entries),
+        tuple(learn(entry, False) for entry in aux_entries),
+    )
+    return _encode(encoding, [entry.column for entry in x_entries + aux_entries], tested, decimal)
+
+
+def _entries(columns: Sequence[pl.Series]) -> list[Entry]:
+    if (count := sum(math.prod(array_shape(column)[1:]) for column in columns)) > MAX_FEATURES:
+        raise InputError(
+            f"the covariates make {count:,} features, and the limit is {MAX_FEATURES:,}. Use fewer"
+        )
+    return [entry for column in columns for entry in entries(column)]
+
+
+def _of_entry(rule: Column, entry: Entry) -> Column:
+    return rule._replace(array=entry.array, shape=entry.shape, integer_type=entry.integer_type)
 
 
 def encode_for_model(
@@ -168,23 +226,34 @@ def encode_for_model(
 
     A model from ``fit`` knows no names, and takes numeric columns in order.
     """
+    parts = _entries(x), _entries(aux)
+    by_name = {entry.column.name: entry.column for part in parts for entry in part}
     if model.encoding is None:
-        if (len(x), len(aux)) != (model.x_columns, model.aux_columns):
+        if (counts := tuple(map(len, parts))) != (model.x_columns, model.aux_columns):
             raise InputError(
                 f"the model needs {model.x_columns} covariates and {model.aux_columns} auxiliary "
-                f"features, in the order it was fitted to; got {len(x)} and {len(aux)}"
+                f"features, in the order it was fitted to; got {counts[0]} and {counts[1]}"
             )
-        for column in (*x, *aux):
+        if model.structure is not None and len(x) == 1:
+            require_shape(x[0], model.structure.shape)
+        columns = [entry.column for part in parts for entry in part]
+        for column in columns:
             if (bad := tested & ~np.isfinite(require_numbers(column, decimal))).any():
                 raise bad_rows(column.name, "must be finite for this model", bad, column)
         # This model has learnt the values in their own units.
-        as_given = Encoding(*(tuple(Column(column.name) for column in part) for part in (x, aux)))
-        return _encode(as_given, [*x, *aux], tested, decimal)
-    by_name = {column.name: column for column in (*x, *aux)}
-    names = [rule.name for part in model.encoding for rule in part]
-    if absent := [name for name in names if name not in by_name]:
+        rules = (tuple(_of_entry(Column(e.column.name), e) for e in part) for part in parts)
+        return _encode(Encoding(*rules), columns, tested, decimal)
+    needed = [rule for part in model.encoding for rule in part]
+    shapes = {rule.array: rule.shape for rule in needed if rule.array}
+    for column in (*x, *aux):
+        if column.name in shapes:
+            require_shape(column, shapes[column.name])
+    if absent := dict.fromkeys(rule.owner for rule in needed if rule.name not in by_name):
         raise InputError(f"the model needs the covariates {listing(absent)}, which are not here")
-    return _encode(model.encoding, [by_name[name] for name in names], tested, decimal)
+    if model.structure is not None:
+        used = {rule.owner for rule in model.encoding.x}
+        require_complete([c for c in (*x, *aux) if c.name in used], tested, decimal)
+    return _encode(model.encoding, [by_name[rule.name] for rule in needed], tested, decimal)
 
 
 def _in_float32(values: np.ndarray, rule: Column) -> tuple[np.ndarray, int]:

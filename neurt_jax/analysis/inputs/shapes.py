@@ -44,7 +44,7 @@ def as_rows(name: str, values: Any, shape: Shape | None) -> Any:  # noqa: ANN401
         return values
     array, size = as_array(name, values), math.prod(shape)
     part, columns = array.shape[: len(shape)], array.shape[len(shape) :]
-    if part == shape and len(columns) <= 1:
+    if part == shape:
         return array.reshape(size, *columns)
     if array.ndim in (1, 2) and len(array) == size:
         return array

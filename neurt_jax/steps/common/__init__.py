@@ -1,1 +1,1 @@
-"""What several steps use: folds and random orders, array operations, and comparing settings."""
+"""What several steps use: folds, array operations, loops, and looking into settings."""

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from neurt_jax.blocks import by_blocks, spans
+from neurt_jax.steps.common import loops
 
 Values: TypeAlias = Any
 """An array of either library."""
@@ -25,6 +26,11 @@ def special(xp: ModuleType) -> ModuleType:
     return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
+def by_row(mask: Array, values: Array) -> Array:
+    """``mask``, with an axis of length 1 for each further axis of ``values``."""
+    return jnp.expand_dims(mask, range(mask.ndim, values.ndim))
+
+
 def cummax(values: Values, xp: ModuleType) -> Values:
     """The running maximum."""
     return np.maximum.accumulate(values) if xp is np else jax.lax.cummax(values)
@@ -33,7 +39,7 @@ def cummax(values: Values, xp: ModuleType) -> Values:
 def fori_loop(count: Values, body: Callable[..., Values], start: Values, xp: ModuleType) -> Values:
     """``jax.lax.fori_loop`` from 0."""
     if xp is not np:
-        return jax.lax.fori_loop(0, count, body, start)
+        return loops.fori_loop(0, count, body, start)
     for index in range(count):
         start = body(index, start)
     return start
@@ -50,7 +56,7 @@ def map_sorted(
         result[order] = function(ordered, np.arange(1.0, len(values) + 1))[last_ties]
         return result
     ordered, last_ties = _sort_with_ties(values)
-    return function(ordered, jnp.arange(1, len(values) + 1).astype(ordered.dtype))[last_ties]
+    return function(ordered, jnp.arange(1, values.size + 1).astype(ordered.dtype))[last_ties]
 
 
 def step_up(function: Callable[[Values, Values], Values], values: Values, xp: ModuleType) -> Values:
@@ -105,7 +111,13 @@ def _flip_negatives(bits: Array) -> Array:
 
 def _sort_with_ties(values: Array) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
     ordered = sort(values)
-    return ordered, jnp.searchsorted(_as_integers(ordered), _as_integers(values), side="right") - 1
+    among, wanted = _as_integers(ordered), _as_integers(values)
+    if not jax.export.is_symbolic_dim(values.size):
+        return ordered, jnp.searchsorted(among, wanted, side="right") - 1
+    # A search needs to know the length. This takes a second sort instead.
+    places, is_last = jnp.arange(values.size), among != jnp.roll(among, -1)
+    last_ties = jax.lax.cummin(jnp.where(is_last, places, places[-1]), reverse=True)
+    return ordered, jnp.zeros_like(places).at[jnp.argsort(wanted)].set(last_ties)
 
 
 def solve_positive(matrix: Float[Array, "p p"], vector: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -119,7 +131,7 @@ def solve_positive(matrix: Float[Array, "p p"], vector: Float[Array, " p"]) -> F
         others = rows - rows[:, i, None] * pivot[None]
         return jnp.where((jnp.arange(len(rows)) == i)[:, None], pivot[None], others)
 
-    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+    return loops.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
 
 
 def materialised(parameters: PyTree) -> PyTree:

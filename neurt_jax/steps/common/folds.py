@@ -1,11 +1,18 @@
-"""Cross-fitting folds, and random orders of tests.
+"""Cross-fitting, its folds, and random orders of tests.
 
-They come from hashes of the tests' numbers, so rows that ``where`` leaves out change nothing.
+Folds and orders come from hashes of the tests' numbers, so rows that ``where`` leaves out change
+nothing.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+
+from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.arrays import by_row
+from neurt_jax.steps.common.tracing import require_static
 
 Count = int | Array
 """Static, or traced."""
@@ -72,6 +79,59 @@ def assign_folds(
     return bucket_folds(bucket_sizes(key, groups, where), folds)[buckets(key, groups)]
 
 
+def cross_fit(
+    fit: Callable[[Int[Array, ""], Bool[Array, " n"]], PyTree],
+    predict: Callable[[PyTree, Bool[Array, " n"]], PyTree],
+    fold: Int[Array, " n"],
+    folds: int,
+) -> tuple[PyTree, PyTree]:
+    """Fit a model without each fold, and give every test the values of the model that left it out.
+
+    Args:
+        fit: ``fit(number, is_training)`` gives a model, which is any pytree of arrays. It must use
+            the statistics of those tests alone for which ``is_training`` is true.
+        predict: ``predict(model, is_held_out)`` gives a pytree of arrays with a row for every test.
+            Only the held-out rows are kept, so the others need not be computed.
+        fold: Each test's fold, from 0, as `assign_folds` gives it. A test whose fold is none of
+            the ``folds`` is always for training, and gets zeros.
+        folds: How many folds there are.
+
+    Returns:
+        Each test's out-of-fold values, and the models, stacked along a new first axis.
+
+    Examples:
+        >>> z, fold = jnp.array([1.0, 3.0, 10.0, 20.0]), jnp.array([0, 0, 1, 1])
+        >>> fit = lambda number, is_training: z.mean(where=is_training)
+        >>> centred, means = cross_fit(fit, lambda mean, is_held_out: z - mean, fold, 2)
+        >>> centred.tolist(), means.tolist()
+        ([-14.0, -12.0, 8.0, 18.0], [15.0, 2.0])
+    """
+    require_static(folds=folds)
+    fold = jnp.asarray(fold, int)
+    models = jax.lax.map(lambda number: fit(number, fold != number), jnp.arange(folds))
+
+    @jax.jit  # So that it is traced once, for its shapes and for the loop.
+    def held_out_values(number: Array) -> PyTree:
+        return predict(jax.tree.map(lambda leaf: leaf[number], models), fold == number)
+
+    def zeros(values: Array) -> Array:
+        if values.shape[:1] != fold.shape:
+            raise ValueError(
+                f"predict must give a row for each of the {len(fold)} tests, held out or not; "
+                f"got shape {values.shape}"
+            )
+        return jnp.zeros(values.shape, values.dtype)
+
+    def add_fold(values: PyTree, number: Array) -> tuple[PyTree, None]:
+        def keep(new: Array, old: Array) -> Array:
+            return jnp.where(by_row(fold == number, new), new, old)
+
+        return jax.tree.map(keep, held_out_values(number), values), None
+
+    start = jax.tree.map(zeros, held_out_values.eval_shape(jnp.zeros((), int)))
+    return loops.scan(add_fold, start, jnp.arange(folds))[0], models
+
+
 def first_rows(where: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
     """The positions of the first ``length`` true rows, filled out with that of the very first."""
     place = jnp.where(where, jnp.cumsum(where) - 1, length)
@@ -96,5 +156,5 @@ def shuffled_rows(
         swapped = _hash(jnp.maximum(rank, partner) + offset, salt) & 1
         return jnp.where(swapped, partner, rank), None
 
-    rank, _ = jax.lax.scan(swap, rank, (salts, salts % count))
+    rank, _ = loops.scan(swap, rank, (salts, salts % count))
     return first_rows(where, len(where))[rank]

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.tracing import require_static
 from neurt_jax.steps.densities.null import Alternative, extremeness
 
 # Shifts and fitted z stay within this; the largest ratio, exp(50), then fits float32.
@@ -61,6 +63,7 @@ def flat_mixture(
         >>> flat_mixture("greater", shifts=5).mass.round(2).tolist()[:2]
         [0.0, 0.0]
     """
+    require_static(shifts=shifts, min_shift=min_shift)
     grid, trapezoid = (
         np.linspace(-MAX_SHIFT, MAX_SHIFT, shifts),
         np.r_[0.5, [1] * (shifts - 2), 0.5],
@@ -199,4 +202,4 @@ def refit_mixture(
         counts += imagined
         return counts / counts.sum()
 
-    return mixture._replace(mass=jax.lax.fori_loop(0, iterations, step, mixture.mass))
+    return mixture._replace(mass=loops.fori_loop(0, iterations, step, mixture.mass))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erf, ndtr
 from jaxtyping import Array, Bool, Float
 
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import Values, special
 from neurt_jax.steps.common.folds import shuffled_rows
 
@@ -73,7 +74,7 @@ def empirical_null(
             null.sd * jax.lax.rsqrt(1 / variance - 1 / _WINDOW**2),
         )
 
-    return jax.lax.fori_loop(0, _ITERATIONS, refine, Null(middle, (high - low) / _IQR_OF_NORMAL))
+    return loops.fori_loop(0, _ITERATIONS, refine, Null(middle, (high - low) / _IQR_OF_NORMAL))
 
 
 def signs(alternative: Alternative) -> tuple[int, ...]:

@@ -1,11 +1,11 @@
 """An imperfect null. Shifts too small to be signals belong to f0."""
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, refit_mixture
 from neurt_jax.steps.densities.null import Alternative, extremeness
 
@@ -41,6 +41,7 @@ def learn_null_shifts(
         Nine shifts and their mass g, as a `Mixture` whose `signal_share` is 0.
 
     Examples:
+        >>> import jax
         >>> g = learn_null_shifts(0.3 + jax.random.normal(jax.random.key(0), (20_000,)))
         >>> bool(0.2 < g.shifts @ g.mass < 0.35)
         True
@@ -70,7 +71,7 @@ def learn_null_shifts(
         mass = mass * jnp.matmul(responsibility, kernel, precision="highest") + _EXACT_SHARE * exact
         return jnp.maximum(mass / mass.sum(), _FLOOR * start)
 
-    mass = jax.lax.fori_loop(0, _ITERATIONS, step, start)[: len(small)]
+    mass = loops.fori_loop(0, _ITERATIONS, step, start)[: len(small)]
     return Mixture(jnp.asarray(small, z.dtype), mass / mass.sum(), jnp.zeros((), z.dtype))
 
 

@@ -1,12 +1,13 @@
 """Predictive recursion (Newton 2002) for the share of signals and their shifts."""
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.folds import shuffled_rows
+from neurt_jax.steps.common.tracing import require_auto_mesh, require_static
 from neurt_jax.steps.densities.mixture import (
     MAX_SHIFT,
     Mixture,
@@ -45,9 +46,11 @@ def sweep_order(
         A row of test numbers for each step.
 
     Examples:
+        >>> import jax
         >>> sweep_order(jax.random.key(0), 1000, sweeps=2, max_steps=100).shape
         (100, 20)
     """
+    require_static(n=n, sweeps=sweeps, max_steps=max_steps)
     where = jnp.ones(n, bool) if where is None else where
     most = min(n * sweeps, max_steps or n * sweeps)
     step, place = np.ogrid[:most, : min(-(-n * sweeps // most), _MAX_BATCH)]
@@ -84,12 +87,14 @@ def predictive_recursion(
         f1, and the share of signals.
 
     Examples:
+        >>> import jax
         >>> z = jax.random.normal(jax.random.key(0), (2000,)).at[:600].add(4)
         >>> order = sweep_order(jax.random.key(1), len(z))
         >>> mixture = predictive_recursion(z, order, flat_mixture(min_shift=1.0))
         >>> round(float(mixture.signal_share), 1)
         0.3
     """
+    require_auto_mesh(z)
     chex.assert_rank(z, {1, 2})
     chex.assert_rank(order, 2, exception_type=ValueError)
     start = flat_mixture(dtype=z.dtype) if start is None else start
@@ -129,10 +134,10 @@ def predictive_recursion(
         null = jnp.ones_like(weight)
         if null_shifts is not None:
             null = ratios(values, null_shifts.shifts) @ null_shifts.mass
-        mass, _ = jax.lax.scan(step, mass, (ratios(values, start.shifts), null, weight))
+        mass, _ = loops.scan(step, mass, (ratios(values, start.shifts), null, weight))
         return jnp.maximum(mass / mass.sum(), floor), None
 
     blocks = visits.reshape(-1, length, *visits.shape[1:]), weights.reshape(-1, length, batch)
-    state, _ = jax.lax.scan(block, state, blocks)
+    state, _ = loops.scan(block, state, blocks)
     signal_share = state[:-1].sum()
     return Mixture(start.shifts, state[:-1] / signal_share, signal_share)

@@ -33,7 +33,7 @@ class Snapshot:
             )
         leaves, self._tree = jax.tree.flatten(state)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            raise ValueError("network must be built outside jit and vmap, as a Config is static")
+            raise ValueError("network must be static; build it outside jit and vmap")
         owners = [
             (_joined(path), variable)
             for path, variable in variables
@@ -76,8 +76,9 @@ class Snapshot:
         try:
             return module(x, **keywords)
         except TypeError as error:
+            count = " by ".join(map(str, x.shape[1:]))
             raise ValueError(
-                f"network {self.name} failed on {x.shape[-1]} features. It must take one for each "
+                f"network {self.name} failed on {count} features. It must take one for each "
                 f"column of x and aux, with categories and gaps encoded ({error})"
             ) from error
 

@@ -1,19 +1,18 @@
 """Networks from covariates to a Beta prior.
 
-A prior network is any flax module that maps (batch, d) to (batch, 2): log a and log b.
+A prior network is any flax module that maps a batch of covariates to (batch, 2): log a and log b.
 If its ``__call__`` has a ``train`` argument, it is told whether it is being trained, and
 then has a ``"dropout"`` random stream.
 """
 
 import inspect
-from collections.abc import Callable
+import itertools
 from typing import Any, TypeAlias, cast
 
-import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from neurt_jax.steps.common.arrays import materialised
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
@@ -49,17 +48,27 @@ _reverse_only_product.defvjp(
 )
 
 
-class _Layer(nn.Module):
-    """``nn.Dense`` with the tests in the last axis, where a CPU's vector units can reach them."""
+def _from_rows(kernel: Array, x: Float[Array, "n d"]) -> Float[Array, "width n"]:
+    return (x @ kernel).T
 
-    width: int
-    product: Callable[[Array, Array], Array]
+
+# Left alone, XLA transposes the covariates and not the far smaller result, at twice the cost.
+_reverse_only_from_rows = jax.custom_vjp(_from_rows)
+_reverse_only_from_rows.defvjp(
+    lambda kernel, x: (jax.lax.optimization_barrier(x @ kernel).T, x),
+    lambda x, cotangent: ((cotangent @ x).T, None),
+)
+
+
+class _Layer(nn.Module):
+    """The parameters of an ``nn.Dense``."""
+
+    shape: tuple[int, int]
 
     @nn.compact
-    def __call__(self, x: Float[Array, "d n"]) -> Float[Array, "width n"]:
-        kernel = self.param("kernel", nn.initializers.lecun_normal(), (len(x), self.width), "f4")
-        bias = self.param("bias", nn.initializers.zeros, (self.width,), "f4")
-        return self.product(kernel, x) + bias[:, None]
+    def __call__(self) -> tuple[Array, Array]:
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), self.shape, "f4")
+        return kernel, self.param("bias", nn.initializers.zeros, self.shape[1:], "f4")
 
 
 @jax.custom_jvp
@@ -87,15 +96,23 @@ class PriorNetwork(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "n d"]) -> Float[Array, "n 2"]:
-        d, zeros = x.shape[1], nn.initializers.zeros
-        log_odds = self.param("bias", zeros, (1,)) + x @ self.param("linear", zeros, (d,))
+        # Units have the tests in their last axis, where a CPU's vector units can reach them.
+        in_training, zeros = type(self) is _InTraining, nn.initializers.zeros
+        from_rows = _reverse_only_from_rows if in_training else _from_rows
+        product = _reverse_only_product if in_training else _product
+        if x.ndim != 2:
+            raise ValueError(f"PriorNetwork takes covariates of shape (n, d); got {x.shape}")
+        d = x.shape[1]
+        log_odds = self.param("bias", zeros, (1,))
+        log_odds += from_rows(self.param("linear", zeros, (d,))[:, None], x)[0]
         if self.squares:
-            log_odds += (x**2 - 1) @ self.param("squared", zeros, (d,)) * 0.5**0.5
+            squared = self.param("squared", zeros, (d,))
+            log_odds += from_rows(squared[:, None], x**2 - 1)[0] * 0.5**0.5
+        units = x
+        for layer, shape in enumerate(itertools.pairwise((d, *self.hidden))):
+            kernel, bias = _Layer(shape, name=f"hidden_{layer}" if layer else "entry")()
+            units = _silu((product if layer else from_rows)(kernel, units) + bias[:, None])
         if self.hidden:
-            units, product = x.T, _reverse_only_product if type(self) is _InTraining else _product
-            for layer, width in enumerate(self.hidden):
-                name = f"hidden_{layer}" if layer else "entry"
-                units = _silu(_Layer(width, product, name=name)(units))
             log_odds += product(self.param("exit", zeros, (self.hidden[-1],))[:, None], units)[0]
         # a b is held fixed, which is cheaper than holding a + b and as arbitrary.
         return jnp.stack([2 + log_odds / 2, 2 - log_odds / 2], axis=-1)
@@ -117,9 +134,19 @@ class PriorNetwork(nn.Module):
             kept["entry"] = params["entry"] | {"kernel": params["entry"]["kernel"][..., count:, :]}
         return params | kept
 
+    @nn.nowrap
+    def before_projection(self, params: Params, projection: Float[Array, "d k"]) -> Params:
+        """Parameters for x, from those of a network without squares for ``x @ projection``."""
+        params = params | {"linear": projection @ params["linear"]}
+        if self.squares:
+            params["squared"] = jnp.zeros_like(params["linear"])
+        return params | {
+            "entry": params["entry"] | {"kernel": projection @ params["entry"]["kernel"]}
+        }
+
 
 class _InTraining(PriorNetwork):
-    """The same function, with a quicker gradient and no forward derivative."""
+    """The same function, with a quicker gradient in its parameters, and no other derivative."""
 
 
 def for_training(network: nn.Module) -> nn.Module:
@@ -146,11 +173,31 @@ def _mode(network: nn.Module, train: bool) -> dict[str, Any]:
     return {"train": train} if "train" in inspect.signature(network.__call__).parameters else {}
 
 
-def init_network(network: Network, key: PRNGKeyArray, x: Float[Array, "n d"]) -> Params:
+def float_type(x: Array) -> jnp.dtype:
+    """The precision of ``x``; float32 for integers."""
+    return x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jnp.dtype(jnp.float32)
+
+
+def fresh_params(
+    network: nn.Module, key: PRNGKeyArray, x: Array, *, is_prior: bool = False
+) -> Params:
+    """``init_network``, for a network with any output unless it ``is_prior``."""
+    output, variables = network.init_with_output(key, x[:1], **_mode(network, False))
+    if is_prior and jnp.shape(output) != (1, 2):
+        raise ValueError(
+            "network must map a batch of covariates to (batch, 2), holding log a and log b; "
+            f"for a batch of 1 it gave shape {jnp.shape(output)}"
+        )
+    if set(variables) != {"params"}:
+        raise ValueError(f"network must have parameters and no other state; has {[*variables]}")
+    return jax.tree.map(lambda leaf: leaf.astype(float_type(x)), variables["params"])
+
+
+def init_network(network: Network, key: PRNGKeyArray, x: Shaped[Array, "n ..."]) -> Params:
     """Fresh parameters, in the precision of ``x``.
 
     Args:
-        network: A flax module from (batch, d) to (batch, 2).
+        network: A flax module from a batch of covariates to (batch, 2).
         key: The source of the randomness.
         x: Covariates, of which only the shape and type count.
 
@@ -161,39 +208,30 @@ def init_network(network: Network, key: PRNGKeyArray, x: Float[Array, "n d"]) ->
         >>> init_network(PriorNetwork(), jax.random.key(0), jnp.ones((8, 3)))["linear"].shape
         (3,)
     """
-    chex.assert_rank(x, 2, exception_type=ValueError)
-    network = as_linen(network)
-    output, variables = network.init_with_output(key, x[:1], **_mode(network, False))
-    if jnp.shape(output) != (1, 2):
-        raise ValueError(
-            "network must map (batch, d) to (batch, 2), holding log a and log b; "
-            f"for a batch of 1 it gave shape {jnp.shape(output)}"
-        )
-    if set(variables) != {"params"}:
-        raise ValueError(f"network must have parameters and no other state; has {[*variables]}")
-    return jax.tree.map(lambda leaf: leaf.astype(x.dtype), variables["params"])
+    if x.ndim < 2:
+        raise ValueError(f"x must have a row for each test, as (n, d) has; got shape {x.shape}")
+    return fresh_params(as_linen(network), key, x, is_prior=True)
 
 
 def apply_network(
-    network: Network, params: Params, x: Float[Array, "n d"], key: PRNGKeyArray | None = None
+    network: Network, params: Params, x: Shaped[Array, "n ..."], key: PRNGKeyArray | None = None
 ) -> Float[Array, "n 2"]:
-    """(log a, log b) for each row. A ``key`` switches to training mode.
+    """The network's output for each row: for a prior network, (log a, log b).
 
     Args:
-        network: A flax module from (batch, d) to (batch, 2).
+        network: A flax module.
         params: Its parameters.
         x: Scaled covariates.
-        key: For dropout.
+        key: For dropout. Giving one switches to training mode.
 
     Returns:
-        An array of shape (n, 2), in the precision of ``x``.
+        The output, in the precision of ``x``.
 
     Examples:
         >>> network, x = PriorNetwork(), jnp.ones((1, 3))
         >>> apply_network(network, init_network(network, jax.random.key(0), x), x).tolist()
         [[2.0, 2.0]]
     """
-    chex.assert_rank(x, {1, 2})
     return network_output(as_linen(network), materialised(params), x, key)
 
 
@@ -201,4 +239,5 @@ def network_output(network: nn.Module, params: Params, x: Array, key: Array | No
     """``apply_network``, for parameters that XLA cannot take for constants."""
     rngs = None if key is None else {"dropout": key}
     output = network.apply({"params": params}, x, rngs=rngs, **_mode(network, key is not None))
-    return cast(Array, output).astype(x.dtype)
+    is_float = jnp.issubdtype(x.dtype, jnp.floating)
+    return cast(Array, output).astype(x.dtype if is_float else jax.tree.leaves(params)[0].dtype)

@@ -3,11 +3,11 @@
 from statistics import NormalDist
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import sort
 from neurt_jax.steps.common.folds import first_rows
 
@@ -27,6 +27,11 @@ class Scaler(NamedTuple):
         scores = x if self.knots is None else _normal_scores(x, self.knots)
         return (scores - self.centre[None]) / self.scale[None]
 
+    def after_unscaled(self, columns: int) -> "Scaler":
+        """For a matrix with this many more columns in front, which are left as they are."""
+        centre = jnp.pad(self.centre, (columns, 0))
+        return Scaler(self.knots, centre, jnp.pad(self.scale, (columns, 0), constant_values=1))
+
 
 def _normal_scores(x: Array, knots: Array) -> Array:
     """A sum of ramps between the knots. Tied knots make a step, crossed halfway at the tie."""
@@ -38,7 +43,7 @@ def _normal_scores(x: Array, knots: Array) -> Array:
 
     # Unrolled, XLA would copy all the ramps into every kernel that reads the result.
     start = jnp.zeros(x.shape, jnp.result_type(x, knots))
-    climbed, _ = jax.lax.scan(climb, start, (knots[:-1, None], knots[1:, None]))
+    climbed, _ = loops.scan(climb, start, (knots[:-1, None], knots[1:, None]))
     return _MAX_SCORE * (2 * climbed / (len(knots) - 1) - 1)
 
 

@@ -88,19 +88,19 @@ def weighted_qvalues(
 def _weighted(p: Values, weight: Values, where: Values, xp: ModuleType) -> tuple[Values, ...]:
     """p / weight, the weights, and the count of tests."""
     if where is None and weight is None:
-        return p, xp.broadcast_to(xp.ones((), p.dtype), p.shape), len(p)
+        return p, xp.broadcast_to(xp.ones((), p.dtype), p.shape), p.size
     weight = xp.ones_like(p) if weight is None else xp.asarray(weight)
     if where is None:
-        return p / weight, weight, len(p)
+        return p / weight, weight, p.size
     # Rows that are left out take ranks too, so their u must lower no q-value from the last rank.
-    u = xp.where(where, xp.minimum(p / xp.where(where, weight, 1), 2), 2 * len(p))
+    u = xp.where(where, xp.minimum(p / xp.where(where, weight, 1), 2), 2 * p.size)
     return u, xp.where(where, weight, 0), xp.maximum(where.sum(), 1).astype(p.dtype)
 
 
 def _holm(u: Values, weight: Values, absent: Values, fold: Values, xp: ModuleType) -> Values:
     """The running maximum, within each fold, of u times the share of its weight that is left."""
     order = xp.argsort(u)
-    fold = xp.zeros(len(u), int) if fold is None else xp.asarray(fold)
+    fold = xp.zeros(u.size, int) if fold is None else xp.asarray(fold)
     u, weight, fold = u[order], weight[order], fold[order]
 
     def one_fold(number: Values, adjusted: Values) -> Values:
@@ -140,7 +140,7 @@ def simes_pvalue(
     weight = _EVEN_SHARE + (1 - _EVEN_SHARE) * weight / xp.maximum(mean, 1e-30)
     u, _, n = _weighted(p, weight, where, xp)
     ordered = np.sort(u) if xp is np else sort(u)
-    return xp.minimum((n * ordered / xp.arange(1, len(p) + 1).astype(u.dtype)).min(), 1)
+    return xp.minimum((n * ordered / xp.arange(1, p.size + 1).astype(u.dtype)).min(), 1)
 
 
 def global_null_pvalue(

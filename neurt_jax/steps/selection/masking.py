@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfinv, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from neurt_jax.steps.common.tracing import require_static
 from neurt_jax.steps.densities.null import Alternative, tail_areas
 
 # The model sees only the cell that a pair falls in, so rounding cannot tell the two
@@ -31,6 +32,7 @@ class Mask:
     blue_end: float = 0.999
 
     def __post_init__(self) -> None:
+        require_static(mask=self)
         if not 0 < self.red_end <= self.blue_start < self.blue_end <= 1:
             raise ValueError(f"mask needs 0 < red_end <= blue_start < blue_end <= 1; got {self}")
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import Values
 from neurt_jax.steps.densities.bands import Bands, Tilt
 from neurt_jax.steps.densities.mixture import Mixture
@@ -63,7 +64,10 @@ def tail_ratios(mixture: Mixture, tilt: Tilt, alternative: Alternative) -> Float
 
 
 def choose_threshold(
-    prior_mean: Float[Array, " m"], counts: Float[Array, " m"], level: float, correction: Correction
+    prior_mean: Float[Array, " m"],
+    counts: Float[Array, " m"],
+    level: float | Array,
+    correction: Correction,
 ) -> Float[Array, ""]:
     """The log of m f1 / phi at about which the correction stops rejecting.
 
@@ -92,7 +96,7 @@ def choose_exponent(
     log_threshold: Float[Array, " m"],
     p: Float[Array, " m"],
     counts: Float[Array, " m"],
-    level: float,
+    level: float | Array,
 ) -> Float[Array, ""]:
     """The exponent that gains most discoveries in the far tail, less a standard error of that gain.
 
@@ -102,7 +106,7 @@ def choose_exponent(
     tests = jnp.maximum(counts.sum(), 1)
     slope = level * _STRICTNESS / tests
     # BH's count is the largest fixed point of this map, which needs no sort.
-    by_bh = jax.lax.fori_loop(
+    by_bh = loops.fori_loop(
         0, _BH_STEPS, lambda _, count: jnp.where(p <= slope * count, counts, 0).sum(), tests
     )
     margin = jnp.log(slope * jnp.maximum(by_bh, _LEAST_FOUND)) - jnp.log(jnp.maximum(p, 1e-37))

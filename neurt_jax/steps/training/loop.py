@@ -1,57 +1,32 @@
-"""Cross-fitted minibatch training, as one loop over all folds and penalties."""
+"""Minibatch training, as one loop over all folds and penalties."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-from neurt_jax.steps.common.folds import Count
-from neurt_jax.steps.prior.network import Params, for_training, network_output
-from neurt_jax.steps.training.objective import Penalty, weight_penalty
+from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.arrays import by_row
+from neurt_jax.steps.common.folds import shuffled_rows
+from neurt_jax.steps.common.tracing import require_auto_mesh, require_static
+from neurt_jax.steps.prior.from_nnx import Network, as_linen
+from neurt_jax.steps.prior.network import (
+    Params,
+    float_type,
+    for_training,
+    fresh_params,
+    network_output,
+)
+from neurt_jax.steps.training.objective import AnyPenalty, Penalty, penalty_by_number
+from neurt_jax.steps.training.schedule import Budget, plan_training
 
 _LEARNING_RATE = 0.03  # Tuned on `SCENARIOS`.
-_MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps to settle.
-_BUDGETED_EPOCHS = 10  # Under a limit on steps, how often the held-out loss is checked.
 
-
-class Batch(NamedTuple):
-    """Tests as training sees them."""
-
-    features: Float[Array, "n d"]
-    aux: Float[Array, "n k"]
-    log_likelihood_ratio: Float[Array, " n"]
-    weight: Float[Array, " n"]
-
-
-class Objective(NamedTuple):
-    """What training minimises, and how."""
-
-    network: nn.Module
-    log_likelihood: Callable[[Float[Array, "n 2"], Batch], Float[Array, " n"]]
-    """Of each test of a batch, given the network's (log a, log b)."""
-    penalties: tuple[Penalty, ...] = (Penalty(),)
-    """Candidates. Each fold trains a network with each of them."""
-    optimizer: optax.GradientTransformation | None = None
-    """None for Adam with a cosine decay."""
-
-
-class Budget(NamedTuple):
-    """How long training runs. The first four fields are those of ``Config``."""
-
-    epochs: int = 60
-    batch_size: int | None = 512
-    max_steps: int | None = 700
-    validation_fraction: float = 0.0
-    epoch_share: float = 1.0
-    """Of the epochs that those give, the share that is run."""
-    step_share: float | Array = 1.0
-    """Likewise, of the steps in each epoch. This one may be traced."""
+Loss = Callable[[Array, PyTree, Float[Array, " m"]], Float[Array, " m"]]
 
 
 class Training(NamedTuple):
@@ -64,175 +39,245 @@ class Training(NamedTuple):
     """The share of updates whose gradient was not finite, and was ignored."""
 
 
-class Schedule(NamedTuple):
-    """The sizes of a training run."""
+class Trained(NamedTuple):
+    """The result of ``train``."""
 
-    epochs: int
-    steps_per_epoch: Count
-    batch_size: Count
-    validation: Count
-    """Tests set aside from each training part. With 0, the other folds pick the epoch."""
+    params: Params
+    """Of the best epoch and penalty. If ``fold`` was given, they have a leading axis of folds."""
+    candidates: Params
+    """Of every penalty's best epoch, with leading axes (folds, penalties): a later ``start``."""
+    record: Training
+    """The held-out loss by epoch, the best epochs and penalties, and the share of updates that
+    were skipped as their gradient was not finite."""
 
 
-def plan_training(budget: Budget, tests: Count, folds: int) -> Schedule:
-    """The schedule for this many tests. It is static if their count is."""
-    xp = jnp if isinstance(tests, jax.Array) else np
-    part = tests - tests // folds
-    validation = xp.round(budget.validation_fraction * part).astype(int)
-    validation = xp.maximum(validation, int(budget.validation_fraction > 0))
-    batch_size = budget.batch_size or xp.where(tests <= 1000, 10, 60)
-    batch_size = xp.maximum(xp.minimum(batch_size, part - validation), 1)
-    epochs, per_epoch = budget.epochs, xp.maximum(-(-(part - validation) // batch_size), 1)
-    if budget.max_steps is not None:
-        steps = xp.clip(epochs * per_epoch, min(_MIN_STEPS, budget.max_steps), budget.max_steps)
-        epochs = min(epochs, _BUDGETED_EPOCHS, budget.max_steps)
-        per_epoch = steps // epochs
-    return Schedule(max(round(budget.epoch_share * epochs), 1), per_epoch, batch_size, validation)
+class _Minibatch(NamedTuple):
+    """Some tests for each fold. Places beyond a batch's size have no weight."""
+
+    x: Array
+    data: PyTree
+    weight: Float[Array, "folds m"]
+    share: Float[Array, "folds m"]
+    """Each place's part in a mean over the batch."""
 
 
 def train(
     key: PRNGKeyArray,
-    params: Params,
-    data: Batch,
-    fold: Int[Array, " n"],
-    objective: Objective,
+    network: Network,
+    loss: Loss,
+    x: Shaped[Array, "n ..."],
+    data: PyTree,
+    *,
+    weight: Shaped[Array, " n"] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    penalty: AnyPenalty | Sequence[AnyPenalty] = Penalty(),  # noqa: B008 (a tuple)
     budget: Budget = Budget(),  # noqa: B008 (a tuple)
+    fold: Int[Array, " n"] | None = None,
+    folds: int = 1,
+    start: Params = None,
+    shuffle: bool = True,
     on_epoch: Callable[[Array], None] | None = None,
-) -> tuple[Params, Training]:
-    """Train a network for each fold and penalty, and keep each one's best held-out epoch.
+) -> Trained:
+    """Minimise the mean of any loss, plus a penalty, by minibatch descent.
 
-    Fold k's networks never train on fold k, nor does that fold's loss pick their epoch or penalty.
+    It keeps the epoch and the penalty with the least held-out loss. That is measured on the
+    budget's ``validation_fraction``, or else on the other folds. With neither, the last epoch is
+    kept. Numbers in the optimiser and the penalties may be traced.
 
     Args:
-        key: For dropout.
-        params: Where the networks start, with leading axes (folds, penalties).
-        data: The tests, in random order. Any with weight 0 must come last.
-        fold: Each test's fold.
-        objective: The network, the log likelihood, the penalties and the optimiser.
+        key: For the starting weights, the order of the tests, and dropout.
+        network: A flax linen or NNX module, which takes a batch of ``x``.
+        loss: ``loss(output, data, weight)`` gives a value for each test of a batch, from the
+            network's output and those tests' ``data``. The weights are applied afterwards, so only
+            a loss that pools the batch needs them.
+        x: The network's input, with a row for each test.
+        data: What else the loss needs: a pytree of arrays, with a row for each test.
+        weight: How many tests each row stands for. A row with 0 or False is left out.
+        optimizer: From optax; None for Adam with a cosine decay from a rate of 0.03.
+        penalty: A `Penalty`; a function of the parameters, which is added to the mean loss; or a
+            list of these to choose from.
         budget: How long to train.
+        fold: Each test's fold. A network is then trained for each fold, all at once, and fold k's
+            never trains on fold k, nor does that fold's loss pick its epoch or penalty.
+        folds: How many folds there are.
+        start: The ``candidates`` of an earlier call, to train further; None for fresh weights.
+        shuffle: False if the rows are in random order already.
         on_epoch: Called, while tracing, with the share of the epochs done.
 
     Returns:
-        The trained parameters, in the same shape, and a record that names each fold's best penalty.
+        The parameters, for `apply_network`, and a record of the training.
 
     Examples:
-        >>> from neurt_jax import steps
-        >>> key, network, x = jax.random.key(0), steps.PriorNetwork(()), jnp.sin(jnp.arange(200.0))
-        >>> data = Batch(x[:, None], jnp.zeros((200, 0)), 3 * x, jnp.ones(200))
-        >>> start = steps.init_network(network, key, data.features)
-        >>> start = jax.tree.map(lambda leaf: jnp.tile(leaf, (2, 1, 1)), start)
-        >>> objective = Objective(network, lambda ab, b: steps.log_marginal_likelihood(ab, b[2]))
-        >>> params, _ = train(key, start, data, jnp.arange(200) % 2, objective)
-        >>> bool((params["linear"] > 1).all())
-        True
+        >>> import flax.linen as nn
+        >>> x = jnp.linspace(-1, 1, 200)[:, None]
+        >>> squared_error = lambda output, y, weight: (output[:, 0] - y) ** 2
+        >>> trained = train(jax.random.key(0), nn.Dense(1), squared_error, x, x[:, 0] / 2)
+        >>> round(float(trained.params["kernel"][0, 0]), 1)
+        0.5
     """
-    (folds, penalties), dtype = jax.tree.leaves(params)[0].shape[:2], data.weight.dtype
-    network, rows = for_training(objective.network), len(fold)
-    count, total_weight = jnp.maximum((data.weight > 0).sum(), 1), data.weight.sum()
-    # Arrays are as long as the schedule for every row needs. The true count says how much is used.
-    schedule, longest = plan_training(budget, count, folds), plan_training(budget, rows, folds)
-    steps_per_epoch = jnp.ceil(budget.step_share * schedule.steps_per_epoch).astype(int)
-    data = data._replace(weight=data.weight * count.astype(dtype) / jnp.maximum(total_weight, 1))
+    is_one = isinstance(penalty, Penalty) or callable(penalty)
+    penalties: Sequence[AnyPenalty] = (penalty,) if is_one else penalty  # type: ignore[assignment]
+    _check(x, data, weight, fold, folds, len(penalties), budget)
+    module, rows = as_linen(network), len(x)
+    x, data = jax.tree.map(jnp.asarray, (x, data))
+    dtype = float_type(x if start is None else jax.tree.leaves(start)[0])
+    weight = jnp.ones(rows, dtype) if weight is None else jnp.asarray(weight, dtype)
+    if start is None or shuffle:
+        key, start_key, order_key = jax.random.split(key, 3)
+    if start is None:
+        start = jax.vmap(lambda key: fresh_params(module, key, x))(
+            jax.random.split(start_key, folds)
+        )
+        start = jax.tree.map(lambda leaf: leaf[:, None].repeat(len(penalties), 1), start)
+    module = for_training(module)
 
-    order, outside = _others_first(fold, data.weight > 0, folds)
+    # Arrays are as long as the schedule for every row needs. The true count says how much is used.
+    is_test, total_weight = weight > 0, weight.sum()
+    count = jnp.maximum(is_test.sum(), 1)
+    schedule, longest = plan_training(budget, count, folds), plan_training(budget, rows, folds)
+    steps_per_epoch = jnp.ceil(budget.step_share * jnp.asarray(schedule.steps_per_epoch, dtype))
+    steps, steps_per_epoch = schedule.epochs * steps_per_epoch, steps_per_epoch.astype(int)
+    weight *= count.astype(dtype) / jnp.maximum(total_weight, 1)
+
+    def minibatch(chosen: Int[Array, "folds m"], size: Int[Array, " folds"]) -> _Minibatch:
+        inside = (jnp.arange(chosen.shape[1])[None] < size[:, None]).astype(dtype)
+        columns = jax.tree.map(lambda a: jnp.take(a, chosen, 0, mode="clip"), (x, data, weight))
+        share = inside / jnp.maximum(size, 1).astype(dtype)[:, None]
+        return _Minibatch(columns[0], columns[1], columns[2] * inside, share)
+
+    visits = shuffled_rows(order_key, is_test, jnp.arange(rows)) if shuffle else None
+    order, outside = _others_first(fold, folds, is_test, visits)
     validation = jnp.minimum(schedule.validation, outside // 2)
     part = outside - validation
     if longest.validation:
-        held_out = _minibatch(data, order[:, : longest.validation], validation)
+        held_out = minibatch(order[:, : longest.validation], validation)
+    elif fold is None:  # Nothing is held out, so the record is of one batch's training loss.
+        held_out = minibatch(order[:, : longest.batch_size], jnp.minimum(schedule.batch_size, part))
     else:
         size = jnp.minimum(count - outside, count // folds)
-        held_out = _minibatch(data, order[:, ::-1][:, : rows // folds], size)
+        held_out = minibatch(order[:, ::-1][:, : rows // folds], size)
 
-    steps = (schedule.epochs * steps_per_epoch).astype(dtype)
-    optimizer = objective.optimizer or _cosine_adam(steps)
-    params, unpack = _as_vectors(params) if objective.optimizer is None else (params, lambda p: p)
-    strengths = jax.tree.map(lambda *values: jnp.array(values, dtype), *objective.penalties)
+    params, unpack = _as_vectors(start) if optimizer is None else (start, lambda params: params)
+    optimizer = optimizer or _cosine_adam(steps)
     tests = jnp.maximum(total_weight * part.astype(dtype) / count.astype(dtype), 1)
     # Constant inputs must not strengthen a penalty.
-    inputs = (data.features != data.features[:1]).any(0).sum().astype(dtype)
-    relative_sizes = (count - outside).astype(dtype) * folds / count.astype(dtype)
+    inputs = (x != x[is_test.argmax()][None]).any(0, where=by_row(is_test, x)).sum().astype(dtype)
+    penalise = penalty_by_number(module, penalties, inputs)
 
-    def mean_loss(params: Params, minibatch: PyTree, key: Array | None) -> tuple[Array, Array]:
-        batch, share = minibatch
-        log_beta = network_output(network, params, batch.features, key)
-        log_likelihood = objective.log_likelihood(log_beta, batch)
-        return -jnp.dot(share * batch.weight, log_likelihood, precision="highest"), log_beta
+    def mean_loss(params: Params, batch: _Minibatch, key: Array | None) -> tuple[Array, Array]:
+        output = network_output(module, params, batch.x, key)
+        losses = loss(output, batch.data, batch.weight)
+        if jnp.shape(losses) != batch.weight.shape:
+            raise ValueError(
+                f"loss must give a value for each test; for {len(batch.weight)} tests it gave "
+                f"shape {jnp.shape(losses)}"
+            )
+        return jnp.dot(batch.share * batch.weight, losses, precision="highest"), output
 
-    def update(
-        state: PyTree, minibatch: PyTree, key: Array, tests: Array, penalty: Penalty
-    ) -> PyTree:
-        def loss(params: Params) -> Array:
-            total, log_beta = mean_loss(params := unpack(params), minibatch, key)
-            if any(isinstance(p.output, jax.Array) or p.output for p in objective.penalties):
-                total += penalty.output * minibatch[1] @ jnp.exp(2 * log_beta).mean(1)
-            return total + weight_penalty(network, params, penalty, tests, inputs)
+    def update(state: PyTree, batch: _Minibatch, key: Array, tests: Array, number: Array) -> PyTree:
+        def objective(params: Params) -> Array:
+            total, output = mean_loss(params := unpack(params), batch, key)
+            return total + penalise(number, params, tests, output, batch.share)
 
         params, optimizer_state, skipped = state
-        gradient = jax.grad(loss)(params)
+        # Under `shard_map`, the gradient of weights that do not vary is summed over the devices.
+        gradient = jax.grad(objective)(loops.varying_alike(params, lambda: objective(params)))
         finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
         gradient = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), gradient)
-        updates, optimizer_state = optimizer.update(gradient, optimizer_state, params)
-        return optax.apply_updates(params, updates), optimizer_state, skipped + ~finite
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step counts with floats.
+            updates, optimizer_state = optimizer.update(gradient, optimizer_state, params)
+            return optax.apply_updates(params, updates), optimizer_state, skipped + ~finite
 
     def step(index: Array, carry: PyTree) -> PyTree:
         # Each fold's batches go round its training part. One batch goes round once at most.
-        state, start = carry
+        state, first = carry
         size, length = jnp.minimum(schedule.batch_size, part), part[:, None]
-        places = start[:, None] + jnp.arange(longest.batch_size)[None]
+        places = first[:, None] + jnp.arange(longest.batch_size)[None]
         places = validation[:, None] + jnp.where(places < length, places, places - length)
         chosen = order.ravel().take(places + rows * jnp.arange(folds)[:, None], mode="clip")
-        minibatch = _minibatch(data, chosen, size)
         keys = jax.random.split(jax.random.fold_in(key, index), folds)
-        each_penalty = jax.vmap(update, (0, None, None, None, 0))
-        state = jax.vmap(each_penalty, (0, 0, 0, 0, None))(state, minibatch, keys, tests, strengths)
-        return state, (start + size) % jnp.maximum(part, 1)
+        each_fold = jax.vmap(jax.vmap(update, (0, None, None, None, 0)), (0, 0, 0, 0, None))
+        state = each_fold(state, minibatch(chosen, size), keys, tests, jnp.arange(len(penalties)))
+        return state, (first + size) % jnp.maximum(part, 1)
+
+    def criterion_of(losses: Float[Array, "folds penalties"], epoch: Array) -> Array:
+        if longest.validation:
+            return losses
+        if fold is None:
+            return 0 * losses - epoch.astype(dtype)
+        summed = losses * ((count - outside).astype(dtype) * folds / count.astype(dtype))[:, None]
+        return summed.sum(0, keepdims=True) - summed
 
     def epoch(carry: PyTree, index: Array) -> tuple[PyTree, PyTree]:
-        state, start, best_params, best_loss = carry
+        state, first, best_params, best_loss = carry
         # Epoch 0 takes no step, so the starting point competes too.
-        first = jnp.maximum(index - 1, 0) * steps_per_epoch
-        state, start = jax.lax.fori_loop(first, index * steps_per_epoch, step, (state, start))
-        evaluate = jax.vmap(
-            lambda params, tests: mean_loss(unpack(params), tests, None)[0], (0, None)
-        )
-        criterion = losses = jax.vmap(evaluate)(state[0], held_out)
-        if not longest.validation:
-            summed = losses * relative_sizes[:, None]
-            criterion = summed.sum(0, keepdims=True) - summed
+        done = jnp.maximum(index - 1, 0) * steps_per_epoch
+        state, first = loops.fori_loop(done, index * steps_per_epoch, step, (state, first))
+        evaluate = jax.vmap(lambda p, batch: mean_loss(unpack(p), batch, None)[0], (0, None))
+        losses = jax.vmap(evaluate)(state[0], held_out)
+        criterion = criterion_of(losses, index)
         criterion = jnp.where(jnp.isfinite(criterion), criterion, jnp.inf)
         if on_epoch is not None:
-            on_epoch(index / schedule.epochs)
+            on_epoch(index.astype(dtype) / schedule.epochs)
 
         def better(new: Array, old: Array) -> Array:
-            return jnp.where(jnp.expand_dims(criterion < best_loss, range(2, new.ndim)), new, old)
+            return jnp.where(by_row(criterion < best_loss, new), new, old)
 
         best_params = jax.tree.map(better, state[0], best_params)
-        return (state, start, best_params, jnp.minimum(criterion, best_loss)), (losses, criterion)
+        return (state, first, best_params, jnp.minimum(criterion, best_loss)), (losses, criterion)
 
-    zeros = jnp.zeros((folds, penalties), dtype)
+    zeros = jnp.zeros((folds, len(penalties)), dtype)
     state = params, jax.vmap(jax.vmap(optimizer.init))(params), zeros
     carry = state, jnp.zeros_like(part), params, zeros + jnp.inf
-    carry, (losses, criteria) = jax.lax.scan(epoch, carry, jnp.arange(schedule.epochs + 1))
+    carry, (losses, criteria) = loops.scan(epoch, carry, jnp.arange(schedule.epochs + 1))
     (*_, skipped), _, params, best_loss = carry
     record = Training(losses, criteria.argmin(0), best_loss.argmin(1), skipped.mean() / steps)
-    return jax.vmap(jax.vmap(unpack))(params), record
+    candidates = jax.vmap(jax.vmap(unpack))(params)
+    best = (0, record.best_penalty[0]) if fold is None else (jnp.arange(folds), record.best_penalty)
+    return Trained(jax.tree.map(lambda leaf: leaf[best], candidates), candidates, record)
 
 
-def _others_first(fold: Array, real: Array, folds: int) -> tuple[Int[Array, "folds n"], Array]:
-    """For each fold, the other folds' rows in order, then its own from the end; and their count."""
-    rows, is_other = jnp.arange(len(fold)), real[None] & (fold[None] != jnp.arange(folds)[:, None])
+def _check(
+    x: Array,
+    data: PyTree,
+    weight: Array | None,
+    fold: Array | None,
+    folds: int,
+    penalties: int,
+    budget: Budget,
+) -> None:
+    require_auto_mesh(x, data)
+    require_static(folds=folds, **budget._replace(step_share=1.0)._asdict())
+    for name, tree in (("data", data), ("weight", weight), ("fold", fold)):
+        for shape in {jnp.shape(leaf) for leaf in jax.tree.leaves(tree)}:
+            if shape[:1] != (len(x),):
+                raise ValueError(
+                    f"{name} must have a row for each of the {len(x)} of x; got {shape}"
+                )
+    if (fold is None) != (folds == 1):
+        raise ValueError("give both fold and folds, which must be at least 2, or neither")
+    if not penalties or (penalties > 1 and fold is None and not budget.validation_fraction):
+        raise ValueError("give one penalty; or several, with fold or a validation_fraction")
+
+
+def _others_first(
+    fold: Array | None, folds: int, is_test: Array, visits: Array | None
+) -> tuple[Int[Array, "folds n"], Int[Array, " folds"]]:
+    """For each fold, the other folds' tests in order, then its own from the end; and their count.
+
+    The order is that of ``visits``, which lists the tests first, or else that of the rows.
+    """
+    rows = jnp.arange(len(is_test))
+    fold = jnp.full(len(rows), -1) if fold is None else jnp.asarray(fold, int)
+    if visits is not None:
+        rows, fold, is_test = visits, fold[visits], rows < is_test.sum()
+    is_other = is_test[None] & (fold[None] != jnp.arange(folds)[:, None])
     others = jnp.cumsum(is_other, axis=1)
-    places = jnp.where(is_other, others - 1, len(fold) - 1 - rows[None] + others)
-    order = jax.vmap(lambda places: jnp.zeros_like(rows).at[places].set(rows, unique_indices=True))
-    return order(places), others[:, -1]
-
-
-def _minibatch(data: Batch, rows: Array, size: Array) -> tuple[Batch, Float[Array, "folds m"]]:
-    """For each fold, the first ``size`` of its ``rows``; and each row's part in a mean of those."""
-    inside = (jnp.arange(rows.shape[1])[None] < size[:, None]).astype(data.weight.dtype)
-    batch = jax.tree.map(lambda column: jnp.take(column, rows, axis=0, mode="clip"), data)
-    share = inside / jnp.maximum(size, 1).astype(inside.dtype)[:, None]
-    return batch._replace(weight=batch.weight * inside), share
+    places = jnp.where(is_other, others - 1, len(rows) - jnp.cumsum(is_test)[None] + others)
+    places = jnp.where(is_test[None], places, len(rows))
+    # Spare places hold a test too, as a row that is left out may hold NaN.
+    spare = jnp.full_like(rows, rows[is_test.argmax()])
+    return jax.vmap(lambda places: spare.at[places].set(rows, mode="drop"))(places), others[:, -1]
 
 
 def _cosine_adam(steps: Array) -> optax.GradientTransformation:

@@ -1,5 +1,6 @@
 """The objective: each test's marginal likelihood, and the penalties on a network's weights."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import chex
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
+from neurt_jax.steps.common.tracing import require_static
 from neurt_jax.steps.prior.network import Params, prior_log_odds
 
 _TAIL = 18.0  # The grid ends where the density has fallen by exp(-18).
@@ -22,6 +24,7 @@ def beta_grid(
     On the logit scale the density is smooth and has one mode, for any a and b. Nodes are
     sinh-spaced about the mode: close enough for a sharp Beta, wide enough for a < 1.
     """
+    require_static(grid_points=points)
     a, b = jnp.exp(log_beta[..., :1]), jnp.exp(log_beta[..., 1:])
     mode = prior_log_odds(log_beta)[..., None]
     sd = jnp.sqrt(1 / a + 1 / b)
@@ -85,19 +88,49 @@ class Penalty(NamedTuple):
 
     ``ridge``, ``path`` and ``covariate`` act as priors, so they fade as tests are added.
     The last two need a network with an ``input_weights`` method. Being logarithmic, they
-    push unsupported weights to zero and leave well supported ones nearly alone.
+    push unsupported weights to zero and leave well supported ones nearly alone. Any strength may
+    be traced.
     """
 
-    ridge: float = 0.0
+    ridge: float | Array = 0.0
     """L2 on every weight, against the summed log likelihood."""
-    path: float = 0.0
+    path: float | Array = 0.0
     """Switches off a whole path (linear, squared, perceptron): for dense signals."""
-    covariate: float = 0.0
+    covariate: float | Array = 0.0
     """Switches off a covariate in every path: for sparse signals."""
-    decay: float = 0.0
+    decay: float | Array = 0.0
     """L2 on every weight, against the mean log likelihood: the paper's weight decay."""
-    output: float = 0.0
+    output: float | Array = 0.0
     """On the mean of a^2 and b^2, against the mean log likelihood."""
+
+
+AnyPenalty = Penalty | Callable[[Params], Float[Array, ""]]
+
+
+def has_output_term(penalty: Penalty) -> bool:
+    """Without it the term is left out, not multiplied by 0, since a and b may overflow."""
+    return isinstance(penalty.output, jax.Array) or bool(penalty.output)
+
+
+def penalty_by_number(
+    network: nn.Module, candidates: Sequence[AnyPenalty], features: Float[Array, ""]
+) -> Callable[..., Float[Array, ""]]:
+    """One function for all the candidates, so that they can be trained side by side."""
+    named = [Penalty() if callable(candidate) else candidate for candidate in candidates]
+    columns = zip(*named, strict=True)
+    strengths = [jnp.stack([jnp.asarray(v, features.dtype) for v in column]) for column in columns]
+
+    def penalty(number: Array, params: Params, tests: Array, output: Array, share: Array) -> Array:
+        strength = Penalty(*(column[number] for column in strengths))
+        total = weight_penalty(network, params, strength, tests, features)
+        if any(map(has_output_term, named)):
+            total += strength.output * share @ jnp.exp(2 * output).mean(1)
+        for place, candidate in enumerate(candidates):
+            if callable(candidate):
+                total += jnp.where(number == place, candidate(params), 0)
+        return total
+
+    return penalty
 
 
 def weight_penalty(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import solve_positive
 from neurt_jax.steps.densities.bands import BASIS, Bands, Tilt, limited_exp
 from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, Shares, log_likelihood_ratio
@@ -112,7 +113,7 @@ def learn_tilt(
             size = jnp.sqrt(jnp.abs(jnp.sum(move * (spread @ move))))
             return count + 1, size, coefficients + move * _MAX_STEP / jnp.maximum(size, _MAX_STEP)
 
-        return jax.lax.while_loop(
+        return loops.while_loop(
             lambda state: (state[0] < _STEPS) & (state[1] > _SETTLED),
             step,
             (jnp.zeros((), int), free.max(), guess * free),

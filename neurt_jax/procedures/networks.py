@@ -1,0 +1,107 @@
+"""How the rules call `steps.train`: their loss, their budget, and where the networks start."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from neurt_jax import steps
+from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.model import Model, pooled_log_odds
+from neurt_jax.procedures.sample import Sample
+from neurt_jax.steps.prior.network import Params
+
+# Of the training tests. On the paper's scenarios, a larger batch takes longer and finds no more.
+_BATCH_SHARE = 0.2
+# Weights that start at the size for all 32 components are too small to find an interaction. They
+# get the size for those in use, and for at most this many. Tuned on embeddings of rank 8 to 96.
+_STARTING_INPUTS = 8
+
+
+def training_budget(model: Model) -> steps.Budget:
+    """The config's. The default batch is made smaller where that loses nothing."""
+    config = model.config
+    budget = steps.Budget(
+        config.epochs, config.batch_size, config.max_steps, config.validation_fraction
+    )
+    if config.batch_size is None or config.batch_size != Config.batch_size:
+        return budget
+    # A curve takes fewer tests to pin down. Tuned on bumps, steps and waves.
+    batch_size = config.batch_size // 2 if model.network_inputs == 1 else config.batch_size
+    return budget._replace(batch_size=batch_size, batch_share=_BATCH_SHARE)
+
+
+def fresh_networks(key: PRNGKeyArray, model: Model, inputs: Array, config: Config) -> Params:
+    """Untrained weights for each fold and penalty. The penalties of a fold start alike."""
+    keys = jax.random.split(key, config.folds)
+    params = jax.vmap(lambda key: steps.init_network(config.network, key, inputs))(keys)
+    penalties = len(config.penalties_for(len(inputs), model.network_inputs))
+    return jax.tree.map(lambda leaf: leaf[:, None].repeat(penalties, 1).astype(model.dtype), params)
+
+
+def train_networks(
+    key: PRNGKeyArray,
+    model: Model,
+    inputs: Array,
+    log_ratio: Float[Array, " m"],
+    sample: Sample,
+    config: Config,
+    budget: steps.Budget,
+    start: Params,
+    on_epoch: Callable[[Array], None] | None = None,
+) -> steps.Trained:
+    """Maximise the marginal likelihood, with a network for each fold and penalty."""
+    grid_points = config.grid_points if config.integration == "grid" else None
+
+    def loss(log_beta: Array, columns: tuple[Array, Array, Array], weight: Array) -> Array:
+        batch = steps.Batch(*columns, weight)
+        log_beta = config.adjuster.in_training(log_beta, batch, pooled_log_odds(model.mixture))
+        return -steps.log_marginal_likelihood(
+            log_beta, batch.log_likelihood_ratio, grid_points=grid_points
+        )
+
+    return steps.train(
+        key,
+        config.network,
+        loss,
+        inputs,
+        (*model.split(sample.covariates), log_ratio),
+        weight=sample.sampling_weight,
+        optimizer=config.optimizer,
+        penalty=config.penalties_for((sample.sampling_weight > 0).sum(), model.network_inputs),
+        budget=budget,
+        fold=sample.fold,
+        folds=config.folds,
+        start=start,
+        shuffle=False,
+        on_epoch=on_epoch,
+    )
+
+
+def start_from_components(
+    key: PRNGKeyArray,
+    model: Model,
+    networks: Params,
+    log_ratio: Float[Array, " m"],
+    sample: Sample,
+    config: Config,
+) -> Params:
+    """Start each fold's first candidate from a network trained on the principal components of x.
+
+    A network overfits when each direction that matters is spread over hundreds of noisy columns.
+    Training goes on with all of them, and keeps this start unless a later epoch does better.
+    """
+    network, (features, _) = config.module, model.split(sample.covariates)
+    aux = jnp.eye(model.network_inputs - model.x_columns, dtype=features.dtype)
+    projection = jax.scipy.linalg.block_diag(sample.components, aux)
+    # Without squared terms, the projection can be moved into the first weights.
+    narrow, inputs = config.replace(network=network.clone(squares=False)), features @ projection
+    start_key, key = jax.random.split(key)
+    start = fresh_networks(start_key, model, inputs, narrow)
+    used = jnp.clip(projection.any(0).sum(), 1, _STARTING_INPUTS)
+    start["entry"]["kernel"] *= jnp.sqrt(projection.shape[1] / used).astype(model.dtype)
+    budget = training_budget(model)
+    trained = train_networks(key, model, inputs, log_ratio, sample, narrow, budget, start)
+    wide = jax.vmap(lambda params: network.before_projection(params, projection))(trained.params)
+    return jax.tree.map(lambda fresh, learnt: fresh.at[:, 0].set(learnt), networks, wide)

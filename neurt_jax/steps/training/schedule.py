@@ -1,0 +1,62 @@
+"""How long training runs: a budget, and the sizes that it gives for a count of tests."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from neurt_jax.steps.common.folds import Count
+
+_MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps to settle.
+_BUDGETED_EPOCHS = 10  # Under a limit on steps, how often the held-out loss is checked.
+
+
+class Budget(NamedTuple):
+    """How long training runs."""
+
+    epochs: int = 60
+    """Passes over the training tests."""
+    batch_size: int | None = 512
+    """Tests in a step; None for the paper's 10, or 60 above 1,000 tests."""
+    max_steps: int | None = 700
+    """Most steps; None for no limit. Under a limit, there are at least 100 if it allows."""
+    validation_fraction: float = 0.0
+    """The share of the training tests that is set aside to pick the best epoch and penalty."""
+    epoch_share: float = 1.0
+    """Of the epochs that the fields above give, the share that is run."""
+    step_share: float | Array = 1.0
+    """Likewise, of the steps in each epoch. This field alone may be traced."""
+    batch_share: float = 1.0
+    """The largest share of the training tests in a batch. It does not change the count of steps."""
+
+
+class Schedule(NamedTuple):
+    """The sizes of a training run."""
+
+    epochs: int
+    steps_per_epoch: Count
+    batch_size: Count
+    validation: Count
+    """Tests set aside from each training part."""
+
+
+def plan_training(budget: Budget, tests: Count, folds: int) -> Schedule:
+    """The schedule for this many tests; static if their count is. One fold holds nothing out."""
+    xp = jnp if isinstance(tests, jax.Array) else np
+
+    def share_of(count: Count, share: float) -> Count:
+        return xp.maximum(xp.round(share * xp.asarray(count, float)).astype(int), int(share > 0))
+
+    part = tests - tests // folds if folds > 1 else tests
+    validation = share_of(part, budget.validation_fraction)
+    batch_size = budget.batch_size or xp.where(tests <= 1000, 10, 60)
+    batch_size = xp.maximum(xp.minimum(batch_size, part - validation), 1)
+    epochs, per_epoch = budget.epochs, xp.maximum(-(-(part - validation) // batch_size), 1)
+    if budget.max_steps is not None:
+        steps = xp.clip(epochs * per_epoch, min(_MIN_STEPS, budget.max_steps), budget.max_steps)
+        epochs = min(epochs, _BUDGETED_EPOCHS, budget.max_steps)
+        per_epoch = steps // epochs
+    batch_size = xp.minimum(batch_size, share_of(part - validation, budget.batch_share))
+    return Schedule(max(round(budget.epoch_share * epochs), 1), per_epoch, batch_size, validation)
