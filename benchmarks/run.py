@@ -26,7 +26,11 @@ UNTIMED = (
     *("structured", "real_data", "effects", "checks", "covariates"),
 )
 TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed")
-PICTURE = "well_separated.png"
+# For each benchmark that draws one, its picture and the manual's name for it.
+PICTURES = {
+    "simulation": ("well_separated.png", "well_separated.png"),
+    "paper": ("simulation.png", "paper_simulation.png"),
+}
 # Quicker compiling, for the untimed ones. XLA aborts on a flag that it does not know.
 _XLA_FLAGS = "--xla_backend_optimization_level=1"
 if jax.__version__.startswith("0.10."):
@@ -76,9 +80,10 @@ def publish(names: Sequence[str]) -> None:
         if (text := figures.filled(page.read_text(), found)) != page.read_text():
             write_text(page, text)
             print(f"wrote {page.relative_to(ROOT)}")
-    if RESULTS / "simulation.md" in outputs:
-        with replacing(ROOT / "docs" / PICTURE) as scratch:
-            shutil.copyfile(RESULTS / "simulation" / PICTURE, scratch)
+    for name, (picture, published) in PICTURES.items():
+        if RESULTS / f"{name}.md" in outputs:
+            with replacing(ROOT / "docs" / published) as scratch:
+                shutil.copyfile(RESULTS / name / picture, scratch)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

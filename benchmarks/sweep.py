@@ -1,6 +1,7 @@
 """The time of a vmap over 16 learning rates and ridge penalties. Needs an idle machine.
 
-It is set beside that of a first call with one setting plus 16 warm ones. Each is in a new process.
+The target is 1.5 times the first call with one setting, plus 16 warm fits. Each side is timed in a
+new process.
 """
 
 import argparse
@@ -31,14 +32,15 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def measure(name: str, job: str) -> float:
-    """The seconds of the "sweep", or of "one setting" called 17 times."""
+def measure(name: str, job: str) -> list[float]:
+    """The seconds of the "sweep"; or with "one setting", of a first call and of 16 more."""
     fit, data = getattr(nj, name), jax.device_put(workloads.linear_ws())
     if job == "sweep":
         sweep = jax.vmap(lambda *numbers: fit(workloads.KEY, *data, configured(*numbers)))
-        return seconds(lambda: sweep(RATES.ravel(), RIDGES.ravel()))
+        return [seconds(lambda: sweep(RATES.ravel(), RIDGES.ravel()))]
     config = configured(0.03, 1.0)
-    return sum(seconds(lambda: fit(workloads.KEY, *data, config)) for _ in range(1 + RATES.size))
+    first, *warm = (seconds(lambda: fit(workloads.KEY, *data, config)) for _ in range(17))
+    return [first, sum(warm)]
 
 
 def main() -> None:
@@ -48,19 +50,20 @@ def main() -> None:
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
-        return print(measure(*options.measure))
+        return print(*measure(*options.measure))
 
-    def in_new_process(*job: str) -> float:
+    def in_new_process(*job: str) -> list[float]:
         output, *_ = run_measured(__file__, "--measure", *job, JAX_ENABLE_COMPILATION_CACHE="0")
-        return float(output.split()[-1])
+        return [*map(float, output.splitlines()[-1].split())]
 
     rows = []
     for name in ("fit", "fit_weighted", "fit_masked"):
         jobs = ("one setting", "sweep") * options.rounds
-        pairs = np.reshape([in_new_process(name, job) for job in jobs], (-1, 2))
-        medians = (f"{value:.1f}" for value in np.median(pairs, 0))
-        rows.append([f"`{name}`", *medians, f"{np.median(pairs[:, 1] / pairs[:, 0]):.2f}"])
-    header = ["", "a first call and 16 warm ones, s", "16 settings in one vmap, s", "ratio"]
+        times = np.concatenate([in_new_process(name, job) for job in jobs]).reshape(-1, 3)
+        first, warm, sweep = times.T
+        medians = (f"{value:.1f}" for value in np.median(times, 0))
+        rows.append([f"`{name}`", *medians, f"{np.median(sweep / (1.5 * first + warm)):.2f}"])
+    header = ["", "first call, s", "16 warm fits, s", "16 settings in a vmap, s", "share of target"]
     return print_table("sweep", header, rows)
 
 

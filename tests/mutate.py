@@ -57,8 +57,8 @@ MUTATIONS = {
         "procedures/weighted.py", "tests.replace(where=is_seen)", "tests",
         "procedures/test_weighted.py"),
     "fold: nor does the exponent of the weights": Mutation(
-        "procedures/weighted.py", "normalise_weights(new.raw_weight, in",
-        "normalise_weights(new.raw_weight ** (1 - jnp.mean(tests.z < 0) / 9), in",
+        "procedures/weighted.py", "normalise_weights(scores.raw_weight, in",
+        "normalise_weights(scores.raw_weight ** (1 - jnp.mean(tests.z < 0) / 9), in",
         "procedures/test_weighted.py"),
     "large: a fold's z do not steer the draw of the others": Mutation(
         "runtime/sampling.py", "counts[:, _TAIL_BIN:].sum(1, keepdims=True) / sizes",
@@ -82,9 +82,38 @@ MUTATIONS = {
     "fold: a network never trains on its own": Mutation(
         "steps/training/loop.py", "(fold[None] != jnp.arange(folds)[:, None])",
         "(fold[None] != jnp.arange(folds)[:, None] - 1)", "procedures/test_real_statistics.py"),
-    "fold: nor do its adjustment and tilt": Mutation(
-        "procedures/learning.py", "jnp.arange(folds)[:, None], 0,",
-        "jnp.arange(folds)[:, None], 1,", "procedures/test_real_statistics.py"),
+    "fold: nor does its adjustment": Mutation(
+        "procedures/learning.py", "is_training | is_shared", "True",
+        "procedures/test_real_statistics.py"),
+    "fold: nor does its tilt": Mutation(
+        "procedures/learning.py", "where(is_held_out, 0,", "where(is_held_out, 1,",
+        "procedures/test_real_statistics.py"),
+    "research: cross_fit leaves a fold out": Mutation(
+        "steps/common/folds.py", "fold != number)", "fold >= 0)", "steps/test_training.py"),
+    "research: train shuffles": Mutation(
+        "steps/training/loop.py", "if shuffle else None", "if False else None",
+        "steps/test_training.py"),
+    "research: gradients stay on their device": Mutation(
+        "steps/training/loop.py", "loops.varying_alike(params, lambda: objective(params))",
+        "params", "steps/test_training.py"),
+    "research: the paper's adjustment": Mutation(
+        "procedures/paper.py", "fold, folds)[0], aux)", "fold, folds)[0], None)",
+        "procedures/test_paper.py"),
+    "research: a swept level reaches the weights": Mutation(
+        "procedures/weighted.py", "others, held_out[number], config)",
+        "others, held_out[number], state.model.config)", "runtime/test_transformations.py"),
+    "research: ties in an export": Mutation(
+        "steps/common/arrays.py", "set(last_ties)", "set(places[::-1])",
+        "runtime/test_transformations.py"),
+    "research: training starts from components": Mutation(
+        "procedures/learning.py", "sample.components.any()", "jnp.array(False)",
+        "analysis/test_structured.py"),
+    "research: x keeps its units": Mutation(
+        "analysis/inputs/encoding.py", "if keeps_units else", "if False else",
+        "analysis/test_structured.py"),
+    "research: a fit leaves x unscaled": Mutation(
+        "procedures/sample.py", 'x_columns if config.scaling == "none" else 0', "0",
+        "analysis/test_structured.py"),
     "fold: a test is scored by its own": Mutation(
         "runtime/host.py", "score_all(model, fold)", "score_all(model, 0 * fold)",
         "runtime/test_running.py"),
@@ -98,7 +127,7 @@ MUTATIONS = {
         "steps/selection/weighting.py", "(raw_weight / mean)", "(raw_weight / mean / 0.9)",
         "steps/test_weighting.py"),
     "weights: a mean of one in each fold": Mutation(
-        "procedures/weighted.py", "new.raw_weight, in_fold)", "new.raw_weight, tests.is_test)",
+        "procedures/weighted.py", "scores.raw_weight, in_fold)", "scores.raw_weight, tests.is_test)",
         "procedures/test_weighted.py"),
     "weights: a mean of one in a new table": Mutation(
         "analysis/selection.py", "raw, mean[labels])", "raw, 1.0)", "analysis/test_default.py"),
@@ -128,7 +157,7 @@ MUTATIONS = {
     "gate: of a least effect": Mutation(
         "analysis/selection.py", "xp=np), result.gate)", "xp=np))", "analysis/test_advice.py"),
     "padding: in BH's ranks": Mutation(
-        "steps/selection/corrections.py", "2 * len(p))", "2)", "steps/test_weighting.py"),
+        "steps/selection/corrections.py", "2 * p.size)", "2)", "steps/test_weighting.py"),
     "padding: in the posterior rule's means": Mutation(
         "procedures/scoring.py", "posterior_log_odds), 2)", "posterior_log_odds), 0)",
         "procedures/test_padding.py"),
@@ -219,7 +248,7 @@ MUTATIONS = {
         "runtime/compiling.py", "jax.lax.stop_gradient(arrays)", "arrays",
         "procedures/test_gradients.py"),
     "compiling: no options inside jit": Mutation(
-        "runtime/compiling.py", ", jax.device_put(0))", ")", "runtime/test_compiling.py"),
+        "runtime/compiling.py", "is_traced(jax.device_put(0))", "False", "runtime/test_compiling.py"),
     "cache: a preset's key holds no address": Mutation(
         "runtime/programs.py", "return describe_config(value)", "return repr(value)",
         "runtime/test_programs.py"),
@@ -274,7 +303,7 @@ MUTATIONS = {
     "silent: constant weights": Mutation(
         "steps/prior/network.py", "materialised(params)", "params", "procedures/test_gradients.py"),
     "silent: a part's attributes": Mutation(
-        "procedures/config.py", "fingerprint(value) if", "value if",
+        "procedures/config.py", "fingerprint(v) if", "v if",
         "procedures/test_own_parts.py"),
     "silent: a part that was changed": Mutation(
         "runtime/compiling.py", "config.snapshot()", "config", "procedures/test_own_parts.py"),

@@ -44,6 +44,21 @@ def test_the_scaling_examples(monkeypatch, tmp_path):
     assert nj.select(names["fit"]).sum() > 400
 
 
+@pytest.mark.slow
+def test_the_research_examples():
+    names = run_examples(ROOT / "docs" / "research.md")
+    storey, mine, by_scipy = names["cells"]
+    assert mine.power > storey.power > by_scipy.power
+    assert max(mine.fdr, names["fdp"], *names["fdps"]) < 0.16
+    assert min(names["powers"]) > 0.75
+    assert names["qvalue"].shape == (300,)
+    params, step = names["model"].params, 0.05
+    up, down = (
+        names["expected_signals"](params | {"bias": params["bias"] + s}) for s in (step, -step)
+    )
+    assert names["gradient"]["bias"].sum() == pytest.approx((up - down) / (2 * step), rel=0.05)
+
+
 def test_the_readmes_links_lead_to_files():
     prose = "".join((ROOT / "README.md").read_text().split("```")[::2])
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)

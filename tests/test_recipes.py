@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,6 +92,34 @@ def test_a_volume():
     assert (result.tested == mask).all()
     assert found[signal].sum() > (result.bh_qvalue <= 0.1)[signal].sum() > 100
     assert found[~signal].sum() < 0.2 * found.sum()
+
+
+def first_rows(scenario, count):
+    data = jax.device_get(nj.studies.replicate(jax.random.key(0), scenario, 0))
+    return jax.tree.map(lambda column: column[:count], data)
+
+
+@pytest.mark.slow
+def test_images():
+    z, images, _, signal, _ = first_rows("images", 1024)
+    result = run("Images", z=z, images=images)["result"]
+    fdp, power = nj.studies.fdp_and_power(result.rejected, signal)
+    assert fdp < 0.16
+    assert power > nj.studies.fdp_and_power(result.bh_qvalue <= 0.1, signal)[1] + 0.1
+
+
+def test_embeddings():
+    z, embedding, *_ = first_rows("embeddings", 90)
+    result = run("Embeddings", z=z, embedding=embedding, length=np.arange(90))["result"]
+    assert result.covariates.owners == ["embedding"] * 384 + ["length"]
+
+
+def test_two_levels():
+    z, x, aux, *_ = first_rows("two_levels", 90)
+    names = {"by_variant": x, "by_gene": aux[::50], "gene": nj.studies.BLOCKS[:90]}
+    result = run("Covariates at two levels", z=z, **names)["result"]
+    assert_allclose(result.covariates.aux, aux)
+    assert result.groups.size == 2
 
 
 def test_checking_a_rule():

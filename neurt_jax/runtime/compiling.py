@@ -89,10 +89,10 @@ def _one_fit(
         return rule(key, tests, sweeps.joined(config, numbers, tests.z.dtype), tell_host)
 
 
-def _transformable(one_fit: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
+def _transformable(one_fit: Callable[..., PyTree], is_on_cpu: bool, *arrays: PyTree) -> PyTree:
     # Training is a long loop with discrete choices, so to `grad` the result is a constant.
     arrays = loops.varying_alike(jax.lax.stop_gradient(arrays))
-    return on_any_mesh(serial_on_cpu(one_fit))(*arrays)
+    return on_any_mesh(serial_on_cpu(one_fit, is_on_cpu))(*arrays)
 
 
 @functools.cache
@@ -100,7 +100,9 @@ def _compiled(is_quick: bool) -> Callable[..., PyTree]:
     def fit(
         rule: Rule, config: Config, progress: ProgressCallback | None, *arrays: PyTree
     ) -> PyTree:
-        return _transformable(functools.partial(_one_fit, rule, config, progress), *arrays)
+        return _transformable(
+            functools.partial(_one_fit, rule, config, progress), is_quick, *arrays
+        )
 
     options = cpu_options() if is_quick else None
     return jax.jit(fit, static_argnums=(0, 1, 2), compiler_options=options)
@@ -115,7 +117,7 @@ def _with_traced_optimizer(
     options = cpu_options() if is_quick else None
 
     def fit(*arrays: PyTree) -> PyTree:
-        return _transformable(function, *arrays)
+        return _transformable(function, is_quick, *arrays)
 
     return jax.jit(fit, compiler_options=options)(closed_over, *arrays)
 
@@ -135,11 +137,13 @@ def on_any_mesh(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return on_auto_axes
 
 
-def serial_on_cpu(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def serial_on_cpu(
+    function: Callable[..., PyTree], is_on_cpu: bool = False
+) -> Callable[..., PyTree]:
     """``function``, whose ``vmap`` takes one replicate at a time on a CPU.
 
     One fit's working set stays in a CPU's cache, and a batch of them does not. Accelerators
-    need the width, and get the ordinary ``vmap``.
+    need the width, and get the ordinary ``vmap``, which is not even traced if ``is_on_cpu``.
     """
     wrapped = jax.custom_batching.custom_vmap(function)
 
@@ -150,9 +154,15 @@ def serial_on_cpu(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return wrapped(*replicate)
 
         axes = jax.tree.map(lambda b: 0 if b else None, tuple(batched))
-        results = jax.lax.platform_dependent(
-            cpu=lambda: jax.lax.map(one, jnp.arange(size)),
-            default=lambda: jax.vmap(function, in_axes=axes)(*arguments),
+
+        def in_turn() -> PyTree:
+            return jax.lax.map(one, jnp.arange(size))
+
+        def at_once() -> PyTree:
+            return jax.vmap(function, in_axes=axes)(*arguments)
+
+        results = (
+            in_turn() if is_on_cpu else jax.lax.platform_dependent(cpu=in_turn, default=at_once)
         )
         return results, jax.tree.map(lambda _: True, results)
 

@@ -48,9 +48,10 @@ def fit(
     Args:
         key: Decides the folds, the starting weights and the order of visits.
         z: Test statistics, of shape (n,).
-        x: Covariates for the network, of shape (n, d), or None.
+        x: Covariates for the network, of shape (n, d), or None. With a network of your own and
+            ``scaling="none"``, of any shape (n, ...).
         aux: A few auxiliary features for the adjustment, of shape (n, k), or None.
-        config: Static settings.
+        config: Settings. The numbers of its optimiser, penalties and level may be traced.
         groups: Integers of shape (n,). A fold holds whole groups, however uneven. With fewer groups
             than folds some folds are empty, and with one the covariates add nothing.
         where: Booleans of shape (n,). False rows are padding: they may hold NaN, affect nothing,
@@ -94,9 +95,9 @@ def fit_weighted(
     Args:
         key: Decides the folds and the starting weights.
         z: Test statistics, of shape (n,).
-        x: Covariates for the network, of shape (n, d), or None.
+        x: Covariates for the network, as in ``fit``.
         aux: A few auxiliary features, of shape (n, k), or None.
-        config: Static settings. ``correction`` picks the error, and ``level`` tunes the weights.
+        config: Settings. ``correction`` picks the error, and ``level`` tunes the weights.
         groups: Integers of shape (n,). Tests in a group may depend on each other.
         where: Booleans of shape (n,). False rows are padding.
         progress: Called on the host with the share of the folds done.
@@ -136,9 +137,9 @@ def fit_masked(
     Args:
         key: Decides the folds, the starting weights and the spreading of ties.
         z: Test statistics, of shape (n,).
-        x: Covariates for the network, of shape (n, d), or None.
+        x: Covariates for the network, as in ``fit``.
         aux: A few auxiliary features for the adjustment, of shape (n, k), or None.
-        config: Static settings.
+        config: Settings, as in ``fit``.
         groups: Integers of shape (n,), as in ``fit``.
         where: Booleans of shape (n,). False rows are padding, as in ``fit``.
         progress: Called on the host with the share of training done.

@@ -98,9 +98,13 @@ def test_weights_do_not_follow_shared_noise():
 
 def test_a_table_sorted_by_p_gives_what_a_shuffled_one_does(data):
     groups, order = np.arange(5000), np.argsort(-abs(data.z))
-    first, second = (fit_weighted(data.z[o], data.x[o], groups) for o in (groups, order))
-    assert np.corrcoef(first.weight[order], second.weight)[0, 1] > 0.8
-    assert abs(nj.select(first).sum() - nj.select(second).sum()) < 0.05 * nj.select(first).sum()
+    # Other labels give other folds. One pair of counts differs by 2.4% in sd, by chance alone.
+    first, second = (
+        [fit_weighted(data.z[o], data.x[o], groups + 5000 * draw) for draw in range(4)]
+        for o in (groups, order)
+    )
+    assert np.corrcoef(first[0].weight[order], second[0].weight)[0, 1] > 0.8
+    assert_allclose(*(sum(nj.select(fit).sum() for fit in fits) for fits in (first, second)), 0.05)
 
 
 def test_the_model_weights_new_tests(weighted):
