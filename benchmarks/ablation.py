@@ -19,7 +19,7 @@ from common import RESULTS, STUDY_SEED, data_file
 from figures import print_table, print_value
 
 import neurt_jax as nj
-from neurt_jax.procedures import config, learning, posterior, weighted
+from neurt_jax.procedures import config, learning, networks, posterior, weighted
 from neurt_jax.steps import PaperNetwork, Penalty
 from neurt_jax.steps.selection import weighting
 from neurt_jax.studies import Data, fdp_and_power, replicate
@@ -80,6 +80,14 @@ FOR_SOME_SHAPES = {
     "half the batch for one covariate": (
         "step, one covariate",
         Change("posterior", {"batch_size": 511}),
+    ),
+    "a smaller batch for many covariates": (
+        "linear_ws",
+        Change("posterior", patch=(networks, "_BATCH_SHARE", 1.0)),
+    ),
+    "a start from principal components": (
+        "embeddings",
+        Change("posterior", patch=(config, "_MANY_FEATURES", 10**9)),
     ),
     "no slope on the network with few folds": (
         "crossed, two groups",

@@ -5,9 +5,12 @@ It writes only into --out. Finished work is kept there, so the same command resu
 
 import argparse
 import functools
+import itertools
+import operator
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +22,7 @@ from simulation import PAPER as SCENARIOS
 from simulation import draw
 
 import neurt_jax as nj
+from neurt_jax.blocks import side_by_side
 from neurt_jax.studies import Cell, Data, Method
 
 KEY, ALPHA = jax.random.key(STUDY_SEED), 0.1
@@ -56,23 +60,18 @@ def with_rank_for_aux(key: jax.Array) -> Data:
     return data._replace(aux=rank(jnp.abs(data.z)))
 
 
-def simulate(options: argparse.Namespace, store: nj.FolderStore) -> list[Cell]:
-    """The six scenarios, then `neurt_fdr` on one of them, then the real-data design."""
-    ours = methods(options.epochs)
+def simulations(
+    options: argparse.Namespace, store: nj.FolderStore
+) -> list[Callable[[], list[Cell]]]:
+    """Each method on the six scenarios and the real-data design, and `neurt_fdr` on one."""
 
     def one_function(key: jax.Array, data: Data) -> jax.Array:
         return nj.neurt_fdr(key, data.z, data.x, data.aux, epochs=options.epochs).qvalue
 
-    cells = []
-    for label, scenarios, compared in (
-        ("the paper's scenarios", SCENARIOS, ours),
-        ("neurt_fdr", ["linear_ws"], {"neurt_fdr": one_function}),
-        ("the rank as aux", {"rank": with_rank_for_aux}, ours),
-    ):
-        with progress_bar(label) as progress:
-            settings = {"replicates": options.replicates, "store": store, "progress": progress}
-            cells += nj.studies.study(KEY, scenarios, compared, **settings)
-    return cells
+    study = functools.partial(nj.studies.study, KEY, replicates=options.replicates, store=store)
+    scenarios = {name: name for name in SCENARIOS} | {"rank": with_rank_for_aux}
+    jobs = [functools.partial(study, scenarios, dict([m])) for m in methods(options.epochs).items()]
+    return [*jobs, functools.partial(study, ["linear_ws"], {"neurt_fdr": one_function})]
 
 
 def discoveries(name: str, method: str, epochs: int) -> int:
@@ -89,28 +88,26 @@ def discoveries(name: str, method: str, epochs: int) -> int:
     return int(nj.select(fit, ALPHA).sum())
 
 
-def counts(options: argparse.Namespace, store: nj.FolderStore) -> Iterator[tuple[str, list[str]]]:
-    """For each method, our count on each data set beside the paper's."""
-    with progress_bar("real data") as progress:
-        for done, (method, published) in enumerate(PUBLISHED.items(), 1):
-            cells = []
-            for name in options.data:
-                count = functools.partial(discoveries, name, method, options.epochs)
-                ours = remembered(store, repr((name, method)), count)
-                cells.append(f"{ours} ({published[DATA_SETS.index(name)]:,})")
-            progress(done / len(PUBLISHED))
-            yield method, cells
-
-
-def remembered(store: nj.FolderStore, label: str, count: Callable[[], int]) -> str:
-    """From the store if it is there. A data set that cannot be fetched is said to be absent."""
+def table_entry(name: str, method: str, epochs: int, store: nj.FolderStore) -> str:
+    """Our count, and then the paper's. A data set that cannot be fetched is said to be absent."""
+    label, published = repr((name, method)), PUBLISHED[method][DATA_SETS.index(name)]
     try:
         if label not in store:
-            store[label] = count()
+            store[label] = discoveries(name, method, epochs)
     except FileNotFoundError as error:
         print(error, file=sys.stderr)
-        return "no data"
-    return f"{store[label]:,}"
+        return f"no data ({published:,})"
+    return f"{store[label]:,} ({published:,})"
+
+
+def run_all(jobs: list[Callable[[], Any]]) -> list[Any]:
+    """Side by side, as one small fit keeps only one core busy."""
+    results = []
+    with progress_bar("fitting") as progress:
+        for result in side_by_side(operator.call, jobs):
+            results.append(result)
+            progress(len(results) / len(jobs))
+    return results
 
 
 def main() -> None:
@@ -125,7 +122,12 @@ def main() -> None:
         parser.error("--replicates and --epochs must be at least 1")
     store = nj.FolderStore(options.out / f"{options.epochs} epochs")
 
-    cells = simulate(options, store)
+    studies, places = simulations(options, store), [*itertools.product(options.data, PUBLISHED)]
+    counts = [functools.partial(table_entry, *place, options.epochs, store) for place in places]
+    results = run_all(studies + counts)
+    cells = [cell for study in results[: len(studies)] for cell in study]
+    entries = dict(zip(places, results[len(studies) :], strict=True))
+
     draw(cells, SCENARIOS, [*PUBLISHED], options.out / "simulation.png")
     at = {(cell.scenario, cell.method): cell for cell in cells if cell.alpha == ALPHA}
     rows = [[s, *(fdr_and_power(at[s, method]) for method in PUBLISHED)] for s in SCENARIOS]
@@ -133,7 +135,14 @@ def main() -> None:
     both = [fdr_and_power(at["linear_ws", method]) for method in ("neurt_fdr", "NeurT-FDRa")]
     print_table("paper-function", ["", "`neurt_fdr`", "`Config.neurt_a()`"], [["linear_ws", *both]])
 
-    rows = [[m, *row, fdr_and_power(at["rank", m])] for m, row in counts(options, store)]
+    rows = [
+        [
+            method,
+            *(entries[name, method] for name in options.data),
+            fdr_and_power(at["rank", method]),
+        ]
+        for method in PUBLISHED
+    ]
     header = ["ours (the paper's)", *options.data, "simulated FDR / power of this design"]
     print_table("paper-real-data", header, rows)
     print(f"\nThe figure is {options.out / 'simulation.png'}.")

@@ -127,7 +127,7 @@ MUTATIONS = {
         "steps/selection/weighting.py", "(raw_weight / mean)", "(raw_weight / mean / 0.9)",
         "steps/test_weighting.py"),
     "weights: a mean of one in each fold": Mutation(
-        "procedures/weighted.py", "scores.raw_weight, in_fold)", "scores.raw_weight, tests.is_test)",
+        "procedures/weighted.py", "raw_weight, in_fold)", "raw_weight, tests.is_test)",
         "procedures/test_weighted.py"),
     "weights: a mean of one in a new table": Mutation(
         "analysis/selection.py", "raw, mean[labels])", "raw, 1.0)", "analysis/test_default.py"),
@@ -248,7 +248,8 @@ MUTATIONS = {
         "runtime/compiling.py", "jax.lax.stop_gradient(arrays)", "arrays",
         "procedures/test_gradients.py"),
     "compiling: no options inside jit": Mutation(
-        "runtime/compiling.py", "is_traced(jax.device_put(0))", "False", "runtime/test_compiling.py"),
+        "runtime/compiling.py", "is_traced(jax.device_put(0))", "False",
+        "runtime/test_compiling.py"),
     "cache: a preset's key holds no address": Mutation(
         "runtime/programs.py", "return describe_config(value)", "return repr(value)",
         "runtime/test_programs.py"),

@@ -89,8 +89,8 @@ class Config:
             adjustment does not correct the network.
         epochs: Training. Passes over the training part.
         batch_size: Training. Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
-            512, the default, is halved for a network with one input, and is at most a fifth of
-            the training tests.
+            512, the default, is halved for a network with one input. With over 32 inputs, it is
+            at most a fifth of the training tests.
         max_steps: Training. Most steps; None for no limit. Each fit of the weighted rule gets half.
         max_tests: Training. Most tests to learn from; all are scored. None for no limit.
         validation_fraction: Training. Share of each training part that picks the best epoch. With

@@ -155,6 +155,12 @@ class Model(flax.struct.PyTreeNode):
         )
         return _own_or_mean(by_fold, fold)
 
+    def adjust(self, log_beta: Array, aux: Array, fold: Fold) -> Float[Array, "n 2"]:
+        """Step 3, by each test's own fold."""
+        apply = self.config.adjuster.apply
+        by_fold = self._over_folds(lambda s: apply(s, log_beta, aux), self.adjustments)
+        return _own_or_mean(by_fold, fold)
+
     def prior_parameters(
         self, x: Float[Array, "n d"], aux: Float[Array, "n k"], fold: Fold = None
     ) -> PriorParameters:

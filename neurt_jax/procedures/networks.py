@@ -12,8 +12,9 @@ from neurt_jax.procedures.model import Model, pooled_log_odds
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.steps.prior.network import Params
 
-# Of the training tests. On the paper's scenarios, a larger batch takes longer and finds no more.
-_BATCH_SHARE = 0.2
+# Of the training tests, for a network with many inputs. On the paper's scenarios, a larger batch
+# takes longer and finds no more. With 4 inputs and 400 tests it finds 1% more, and costs little.
+_BATCH_SHARE, _MANY_INPUTS = 0.2, 32
 # Weights that start at the size for all 32 components are too small to find an interaction. They
 # get the size for those in use, and for at most this many. Tuned on embeddings of rank 8 to 96.
 _STARTING_INPUTS = 8
@@ -27,9 +28,9 @@ def training_budget(model: Model) -> steps.Budget:
     )
     if config.batch_size is None or config.batch_size != Config.batch_size:
         return budget
-    # A curve takes fewer tests to pin down. Tuned on bumps, steps and waves.
-    batch_size = config.batch_size // 2 if model.network_inputs == 1 else config.batch_size
-    return budget._replace(batch_size=batch_size, batch_share=_BATCH_SHARE)
+    if model.network_inputs == 1:  # A curve takes fewer tests. Tuned on bumps, steps and waves.
+        return budget._replace(batch_size=config.batch_size // 2)
+    return budget._replace(batch_share=_BATCH_SHARE if model.network_inputs > _MANY_INPUTS else 1)
 
 
 def fresh_networks(key: PRNGKeyArray, model: Model, inputs: Array, config: Config) -> Params:

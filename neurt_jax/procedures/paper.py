@@ -5,6 +5,7 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
@@ -67,7 +68,8 @@ def neurt_fdr(
         >>> bool(fdp < 0.15), bool(power > 0.6)
         (True, True)
     """
-    z = jnp.clip(jnp.asarray(z, jnp.result_type(jnp.asarray(z), 1.0)), -10, 10)
+    z = jnp.asarray(z)
+    z = jnp.clip(z.astype(z.dtype if z.dtype == jnp.float64 else jnp.float32), -10, 10)
     x, aux = _standardised("x", x, z), None if aux is None else _standardised("aux", aux, z)
     order_key, fold_key, training_key = jax.random.split(key, 3)
 
@@ -113,11 +115,10 @@ def neurt_fdr(
 
 
 def _standardised(name: str, values: ArrayLike, z: Array) -> Array:
+    if z.ndim != 1 or np.shape(values)[:1] != z.shape:
+        shapes = f"{z.shape} and {np.shape(values)}"
+        raise ValueError(f"z must have shape (n,), and {name} a row for each z; got {shapes}")
     columns = jnp.asarray(values, z.dtype)
-    if z.ndim != 1 or columns.shape[:1] != z.shape:
-        raise ValueError(
-            f"z must have shape (n,), and {name} a row for each z; got {z.shape}, {columns.shape}"
-        )
     columns = columns[:, None] if columns.ndim == 1 else columns
     is_constant = jnp.ptp(columns, 0, keepdims=True) == 0
     sd = jnp.where(is_constant, 1, columns.std(0, keepdims=True))

@@ -60,8 +60,11 @@ def without_closure(
     ``jax.closure_convert`` does this only for arrays that are being differentiated.
     """
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, constants, result_tree = program.jaxpr, program.consts, jax.tree.structure(shapes)
-    fixed = [None if is_traced(constant) else constant for constant in constants]
+    closed_over = [constant for constant in program.consts if is_traced(constant)]
+    # JAX's caches keep the new function, so it must not hold the traced arrays.
+    fixed = [None if is_traced(constant) else constant for constant in program.consts]
+    jaxpr = program.replace(jaxpr=program.jaxpr, consts=fixed).jaxpr
+    result_tree = jax.tree.structure(shapes)
 
     def converted(closed_over: list[Array], *arguments: PyTree) -> PyTree:
         traced = iter(closed_over)
@@ -69,4 +72,4 @@ def without_closure(
         leaves = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(result_tree, leaves)
 
-    return converted, [constant for constant in constants if is_traced(constant)]
+    return converted, closed_over

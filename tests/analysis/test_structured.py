@@ -92,6 +92,7 @@ def with_gap(values):
         ),
         ({"x": np.ma.masked_equal(TOKENS, 0)}, "missing or infinite"),
         ({"x": {"flat": with_gap(TOKENS[:, 0])}}, "'flat' has missing"),
+        ({"x": [[1.0, None]] * N}, "'x' has missing"),
         ({"x": {"age": [None, *AUX[1:]]}}, "'age' has missing"),
         ({"x": TOKENS.astype(int) << 30}, "integers beyond"),
         ({"x": {"image": TOKENS, "age": AUX}}, "'image' has shape .* must be the whole of x"),

@@ -83,3 +83,5 @@ def test_a_missing_value_leaves_no_discovery_in_its_replicate_alone(replicates, 
 def test_wrong_shapes_are_named():
     with pytest.raises(ValueError, match="aux a row for each z"):
         nj.neurt_fdr(KEY, np.zeros(50), np.zeros((50, 2)), np.zeros((49, 1)))
+    with pytest.raises(ValueError, match="folds must be at least 2"):
+        jax.eval_shape(lambda: nj.neurt_fdr(KEY, np.zeros(50), np.zeros((50, 2)), folds=1))

@@ -19,10 +19,11 @@ def check_categories(covariates: Covariates, groups: Groups, rows: slice | np.nd
         confined = sum(len(part) for part in by_category if len(part) and not np.ptp(part))
         if 2 * confined > len(numbers):
             warnings.append(
-                f"the categories of covariate {quote(rule.name)} each lie within one of the groups "
-                f"of {quote(groups.name)}, as when it is constant within groups. A group's prior "
-                "is learnt from the other groups, so this covariate can say nothing about a "
-                "held-out group. Give features that describe the groups instead, or leave it out"
+                f"most tests have a category of covariate {quote(rule.name)} that occurs in only "
+                f"one of the groups ({quote(groups.name)}). A group's prior is learnt from the "
+                "other groups, so a covariate that is constant within groups in this way can say "
+                "nothing about a held-out group. Give features that describe the groups instead, "
+                "or leave it out"
             )
         start += len(rule.features)
     return warnings

@@ -1,5 +1,6 @@
 """Arrays, lists, dicts and data frames as named polars columns."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -90,6 +91,9 @@ def as_covariate(name: str, values: Any) -> pl.Series:  # noqa: ANN401
         return as_series(name, values)
     if array.shape[1:] == (1,) and array.dtype.kind not in "iu":
         return as_series(name, array[:, 0])
+    if array.dtype == object:  # As from lists with None, or a frame of mixed types.
+        with contextlib.suppress(TypeError, ValueError):
+            array = array.astype(np.float64)
     if array.dtype.kind not in "fiub" or not array.size:
         raise InputError(
             f"{name} has shape {array.shape}, and so must hold numbers; got {array.dtype}. Give "
@@ -118,7 +122,7 @@ def many_columns(argument: str, values: Any, *, whole: bool = False) -> list[pl.
         columns = [as_series(_own_name(argument, values), values)]
     else:
         array = as_array(argument, values)
-        if array.ndim != 2 or whole:
+        if array.ndim != 2 or (whole and array.size):
             return [as_covariate(argument, array)]
         columns = [as_series(f"{argument}{i + 1}", column) for i, column in enumerate(array.T)]
     names = [column.name for column in columns]

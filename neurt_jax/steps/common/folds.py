@@ -75,6 +75,9 @@ def assign_folds(
         >>> jnp.bincount(assign_folds(jax.random.key(0), jnp.arange(30) // 5, 3)).tolist()
         [10, 10, 10]
     """
+    require_static(folds=folds)
+    if folds < 2:
+        raise ValueError(f"folds must be at least 2; got {folds}")
     where = jnp.ones(len(groups), bool) if where is None else where
     return bucket_folds(bucket_sizes(key, groups, where), folds)[buckets(key, groups)]
 
