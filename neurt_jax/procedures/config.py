@@ -43,7 +43,8 @@ _MAY_BE_TRACED = ("optimizer", "penalties", "level")
 # Tuned on `SCENARIOS`, as the defaults of `Config` were; dropping the path penalty, on bump_ws.
 _DENSE, _SPARSE = steps.Penalty(ridge=0.3, path=0.45), steps.Penalty(ridge=0.3, covariate=6.0)
 _FEW_FEATURES = 4  # Among so few there is little to select, and one penalty halves the work.
-_MANY_FEATURES = 128  # With fewer, principal components gain little, and take long to compile.
+# Principal components add two fifths to the time of compiling, so only a wide x looks for them.
+_MANY_FEATURES = 128
 # With this many tests for those few, switching paths off only keeps the network from curving.
 _AMPLE_TESTS = 10_000
 # A rejection needs 1 / (zeta alpha) discoveries, so small studies get a narrow red region.
