@@ -3,8 +3,10 @@
 import importlib
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from matplotlib.figure import Figure
 
 ROOT = Path(__file__).parents[1]
 PAGE = "A <!--figure one-->old<!--end--> and <!--figure two-->old<!--end-->.\n"
@@ -51,3 +53,26 @@ def test_no_figure_is_empty_or_has_two_values_and_no_table_of_them_is_typed(run)
         typed = run.figures._MARKED.sub("", page.read_text())
         assert re.findall(r"^\|.* 0\.\d{3}\b.*", typed, re.MULTILINE) == [], page.name
     assert "real-noise-headline" in seen
+
+
+def test_the_papers_figure_has_every_method_and_goes_only_where_it_is_told(
+    monkeypatch, tmp_path, capsys
+):
+    """BH stands in for the fits, which take minutes."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    paper, figures = importlib.import_module("paper"), []
+    monkeypatch.setattr(paper, "methods", lambda epochs: dict.fromkeys(paper.PUBLISHED, "BH"))
+    monkeypatch.setattr(
+        paper.nj, "neurt_fdr", lambda key, z, *_, epochs: SimpleNamespace(qvalue=z), raising=False
+    )
+    monkeypatch.setattr(paper, "discoveries", lambda name, method, epochs: 1000 + epochs)
+    monkeypatch.setattr(paper, "SCENARIOS", ("linear_ws",))
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, dpi: figures.append((figure, path)))
+    monkeypatch.setattr("sys.argv", f"paper --replicates 2 --epochs 7 --out {tmp_path}".split())
+    paper.main()
+    ((figure, path),) = figures
+    assert path.parent == tmp_path
+    assert {text.get_text() for text in figure.legends[0].texts} == {"alpha", *paper.PUBLISHED}
+    assert (
+        "| NeurT-FDRb | 1,007 (212) | 1,007 (260) | 1,007 (8,820) | 0." in capsys.readouterr().out
+    )

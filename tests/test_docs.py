@@ -9,6 +9,7 @@ import nbformat
 import pytest
 import typer
 from nbclient import NotebookClient
+from numpy.testing import assert_allclose
 
 import neurt_jax as nj
 from neurt_jax.cli.commands import app
@@ -56,7 +57,7 @@ def test_the_research_examples():
     up, down = (
         names["expected_signals"](params | {"bias": params["bias"] + s}) for s in (step, -step)
     )
-    assert names["gradient"]["bias"].sum() == pytest.approx((up - down) / (2 * step), rel=0.05)
+    assert_allclose(names["gradient"]["bias"].sum(), (up - down) / (2 * step), rtol=0.05)
 
 
 def test_the_readmes_links_lead_to_files():
