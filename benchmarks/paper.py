@@ -100,10 +100,10 @@ def table_entry(name: str, method: str, epochs: int, store: nj.FolderStore) -> s
     return f"{store[label]:,} ({published:,})"
 
 
-def run_all(jobs: list[Callable[[], Any]]) -> list[Any]:
+def run_all(label: str, jobs: list[Callable[[], Any]]) -> list[Any]:
     """Side by side, as one small fit keeps only one core busy."""
     results = []
-    with progress_bar("fitting") as progress:
+    with progress_bar(label) as progress:
         for result in side_by_side(operator.call, jobs):
             results.append(result)
             progress(len(results) / len(jobs))
@@ -122,12 +122,9 @@ def main() -> None:
         parser.error("--replicates and --epochs must be at least 1")
     store = nj.FolderStore(options.out / f"{options.epochs} epochs")
 
-    studies, places = simulations(options, store), [*itertools.product(options.data, PUBLISHED)]
-    counts = [functools.partial(table_entry, *place, options.epochs, store) for place in places]
-    results = run_all(studies + counts)
-    cells = [cell for study in results[: len(studies)] for cell in study]
-    entries = dict(zip(places, results[len(studies) :], strict=True))
-
+    cells = [
+        cell for study in run_all("simulations", simulations(options, store)) for cell in study
+    ]
     draw(cells, SCENARIOS, [*PUBLISHED], options.out / "simulation.png")
     at = {(cell.scenario, cell.method): cell for cell in cells if cell.alpha == ALPHA}
     rows = [[s, *(fdr_and_power(at[s, method]) for method in PUBLISHED)] for s in SCENARIOS]
@@ -135,6 +132,9 @@ def main() -> None:
     both = [fdr_and_power(at["linear_ws", method]) for method in ("neurt_fdr", "NeurT-FDRa")]
     print_table("paper-function", ["", "`neurt_fdr`", "`Config.neurt_a()`"], [["linear_ws", *both]])
 
+    places = [*itertools.product(options.data, PUBLISHED)]
+    counts = [functools.partial(table_entry, *place, options.epochs, store) for place in places]
+    entries = dict(zip(places, run_all("real data", counts), strict=True))
     rows = [
         [
             method,

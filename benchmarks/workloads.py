@@ -132,10 +132,8 @@ _OF_A_RULE: dict[str, Callable[[Callable[..., Any]], dict]] = {
     "1,000,000 x 10": lambda procedure: large(procedure, 10**6),
 }
 OF_THE_RULES: dict[str, Callable[[], dict]] = {
-    **{
-        f"{method}, vmap of 20 linear_ws": functools.partial(replicates, method)
-        for method in ("auto", "posterior", "masked")
-    },
+    # throughput.py has the other two rules.
+    "masked, vmap of 20 linear_ws": functools.partial(replicates, "masked"),
     **{
         f"{rule} fit, {data}": lambda work=work, name=name: work(getattr(nj, name))
         for data, work in _OF_A_RULE.items()
