@@ -76,7 +76,7 @@ def test_a_covariate_that_float32_cannot_hold_is_named():
 
 
 def test_a_model_from_fit_gets_values_in_their_own_units():
-    model = SimpleNamespace(encoding=None, x_columns=1, aux_columns=0)
+    model = SimpleNamespace(encoding=None, structure=None, x_columns=1, aux_columns=0)
     years = pl.Series("year", [2020.0, 2020.5, 2021.0])
     found, _ = encoding.encode_for_model(model, [years], [], np.ones(3, bool), None)
     assert found.matrix[:, 0].tolist() == years.to_list()

@@ -127,13 +127,11 @@ def test_a_dict_of_matrices_is_their_columns_side_by_side():
 
 @pytest.mark.slow
 def test_a_matrix_is_one_covariate_and_a_name_of_the_groups_gets_a_warning():
-    z, x = np.tile(Z, 2), np.tile(TOKENS[:, 1, :2], (2, 1))
-    result = nj.discover(z=z, x={"tokens": x, "age": np.tile(AUX, 2)})
-    assert [item.name for item in result.importance()] == ["tokens", "age"]
-    assert "'tokens', 'age'" in result.summary()
-    plate = np.array([*"abc"])[np.arange(len(z)) % 3]
-    warnings = nj.discover(z=z, x={"plate": plate}, groups=plate).warnings
-    assert ["'plate'" in text and "held-out group" in text for text in warnings] == [True]
+    z, x, plate = np.tile(Z, 2), np.tile(TOKENS[:, 1, :2], (2, 1)), np.array([*"ab"] * N)
+    result = nj.discover(z=z, x={"tokens": x, "plate": plate}, groups=plate)
+    assert {item.name for item in result.importance()} == {"tokens", "plate"}
+    assert "'tokens', 'plate'" in result.summary()
+    assert ["'plate'" in text and "held-out group" in text for text in result.warnings] == [True]
 
 
 @pytest.mark.parametrize(

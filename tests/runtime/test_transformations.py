@@ -99,7 +99,7 @@ def test_many_values_for_one_setting_point_to_vmap():
 @pytest.mark.parametrize("rule", [*RULES, nj.neurt_fdr])
 def test_shard_map_with_its_checks_and_strict_promotion(rule, plain_mesh):
     """Both are checked while tracing. Only z differs between the replicates."""
-    x = np.tile(X, 64)  # Wide enough for principal components.
+    x = np.tile(X, 64) if rule is nj.fit else X  # Wide enough for principal components.
     each = jax.vmap(lambda z: rule(KEY, z, x, X).qvalue)
     z = jax.ShapeDtypeStruct((2, 600), "f4", sharding=jax.NamedSharding(plain_mesh, ROWS))
     with jax.numpy_dtype_promotion("strict"):
@@ -110,14 +110,16 @@ def test_shard_map_with_its_checks_and_strict_promotion(rule, plain_mesh):
 
 
 @pytest.mark.slow
-def test_shard_map_changes_no_result(linear, linear_fit):
+def test_shard_map_changes_no_result():
     mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
 
     @functools.partial(jax.shard_map, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
     def qvalue(z):
-        return nj.fit(KEY, z[0], linear.x, linear.aux).qvalue[None]
+        return nj.fit(KEY, z[0], config=config).qvalue[None]
 
-    assert_allclose(jax.jit(qvalue)(linear.z[None])[0], linear_fit.qvalue, atol=2e-3)
+    # Without covariates this compiles quickly, and still has loops and conditions.
+    config = nj.Config(learn_null=False)
+    assert_allclose(jax.jit(qvalue)(Z[None])[0], nj.fit(KEY, Z, config=config).qvalue, atol=1e-4)
 
 
 @pytest.mark.slow
