@@ -84,7 +84,7 @@ MUTATIONS = {
         "(fold[None] != jnp.arange(folds)[:, None] - 1)", "procedures/test_real_statistics.py"),
     "fold: nor does its adjustment": Mutation(
         "procedures/learning.py", "is_training | is_shared", "True",
-        "procedures/test_real_statistics.py"),
+        "procedures/test_adjusters.py"),
     "fold: nor does its tilt": Mutation(
         "procedures/learning.py", "where(is_held_out, 0,", "where(is_held_out, 1,",
         "procedures/test_real_statistics.py"),

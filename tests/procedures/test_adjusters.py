@@ -29,6 +29,8 @@ def test_an_adjustment_of_ones_own_is_fitted_applied_and_saved(linear, tmp_path)
     model = fit.model
     assert model.coefficients["fits"].tolist() == [2] * 5
     log_a, log_b = model.network_output(model.scaler(linear.aux), fit.fold).T
+    of_others = [(log_a - log_b)[fit.fold != k].mean() for k in range(5)]
+    assert_allclose(model.coefficients["centre"], of_others, atol=1e-4)
     wanted = jax.nn.sigmoid((log_a - log_b + model.coefficients["centre"][fit.fold]) / 2)
     assert_allclose(fit.prior_mean, wanted, atol=1e-5)
 
