@@ -11,6 +11,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model, pooled_log_odds
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.steps.prior.network import Params
+from neurt_jax.steps.training.loop import fresh_candidates
 
 # Of the training tests, for a network with many inputs. On the paper's scenarios, a larger batch
 # takes longer and finds no more. With 4 inputs and 400 tests it finds 1% more, and costs little.
@@ -34,11 +35,10 @@ def training_budget(model: Model) -> steps.Budget:
 
 
 def fresh_networks(key: PRNGKeyArray, model: Model, inputs: Array, config: Config) -> Params:
-    """Untrained weights for each fold and penalty. The penalties of a fold start alike."""
-    keys = jax.random.split(key, config.folds)
-    params = jax.vmap(lambda key: steps.init_network(config.network, key, inputs))(keys)
+    """The config's prior network, untrained, for each of its folds and penalties."""
     penalties = len(config.penalties_for(len(inputs), model.network_inputs))
-    return jax.tree.map(lambda leaf: leaf[:, None].repeat(penalties, 1).astype(model.dtype), params)
+    params = fresh_candidates(key, config.module, inputs, config.folds, penalties, is_prior=True)
+    return jax.tree.map(lambda leaf: leaf.astype(model.dtype), params)
 
 
 def train_networks(

@@ -100,6 +100,7 @@ def with_gap(values):
         ({"x": {"image": TOKENS, "age": AUX}}, "'image' has shape .* must be the whole of x"),
         ({"x": AUX, "aux": TOKENS}, "'aux' has shape"),
         ({"x": TOKENS[:9]}, "x has 9 rows"),
+        ({"x": np.zeros((N, 150, 150), np.uint8)}, "22,500 features, and the limit is 20,000"),
         ({"x": TOKENS, "config": None}, 'network=..., scaling="none"'),
         ({"x": TOKENS, "config": nj.Config(scaling="none")}, "a network of your own"),
         ({"x": {"words": TOKENS[:, 0].astype(str)}, "config": None}, "must hold numbers"),

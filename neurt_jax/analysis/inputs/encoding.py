@@ -204,6 +204,7 @@ def learn_covariates(
 
 
 def _entries(columns: Sequence[pl.Series]) -> list[Entry]:
+    """The arrays' entries are counted first, as a column for each could exhaust the memory."""
     if (count := sum(math.prod(array_shape(column)[1:]) for column in columns)) > MAX_FEATURES:
         raise InputError(
             f"the covariates make {count:,} features, and the limit is {MAX_FEATURES:,}. Use fewer"

@@ -9,7 +9,7 @@ from neurt_jax.steps.common.folds import first_rows, random_bits
 
 _ROWS, _ITERATIONS = 2048, 4  # A strong component shows in few rows, and converges quickly.
 _STRONG = 2.0  # Its variance is this many times the most that independent columns give by chance.
-_MOST = 32
+_MOST = 32  # Shapes are static, and the time grows with this. Training goes on to all the columns.
 
 
 def strong_components(x: Float[Array, "n d"], where: Bool[Array, " n"]) -> Float[Array, "d 32"]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
@@ -125,10 +126,7 @@ def train(
     if start is None or shuffle:
         key, start_key, order_key = jax.random.split(key, 3)
     if start is None:
-        start = jax.vmap(lambda key: fresh_params(module, key, x))(
-            jax.random.split(start_key, folds)
-        )
-        start = jax.tree.map(lambda leaf: leaf[:, None].repeat(len(penalties), 1), start)
+        start = fresh_candidates(start_key, module, x, folds, len(penalties))
     module = for_training(module)
 
     # Arrays are as long as the schedule for every row needs. The true count says how much is used.
@@ -235,6 +233,21 @@ def train(
     candidates = jax.vmap(jax.vmap(unpack))(params)
     best = (0, record.best_penalty[0]) if fold is None else (jnp.arange(folds), record.best_penalty)
     return Trained(jax.tree.map(lambda leaf: leaf[best], candidates), candidates, record)
+
+
+def fresh_candidates(
+    key: PRNGKeyArray,
+    network: nn.Module,
+    x: Array,
+    folds: int,
+    penalties: int,
+    *,
+    is_prior: bool = False,
+) -> Params:
+    """Untrained weights for each fold and penalty. The penalties of a fold start alike."""
+    keys = jax.random.split(key, folds)
+    params = jax.vmap(lambda key: fresh_params(network, key, x, is_prior=is_prior))(keys)
+    return jax.tree.map(lambda leaf: leaf[:, None].repeat(penalties, 1), params)
 
 
 def _check(
