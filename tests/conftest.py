@@ -41,6 +41,9 @@ def compilation_cache(tmp_path_factory):
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
+    # By default JAX keeps only programs that took a second, and most of ours take less.
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     os.environ["NEURT_CACHE_DIR"] = str(nj.use_cache(base / "programs"))
 
 
