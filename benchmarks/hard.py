@@ -84,8 +84,8 @@ def decisions(name: str, method: str, count: int, correction: str) -> list[np.nd
     own = problems(name, count)
     if method == "BH":
         return [stats.false_discovery_control(problem.p) <= ALPHA for problem in own]
-    if method == "IHW":
-        return [found[0] for found, _ in peers.run("IHW", [(o.p, o.x) for o in own], [ALPHA])]
+    if method in peers.IHWS:
+        return [found[0] for found, _ in peers.run(method, [(o.p, o.x) for o in own], [ALPHA])]
     rule = {"posterior": nj.fit, "masked": nj.fit_masked}.get(method, nj.fit_weighted)
     if (method, correction) != ("weighted", "bh"):
         return [fit.qvalue <= ALPHA for fit in fits(name, count, rule, correction)]
@@ -116,10 +116,10 @@ def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=[*REAL, *HARD], default=[*REAL, *HARD])
-    parser.add_argument("--methods", nargs="+", choices=[*RULES, "BH", "IHW"])
+    parser.add_argument("--methods", nargs="+", choices=[*RULES, "BH", *peers.IHWS])
     parser.add_argument("--replicates", type=int, default=20)
     options = parser.parse_args()
-    methods = options.methods or [*RULES, "BH", *{"IHW"} & set(peers.installed())]
+    methods = options.methods or [*RULES, "BH", *(m for m in peers.IHWS if m in peers.installed())]
     cases = [name for name in options.cases if name in HARD or data_file(REAL[name])]
     for label, kind in (("real-nulls", REAL), ("hard-scenarios", HARD)):
         own = [name for name in cases if name in kind]

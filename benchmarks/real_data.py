@@ -40,7 +40,7 @@ def rows(datasets: dict[str, Dataset], seeds: range) -> Iterator[list[object]]:
         yield [label, *(int((baseline(values) <= 0.1).sum()) for values in p.values())]
     for peer in peers.installed():
         # The drug screens have too many covariates for AdaFDR.
-        names = [n for n, data in datasets.items() if peer == "IHW" or data.x.shape[1] < 10]
+        names = [n for n, data in datasets.items() if peer in peers.IHWS or data.x.shape[1] < 10]
         found = peers.run(peer, [(p[name], datasets[name].x) for name in names], [0.1])
         counts = {name: rejected.sum() for name, (rejected, _) in zip(names, found, strict=True)}
         yield [peer, *(counts.get(name, "") for name in datasets)]
@@ -62,7 +62,8 @@ def main() -> None:
     ]
     print_table("real-data", ["method", *datasets], table)
     airway = {name: counts[[*datasets].index("airway")] for name, *counts in table}
-    others = " and ".join(f"{name} {airway[name]}" for name in ("IHW", "BH") if name in airway)
+    shown = [name for name in (*peers.IHWS[::-1], "BH") if name in airway]
+    others = ", ".join(f"{name} {airway[name]}" for name in shown)
     print_value("airway-counts", f"the default makes {airway['auto']} discoveries, {others}")
     result = discover(datasets["synchrony"], null="empirical", seed=SEEDS[0])
     mean, sd = map(float, result.model.null)

@@ -21,9 +21,9 @@ from neurt_jax.studies import METHODS, MISSPECIFIED, SCENARIOS, Cell, fdp_and_po
 from neurt_jax.studies.study import ALPHAS, summarise
 
 PRESETS = ("BB-FDR", "MBB-FDR", "NeurT-FDRa", "NeurT-FDRb")
-PEERS = ("IHW", "AdaFDR")
+PEERS = (*peers.IHWS, "AdaFDR")
 PAPER = tuple(SCENARIOS)[:6]
-DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", "IHW")
+DRAWN = ("auto", "posterior", "masked", "BH", "Storey-BH", *peers.IHWS)
 MOST_REPLICATES = {"auto": 20, "masked": 20}  # These rules fit several times.
 RULES = ("auto", "posterior", "masked")
 TABLES = {

@@ -19,15 +19,17 @@ from neurt_jax.studies.study import summarise
 
 ALPHA = 0.1
 KEY = jax.random.key(STUDY_SEED)
-METHODS = ("auto", "BH", "IHW", "weighted", "posterior", "masked")
-_NAMED_RULES, _MOST_FOR_THEM = METHODS[3:], 100
+_NAMED_RULES, _MOST_FOR_THEM = ("weighted", "posterior", "masked"), 100
+METHODS = ("auto", "BH", *peers.IHWS, *_NAMED_RULES)
 _FOR_WARNINGS = 50
 _IN_README = {
     "methylation": "methylation",
     "methylation_dense": "methylation, 40% signals",
     "methylation_null": "methylation, no signals",
+    "methylation_earlier": "methylation, with an earlier study's z",
     "leukaemia": "leukaemia arrays",
     "leukaemia_dense": "leukaemia, 40% signals",
+    "leukaemia_earlier": "leukaemia, with an earlier study's z",
     "pickrell": "RNA-seq",
     "b_cells": "single cells",
 }
@@ -42,6 +44,7 @@ class Case(NamedTuple):
     share: float
     spread: float
     replicates: int
+    earlier_study: bool = False
 
     @property
     def file(self) -> str:
@@ -52,32 +55,37 @@ class Case(NamedTuple):
         """The case, for a study."""
         file = np.load(data_file(self.file))
         counts = str(file["kind"]) == "counts"
-        return split_scenario(file["y"], self.size, self.share, self.spread, counts)
+        settings = self.size, self.share, self.spread, counts
+        return split_scenario(file["y"], *settings, earlier_study=self.earlier_study)
 
 
 CASES = {
     "methylation": Case("methylation", 20, 0.1, 0.5, 400),
     "methylation_dense": Case("methylation", 20, 0.4, 0.5, 100),
     "methylation_null": Case("methylation", 20, 0.0, 0.5, 500),
+    "methylation_earlier": Case("methylation", 20, 0.1, 0.5, 400, earlier_study=True),
     "leukaemia": Case("leukaemia", 5, 0.1, 0.8, 240),
     "leukaemia_dense": Case("leukaemia", 5, 0.4, 0.8, 60),
+    "leukaemia_earlier": Case("leukaemia", 5, 0.1, 0.8, 120, earlier_study=True),
     "pickrell": Case("pickrell", 10, 0.1, 0.8, 200),
     "b_cells": Case("b_cells", 300, 0.1, 1.5, 60),
 }
 
 
-def ihw_cell(name: str, scenario: Scenario, count: int, store: nj.FolderStore) -> Cell:
-    """IHW on the study's replicates. Its one covariate is the mean."""
-    label = repr((name, "IHW"))
+def ihw_cell(name: str, peer: str, scenario: Scenario, count: int, store: nj.FolderStore) -> Cell:
+    """IHW on the study's replicates. Its one covariate is the mean, or the earlier study's |z|."""
+    label = repr((name, peer))
     rows = store.get(label, [])
     while len(rows) < count:
         numbers = range(len(rows), min(len(rows) + _BATCH, count))
         draws = [jax.device_get(replicate(KEY, scenario, number)) for number in numbers]
-        problems = [(2 * special.ndtr(-np.abs(d.z.astype(float))), d.x) for d in draws]
-        for (found, _), data in zip(peers.run("IHW", problems, [ALPHA]), draws, strict=True):
+        p = [2 * special.ndtr(-np.abs(d.z.astype(float))) for d in draws]
+        covariates = [np.abs(d.x[:, 2]) if CASES[name].earlier_study else d.x for d in draws]
+        problems = [*zip(p, covariates, strict=True)]
+        for (found, _), data in zip(peers.run(peer, problems, [ALPHA]), draws, strict=True):
             rows.append(np.vstack([*fdp_and_power(found, data.signal), [np.nan]]).tolist())
         store[label] = rows
-    return summarise(name, "IHW", [ALPHA], rows[:count])[0]
+    return summarise(name, peer, [ALPHA], rows[:count])[0]
 
 
 def measure(name: str, methods: list[str], most: int | None) -> dict[str, Cell]:
@@ -86,8 +94,8 @@ def measure(name: str, methods: list[str], most: int | None) -> dict[str, Cell]:
     scenario, count, cells = case.scenario(), min(case.replicates, most or case.replicates), []
     for method in methods:
         own = min(count, _MOST_FOR_THEM) if method in _NAMED_RULES else count
-        if method == "IHW":
-            cells.append(ihw_cell(name, scenario, own, store))
+        if method in peers.IHWS:
+            cells.append(ihw_cell(name, method, scenario, own, store))
         else:
             cells += study(KEY, {name: scenario}, [method], [ALPHA], replicates=own, store=store)
     return dict(zip(methods, cells, strict=True))
@@ -138,7 +146,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--replicates", type=int, help="the most for any case")
     options = parser.parse_args()
-    methods = [m for m in options.methods if m != "IHW" or m in peers.installed()]
+    methods = [m for m in options.methods if m not in peers.IHWS or m in peers.installed()]
     if not (cases := [name for name in options.cases if data_file(CASES[name].file)]):
         parser.error("none of the samples is in NEURT_DATA_DIR")
     report({name: measure(name, methods, options.replicates) for name in cases}, methods)

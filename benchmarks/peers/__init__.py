@@ -17,12 +17,15 @@ import numpy as np
 
 _HERE = Path(__file__).parent
 _PYTHON = os.environ.get("ADAFDR_PYTHON", sys.executable)
+IHWS = ("IHW", "adaptive IHW")
+"""As it comes; and with ``null_proportion = TRUE``, which estimates pi0 as our default does."""
 _PROBES = {
-    "IHW": ["Rscript", "-e", "library(IHW)"],
+    **{name: ["Rscript", "-e", "library(IHW)"] for name in IHWS},
     "AdaFDR": [_PYTHON, "-c", "import adafdr.method"],
 }
 _COMMANDS = {
-    "IHW": ["Rscript", str(_HERE / "run_ihw.R")],
+    "IHW": ["Rscript", str(_HERE / "run_ihw.R"), "FALSE"],
+    "adaptive IHW": ["Rscript", str(_HERE / "run_ihw.R"), "TRUE"],
     "AdaFDR": [_PYTHON, str(_HERE / "run_adafdr.py")],
 }
 

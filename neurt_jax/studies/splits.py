@@ -23,6 +23,8 @@ def split_scenario(
     share: float = 0.1,
     spread: float = 0.5,
     counts: bool = False,
+    *,
+    earlier_study: bool = False,
 ) -> Scenario:
     """A scenario from your own samples, to check a rule on their noise with ``study``.
 
@@ -38,6 +40,8 @@ def split_scenario(
         spread: The sd of the signals' log2 fold changes.
         counts: Whether the samples are counts. A fold change then thins the lower group's counts,
             and the test is of log2(1 + count / depth), with the relative depths before thinning.
+        earlier_study: Whether to add a third covariate: the z of two more groups, of other samples,
+            in which the same features have the same fold changes.
 
     Returns:
         A function from a key to `Data`.
@@ -49,21 +53,29 @@ def split_scenario(
         ((500,), (500, 2))
     """
     values = _checked_samples(samples, counts)
-    _check_settings(size, share, spread, values.shape[1])
+    studies = 2 if earlier_study else 1
+    _check_settings(size, share, spread, values.shape[1], 2 * studies)
     chance = 2 * share * np.asarray(rankdata(values.mean(1))) / len(values)
 
     def scenario(key: PRNGKeyArray) -> Data:
         group_key, signal_key, effect_key, thinning_key = jax.random.split(key, 4)
-        drawn = jax.random.choice(group_key, values.shape[1], (2, size), replace=False)
-        groups = jnp.asarray(values)[:, drawn]
-        signal = jax.random.bernoulli(signal_key, jnp.asarray(chance, groups.dtype))
+        drawn = jax.random.choice(group_key, values.shape[1], (studies, 2, size), replace=False)
+        matrix = jnp.asarray(values)
+        signal = jax.random.bernoulli(signal_key, jnp.asarray(chance, matrix.dtype))
         effect = jnp.where(signal, spread * jax.random.normal(effect_key, signal.shape), 0)
-        if counts:
-            groups = _thinned_logs(thinning_key, groups, effect)
-        else:
-            groups = groups.at[:, 1].add(effect[:, None])
-        x = jnp.column_stack([groups.mean((1, 2)), groups.std((1, 2))])
-        return Data(_t_as_z(_student_t(groups), 2 * size - 2), x, None, signal)
+
+        def one_study(key: PRNGKeyArray, groups: Array) -> tuple[Array, list[Array]]:
+            if counts:
+                groups = _thinned_logs(key, groups, effect)
+            else:
+                groups = groups.at[:, 1].add(effect[:, None])
+            z = _t_as_z(_student_t(groups), 2 * size - 2)
+            return z, [groups.mean((1, 2)), groups.std((1, 2))]
+
+        z, covariates = one_study(thinning_key, matrix[:, drawn[0]])
+        if earlier_study:
+            covariates.append(one_study(jax.random.fold_in(thinning_key, 1), matrix[:, drawn[1]])[0])
+        return Data(z, jnp.column_stack(covariates), None, signal)
 
     return scenario
 
@@ -84,10 +96,11 @@ def _checked_samples(samples: ArrayLike, counts: bool) -> np.ndarray:
     return values
 
 
-def _check_settings(size: int, share: float, spread: float, available: int) -> None:
-    if not isinstance(size, numbers.Integral) or not 2 <= size <= available // 2:
+def _check_settings(size: int, share: float, spread: float, available: int, groups: int) -> None:
+    if not isinstance(size, numbers.Integral) or not 2 <= size <= available // groups:
+        most = "half" if groups == 2 else "a quarter"
         raise ValueError(
-            f"size must be a whole number from 2 to half of the {available} samples, which are "
+            f"size must be a whole number from 2 to {most} of the {available} samples, which are "
             f"the columns; got {size!r}"
         )
     if not 0 <= share <= 1:
