@@ -29,7 +29,9 @@ _ONE_GROUP = (
 )
 
 
-def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()) -> Analysis:
+def advised(
+    result: Analysis, mirror: Mirror | None, z_as_listed: np.ndarray, vouched: Sequence[str] = ()
+) -> Analysis:
     """``result``, with the warnings and the mirror estimate that its fit calls for."""
     model, tested = result.model, result.tested
     assert model is not None
@@ -43,7 +45,7 @@ def advised(result: Analysis, mirror: Mirror | None, vouched: Sequence[str] = ()
     rows = sample_of(len(p), _MAX_CHECKED)
     conservative = result.conservative or is_conservative(p[rows])
     # Each of these causes can pass for those after it, so only the first that is found is named.
-    warnings = result.warnings or _about_noise(result, rows, conservative)
+    warnings = result.warnings or _about_noise(result, rows, z_as_listed, conservative)
     if not isinstance(rows, slice):  # A leak may show in the strongest tests alone.
         rows = np.union1d(rows, _strongest(p))
     z = _standardised(result, rows)
@@ -88,13 +90,16 @@ def _standardised(result: Analysis, rows: slice | np.ndarray) -> np.ndarray:
     return (only(result.tested, result.z)[rows] - mean) / sd
 
 
-def _about_noise(result: Analysis, rows: slice | np.ndarray, conservative: bool) -> list[str]:
+def _about_noise(
+    result: Analysis, rows: slice | np.ndarray, z_as_listed: np.ndarray, conservative: bool
+) -> list[str]:
     assert result.model is not None
     if len(z := _standardised(result, rows)) < MIN_TESTS:
         return []
     # A saved model is not fitted here, so groups would change nothing.
     if result.groups is None and result.fold is not None:
-        neighbours = _standardised(result, slice(_MAX_CHECKED))
+        mean, sd = map(float, result.model.null)
+        neighbours = (z_as_listed[:_MAX_CHECKED] - mean) / sd
         if warnings := check_dependence(neighbours, result.rule == "weighted"):
             return warnings
     if result.config.null == "empirical":

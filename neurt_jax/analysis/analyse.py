@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import polars as pl
 
-from neurt_jax.analysis import floors, sizes
+from neurt_jax.analysis import floors, ordering, sizes
 from neurt_jax.analysis.advice import advised, beside_bh
 from neurt_jax.analysis.checks.adjusted import check_unadjusted
 from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES, TINY, adjusted
@@ -30,7 +30,7 @@ from neurt_jax.analysis.records import (
 )
 from neurt_jax.analysis.request import Request
 from neurt_jax.analysis.running import central_null, run_rule
-from neurt_jax.analysis.selection import beyond_least_effect, selected
+from neurt_jax.analysis.selection import alike_where_tied, beyond_least_effect, selected
 from neurt_jax.blocks import only
 from neurt_jax.errors import InputError
 from neurt_jax.procedures.config import Config
@@ -97,23 +97,44 @@ def _analyse(
         return _for_few_tests(asked, warnings)
     if is_new and config.null == "empirical":
         refuse_narrow_null(central_null(only(asked.tested, asked.z), config.unsigned)[1])
-    result, mirror = _fitted(asked, request._replace(config=config), warnings, progress)
-    result = advised(result, mirror, columns.vouched)
+    request = request._replace(config=config)
+    order = ordering.order_tests(asked)
+    fields = fields_of(_in_order(asked, order, request, warnings, columns.vouched, progress))
+    return ordering.in_table_order(fields, asked, order.rows)
+
+
+def _in_order(
+    asked: Asked,
+    order: ordering.Ordering,
+    request: Request,
+    warnings: list[str],
+    vouched: Sequence[str],
+    progress: ProgressCallback | None,
+) -> Analysis:
+    """The analysis of the tested rows alone. Only the check of neighbours sees the table's order."""
+    result, mirror = _fitted(ordering.in_order(asked, order), order, request, warnings, progress)
+    result = advised(result, mirror, only(asked.tested, asked.z), vouched)
     if result.status != Status.OK:
         return result
-    if is_new and result.se is not None and not config.unsigned:
+    if request.model is None and result.se is not None and not result.config.unsigned:
         result = dataclasses.replace(result, model=sizes.sized(result))
     return beside_bh(beyond_least_effect(result) if result.min_effect else result)
 
 
 def _fitted(
-    asked: Asked, request: Request, warnings: list[str], progress: ProgressCallback | None
+    asked: Asked,
+    order: ordering.Ordering,
+    request: Request,
+    warnings: list[str],
+    progress: ProgressCallback | None,
 ) -> tuple[Analysis, Mirror | None]:
-    outcome = run_rule(floors.spread_out(asked), request, progress)
-    outcomes = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
-    return Analysis(
-        **fields_of(asked, _fitting(outcome, warnings), outcomes)
-    ), outcome.scores.mirror
+    # Identical tests must look to the model like any others, so each draws its own sign.
+    to_fit = dataclasses.replace(asked, z=ordering.with_random_signs(asked))
+    outcome = run_rule(floors.spread_out(to_fit), order.units, request, progress)
+    outcome = alike_where_tied(outcome, order.ties)
+    findings = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
+    fields = fields_of(asked, _fitting(outcome, warnings), findings)
+    return Analysis(**fields), outcome.scores.mirror
 
 
 def _settings(statistic: Statistic, request: Request) -> Config:
@@ -161,6 +182,9 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         )
     if request.model is None:
         config = clear_of_wrong_side(config, p)
+    if request.min_effect or statistic.conservative:
+        # Such a null includes small effects, whose large z all lie on the side that they point to.
+        config = config.replace(sides=False)
     asked = Asked(
         z=statistic.z,
         note=statistic.notes(),
@@ -179,6 +203,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         remarks=statistic.remarks,
         reading=statistic.reading,
         floor=statistic.floor,
+        sign_unknown=statistic.sign_unknown,
         why_no_effects=statistic.why_no_effects,
     )
     return asked, mistaken + warnings + encoding_warnings

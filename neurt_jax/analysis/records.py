@@ -24,7 +24,8 @@ from neurt_jax.steps.training.loop import Training
 if TYPE_CHECKING:
     import pandas
 
-_BY_ROW = ("z", "note", "se", "floor", "qvalue", "posterior", "lfdr", "prior_mean", "p", "weight")
+FOUND_FOR_EACH_ROW = ("qvalue", "posterior", "lfdr", "prior_mean", "p", "weight")
+_BY_ROW = ("z", "note", "se", "floor", "sign_unknown", *FOUND_FOR_EACH_ROW)
 _More = ParamSpec("_More")
 _Value = TypeVar("_Value")
 
@@ -73,6 +74,8 @@ class Asked:
     """What was decided in reading the statistic: each has a topic, a what and a why."""
     floor: np.ndarray | None = None
     """The rows at the least p that the program can give, if many are."""
+    sign_unknown: np.ndarray | None = None
+    """The rows whose z got a random sign, as their effect is missing or rounded to 0."""
     why_no_effects: str = ""
     """Why z does not tell the size of an effect, if it does not."""
     rows: np.ndarray | None = None

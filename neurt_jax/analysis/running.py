@@ -8,7 +8,6 @@ from neurt_jax import steps
 from neurt_jax.analysis.inputs.encoding import Covariates
 from neurt_jax.analysis.records import Asked
 from neurt_jax.analysis.request import Request
-from neurt_jax.blocks import only
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.runtime import padding, programs
 from neurt_jax.runtime.compiling import ProgressCallback
@@ -18,30 +17,34 @@ from neurt_jax.runtime.scoring import Scorer
 
 
 def _tests(
-    z: np.ndarray, covariates: Covariates, groups: np.ndarray | None, height: int, request: Request
+    z: np.ndarray, covariates: Covariates, units: np.ndarray, height: int, request: Request
 ) -> HostTests:
     x, aux = covariates.x, covariates.aux
     columns = x.shape[1]
     if request.model is None:
         columns = padding.padded_columns(height, columns, aux.shape[1], request.config)
     structure = covariates.structure if request.config.scaling == "none" else None
-    return HostTests(z, x, aux, groups, columns, request.config.unsigned, structure)
+    return HostTests(z, x, aux, units, columns, request.config.unsigned, structure)
 
 
-def compile_ahead(height: int, sample: Covariates, grouped: bool, request: Request) -> None:
+def compile_ahead(height: int, sample: Covariates, request: Request) -> None:
     """Start on the programs that fit a table of this height, with covariates like these."""
     z = np.zeros(len(sample.matrix))
-    tests = _tests(z, sample, z.astype(np.int32) if grouped else None, height, request)
+    tests = _tests(z, sample, z.astype(np.int32), height, request)
     if padding.is_padded(request.config):
         RULES[request.rule](tests, height, request.seed, request.config)
 
 
-def run_rule(asked: Asked, request: Request, progress: ProgressCallback | None) -> Outcome:
-    """Fit by the rule that was asked for, or score with the model that was given."""
-    z, covariates, groups = only(asked.tested, asked.z), asked.covariates, asked.groups
-    tests = _tests(z, covariates, None if groups is None else groups.numbers, len(z), request)
+def run_rule(
+    asked: Asked, units: np.ndarray, request: Request, progress: ProgressCallback | None
+) -> Outcome:
+    """Fit by the rule that was asked for, with each of the ``units`` whole in one fold; or score
+    with the model that was given."""
+    z, covariates = asked.z, asked.covariates
+    tests = _tests(z, covariates, units, len(z), request)
     if request.model is not None:
-        model = request.model.replace(encoding=None)
+        config = request.model.config.replace(sides=asked.config.sides)
+        model = request.model.replace(encoding=None, config=config)
         scorer = Scorer(tests, model, by_fold=False, height=len(z))
         scorer.score_all(model, None)
         return _with_status(Outcome(scorer.scores, None, request.model, None))

@@ -25,6 +25,7 @@ from neurt_jax.runtime.config_description import NETWORKS, describe_config, has_
 from neurt_jax.runtime.entry_points import predict
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
 from neurt_jax.steps.prior.scaling import Scaler
+from neurt_jax.steps.selection.tail_regression import TailRegression
 from neurt_jax.steps.selection.weighting import Weighting
 from neurt_jax.version import __version__
 
@@ -34,7 +35,7 @@ _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}
 _LIMITS |= {"x_columns": 10**6, "aux_columns": 10**4, "knots": 100}
-_PARTS = ("null", "mixture", "scaler", "regression", "null_shifts", "sizing")
+_PARTS = ("null", "mixture", "scaler", "regression", "null_shifts", "sizing", "tail_regression")
 _WEIGHTING = ("cut", "power")  # A file's names for the threshold and the exponent.
 # What a model of version 1 was fitted without.
 _BEFORE_VERSION_2 = {"learn_null": False, "gate": False, "tilt": False}
@@ -242,6 +243,9 @@ def _build(
         if "weighting" in tree
         else None,
         null_shifts=steps.Mixture(**tree["null_shifts"]) if "null_shifts" in tree else None,
+        tail_regression=TailRegression(**tree["tail_regression"])
+        if "tail_regression" in tree
+        else None,
     )
     if not has_custom_adjustment(config):
         return model

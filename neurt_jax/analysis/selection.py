@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -10,13 +11,30 @@ from neurt_jax import steps
 from neurt_jax.analysis import floors, sizes
 from neurt_jax.analysis.checks.corrections import TINY
 from neurt_jax.analysis.inputs.statistics import p_values
+from neurt_jax.analysis.ordering import Ties
 from neurt_jax.analysis.records import Analysis, Asked, Findings, spread
 from neurt_jax.blocks import by_blocks, only, spans
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.masked import CERTAIN
 from neurt_jax.procedures.scoring import Selection, gate_by_priors, select_by_weights
+from neurt_jax.runtime.host import Outcome
 from neurt_jax.runtime.scoring import HostScores
 from neurt_jax.steps.selection.weighting import divide_by_mean
+
+
+def alike_where_tied(outcome: Outcome, ties: Ties) -> Outcome:
+    """With weights of mean 1 in each fold, and then one set of scores for identical tests.
+
+    They get those of the first, so each is still scored as by a random fold that left it out. Tests
+    that were spread before masking get the largest of their q-values, which can only shorten a list.
+    """
+    scores, fold = outcome.scores, outcome.fold
+    if scores.raw_weight is not None:
+        scores = scores._replace(raw_weight=_normalised_in_each_fold(scores.raw_weight, fold))
+    if scores.masked_qvalue is not None:
+        scores = scores._replace(masked_qvalue=ties.with_largest(scores.masked_qvalue))
+    scores, fold = jax.tree.map(lambda v: ties.with_first(v) if np.ndim(v) else v, (scores, fold))
+    return outcome._replace(scores=scores, fold=fold)
 
 
 def selected(asked: Asked, scores: HostScores, fold: np.ndarray | None, p: np.ndarray) -> Findings:
@@ -46,10 +64,9 @@ def _select(
 ) -> tuple[Selection, np.ndarray | None]:
     """By the rule that gave these scores; and its weights, if it has any."""
     config = asked.config
-    if scores.raw_weight is not None:
+    if (weight := scores.raw_weight) is not None:
         if scores.standardised is not None:
             p = p_values(scores.standardised, config.alternative)
-        weight = _normalised_in_each_fold(scores.raw_weight, fold)
         return select_by_weights(p, weight, fold, None, config, np), weight
     gate = scores.gate
     if gate is None:

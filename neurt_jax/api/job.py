@@ -154,8 +154,7 @@ class Job:
             )
             if (height := round(height * tested.mean())) >= _AHEAD_ROWS:
                 config = request.config.replace(alternative=statistic.alternative)
-                grouped = columns.groups is not None
-                compile_ahead(height, guess, grouped, request._replace(config=config))
+                compile_ahead(height, guess, request._replace(config=config))
 
     def _analyse(self, table: Table, part: parts.Part | None = None) -> Result:
         if part is None:

@@ -106,6 +106,9 @@ class Config:
         correction: Selection, weighted. "adaptive", "bh" or "by" for the FDR; "bonferroni" or
             "holm" for the family-wise error rate.
         level: Selection, weighted. The alpha that the weights are tuned for. Any alpha is valid.
+        sides: Selection, weighted. Whether a positive and a negative z may get different weights,
+            where covariates say which way effects point. It needs ``tilt``, a "two-sided"
+            alternative, and the "adaptive" or "bh" correction.
         is_preset: Whether these settings began as a preset, which sets it. ``rule="auto"`` is then
             the posterior rule.
 
@@ -144,6 +147,7 @@ class Config:
     tilt: bool = True
     correction: Correction = "bh"
     level: float | jax.Array = 0.1
+    sides: bool = True
     is_preset: bool = False
 
     def __post_init__(self) -> None:
@@ -227,6 +231,12 @@ class Config:
     def unsigned(self) -> bool:
         """Whether the sign of z is meaningless, so that f1 must be symmetric."""
         return self.alternative == "unsigned"
+
+    @property
+    def weights_by_side(self) -> bool:
+        """It assumes a symmetric null, so the corrections that have a proof do without it."""
+        has_sides = self.sides and self.alternative == "two-sided"
+        return has_sides and self.correction in ("adaptive", "bh")
 
     @property
     def stated_null(self) -> tuple[float, float]:

@@ -23,6 +23,7 @@ from neurt_jax.steps.prior.network import (
     prior_log_odds,
 )
 from neurt_jax.steps.prior.scaling import Scaler
+from neurt_jax.steps.selection.tail_regression import MOST_COVARIATES, TailRegression
 from neurt_jax.steps.selection.weighting import Weighting
 
 Fold = Int[Array, " n"] | None
@@ -100,6 +101,8 @@ class Model(flax.struct.PyTreeNode):
     """From the weighted rule. A model that has it scores new tests by their weights."""
     structure: Structure | None = flax.struct.field(pytree_node=False, default=None)
     """The shape of one test's x, if the network is given x as it is."""
+    tail_regression: TailRegression | None = None
+    """With ``weighting``, the rest of the way to weights. Files of format 3 have none."""
 
     @property
     def adjustments(self) -> State:
@@ -196,8 +199,11 @@ class Model(flax.struct.PyTreeNode):
     def tilt_features(self, log_beta: Array, scaled: Array) -> list[Array]:
         """What a tilt is linear in. Where signals are common, they are often stronger too."""
         odds = (prior_log_odds(log_beta) - pooled_log_odds(self.mixture)) / _ODDS_UNIT
-        parts = odds[:, None], scaled[:, scaled.shape[1] - self.tilt_columns :]
-        return [jnp.clip(part, -_MAX_FEATURE_SDS, _MAX_FEATURE_SDS) for part in parts]
+        return [_last_columns(odds[:, None], 1), _last_columns(scaled, self.tilt_columns)]
+
+    def tail_features(self, scaled: Array) -> Array:
+        """The covariates of the ``tail_regression``: those that may tilt f1, if they are few."""
+        return _last_columns(scaled, self.tilt_columns * (self.tilt_columns <= MOST_COVARIATES))
 
     @property
     def tilt_columns(self) -> int:
@@ -220,6 +226,10 @@ class Model(flax.struct.PyTreeNode):
 
     # The names under which these were released.
     beliefs, beliefs_of_scaled, fold_beliefs = prior_parameters, prior_of_scaled, prior_of_fold
+
+
+def _last_columns(features: Array, count: int) -> Array:
+    return jnp.clip(features[:, features.shape[1] - count :], -_MAX_FEATURE_SDS, _MAX_FEATURE_SDS)
 
 
 def own_fold(by_fold: Float[Array, "folds n c"], fold: Int[Array, " n"]) -> Float[Array, "n c"]:

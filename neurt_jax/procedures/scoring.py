@@ -54,7 +54,15 @@ class Selection(NamedTuple):
 
 def score_tests(model: Model, tests: Tests, fold: Fold = None) -> Scores:
     """Step 5. Each test's prior is from its own fold's network; without folds, from their mean."""
-    return scores_given_prior(model, tests.z, model.prior_parameters(tests.x, tests.aux, fold))
+    return prior_and_scores(model, tests, fold)[1]
+
+
+def prior_and_scores(model: Model, tests: Tests, fold: Fold) -> tuple[PriorParameters, Scores]:
+    """``score_tests``, with the prior that it rests on."""
+    scaled = model.scaler(jnp.hstack([tests.x, tests.aux]))
+    prior = model.prior_of_scaled(scaled, fold)
+    scores = scores_given_prior(model, tests.z, prior)
+    return prior, scores._replace(raw_weight=raw_weights(model, tests.z, prior, scaled))
 
 
 def scores_given_prior(model: Model, z: Array, prior: PriorParameters) -> Scores:
@@ -71,12 +79,21 @@ def scores_given_prior(model: Model, z: Array, prior: PriorParameters) -> Scores
         posterior = steps.averaged_posterior_log_odds(
             log_beta, log_ratio, grid_points=config.grid_points
         )
-    raw_weight = None
-    if model.weighting is not None:
-        threshold, exponent = model.weighting
-        log_odds = prior_log_odds(prior.log_beta)
-        raw_weight = jnp.exp(exponent * log_p_threshold(model, log_odds, prior.tilt, threshold))
-    return Scores(prior_log_odds(log_beta), posterior, p_value(z, config.alternative), raw_weight)
+    return Scores(prior_log_odds(log_beta), posterior, p_value(z, config.alternative), None)
+
+
+def raw_weights(model: Model, z: Array, prior: PriorParameters, scaled: Array) -> Array | None:
+    """In proportion to the weights, if the model gives any. Of z, they use the sign at most."""
+    if model.weighting is None:
+        return None
+    (threshold, exponent), regression = model.weighting, model.tail_regression
+    log_threshold = log_p_threshold(model, prior_log_odds(prior.log_beta), prior.tilt, threshold)
+    if regression is None:
+        return jnp.exp(exponent * log_threshold)
+    weight = jnp.exp(exponent * regression.log_chance(log_threshold, model.tail_features(scaled)))
+    if prior.tilt is None or not model.config.weights_by_side:
+        return weight
+    return weight * regression.side_weight(prior.tilt[:, 0], model.null.standardise(z))
 
 
 def log_p_threshold(model: Model, log_odds: Array, tilt: Array | None, threshold: Array) -> Array:

@@ -26,13 +26,13 @@ from neurt_jax.procedures.scoring import (
     score_tests,
     select_by_weights,
 )
-from neurt_jax.steps.densities.null import p_value
-from neurt_jax.steps.selection.weighting import (
-    Weighting,
-    choose_exponent,
-    choose_threshold,
-    normalise_weights,
+from neurt_jax.steps.selection.tail_regression import (
+    EXPONENT,
+    TailRegression,
+    regress_sides,
+    regress_signals,
 )
+from neurt_jax.steps.selection.weighting import Weighting, choose_threshold, normalise_weights
 from neurt_jax.steps.training.loop import Training
 
 # There is a fit for each fold, so each gets a smaller budget than the posterior rule's one fit.
@@ -157,20 +157,27 @@ def add_tilt(state: TrainState, sample: Sample) -> TrainState:
 
 
 def add_weighting(state: TrainState, sample: Sample, held_out: Array, config: Config) -> Model:
-    """The finished model, with the threshold and exponent that turn its priors into weights."""
+    """The finished model, with the regressions on the far tail that turn its priors into weights."""
     model, sizes = learning.estimate_overlap(state, sample), sample.fold_sizes
     prior_mean = jax.nn.sigmoid(state.log_odds)
     threshold = choose_threshold(
         prior_mean, sample.sampling_weight, config.level, config.correction
     )
-    log_threshold = log_p_threshold(model, state.log_odds, state.tilt, threshold)
-    p = p_value(model.null.standardise(sample.z), config.alternative)
-    exponent = choose_exponent(log_threshold, p, sample.sampling_weight, config.level)
     # Weights may differ only among tests that the fit did not see: a held-out fold, or new tests.
-    is_final_model, has_covariates = held_out == len(sizes), sample.covariates.size > 0
-    serves_unseen_tests = unseen_folds(sizes, held_out).any() | is_final_model
-    may_differ = serves_unseen_tests & has_covariates & (sizes.sum() >= _LEAST_TESTS[0])
-    return model.replace(weighting=Weighting(threshold, jnp.where(may_differ, exponent, 0)))
+    serves_unseen_tests = unseen_folds(sizes, held_out).any() | (held_out == len(sizes))
+    may_differ = serves_unseen_tests & (sizes.sum() >= _LEAST_TESTS[0])
+    if not sample.covariates.size:
+        return model.replace(weighting=Weighting(threshold, jnp.zeros_like(threshold)))
+    z, counts = model.null.standardise(sample.z), jnp.where(may_differ, sample.sampling_weight, 0)
+    log_threshold = log_p_threshold(model, state.log_odds, state.tilt, threshold)
+    features, side = model.tail_features(sample.covariates), jnp.zeros(2, z.dtype)
+    signal, covariates = regress_signals(log_threshold, features, z, counts, config.alternative)
+    if state.tilt is not None and config.weights_by_side:
+        side = regress_sides(state.tilt[:, 0], z, counts)
+    return model.replace(
+        weighting=Weighting(threshold, jnp.full_like(threshold, EXPONENT)),
+        tail_regression=TailRegression(signal, covariates, side),
+    )
 
 
 def held_out_folds(has_covariates: bool, config: Config) -> range:

@@ -71,8 +71,7 @@ def _of_large(
 
     def chunk(rows: slice) -> tuple[np.ndarray, ...]:
         numbers = np.arange(rows.start + 1, rows.stop + 1, dtype=np.int32)
-        groups = numbers if tests.groups is None else tests.groups[rows]
-        z = np.abs(tests.z[rows]) if tests.unsigned else tests.z[rows]
+        z, groups = np.abs(tests.z[rows]) if tests.unsigned else tests.z[rows], tests.groups[rows]
         return tuple(padded(v, _CHUNK_ROWS) for v in (z, groups, np.ones(len(z), bool), numbers))
 
     def over_chunks(work: Callable[[slice], PyTree]) -> PyTree:
@@ -98,7 +97,6 @@ def _of_large(
     parts = zip(*over_chunks(drawn_of), strict=True)
     rows, weight, is_uniform = (np.concatenate(part)[:size] for part in parts)
     fields = {"row": rows, "sampling_weight": weight, "is_uniform": is_uniform}
-    fields |= {"groups": rows + 1} if tests.groups is None else {}
     fields = {name: padded(values, size) for name, values in fields.items()}
     fields["fold_sizes"] = tallies.sum(1, dtype=np.int32)
     arrays = keys.sample, tests.take(rows, size), padded(fold[rows], size), fields

@@ -54,7 +54,7 @@ class HostTests(NamedTuple):
     z: np.ndarray
     x: np.ndarray
     aux: np.ndarray
-    groups: np.ndarray | None
+    groups: np.ndarray
     columns: int
     """Of x, once it is padded."""
     unsigned: bool
@@ -63,8 +63,7 @@ class HostTests(NamedTuple):
 
     def first_row(self) -> "HostTests":
         """The same columns, cut short."""
-        groups = None if self.groups is None else self.groups[:1]
-        return self._replace(z=self.z[:1], x=self.x[:1], aux=self.aux[:1], groups=groups)
+        return self._replace(z=self.z[:1], x=self.x[:1], aux=self.aux[:1], groups=self.groups[:1])
 
     def take(self, rows: slice | np.ndarray, height: int | None) -> Arguments:
         """Some rows, padded to ``height`` if that is given."""
@@ -100,7 +99,10 @@ def unpadded(tree: _Tree, rows: int) -> _Tree:
 
 def without_columns(model: Model, count: int) -> Model:
     """The same model, without its first ``count`` columns, which are always 0."""
+    if (regression := model.tail_regression) is not None:
+        regression = regression._replace(covariates=regression.covariates[:, count:])
     return model.replace(
+        tail_regression=regression,
         params=model.config.module.without_inputs(model.params, count),
         scaler=jax.tree.map(lambda leaf: leaf[..., count:], model.scaler),
         tilt=None if model.tilt is None else np.delete(model.tilt, np.s_[2 : 2 + count], axis=1),

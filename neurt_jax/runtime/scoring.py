@@ -10,7 +10,7 @@ from neurt_jax.blocks import side_by_side, spans
 from neurt_jax.procedures.inputs import Status, Tests
 from neurt_jax.procedures.mirror import Mirror, mirror_images
 from neurt_jax.procedures.model import Model
-from neurt_jax.procedures.scoring import scores_given_prior
+from neurt_jax.procedures.scoring import prior_and_scores
 from neurt_jax.runtime import programs
 from neurt_jax.runtime.arguments import Arguments, tests_for_model
 from neurt_jax.runtime.padding import HostTests, padded, unpadded
@@ -40,8 +40,7 @@ class HostScores(NamedTuple):
 
 def _score(model: Model, arguments: Arguments, fold: Array | None, count: Array) -> HostScores:
     def score(tests: Tests, fold: Array | None) -> HostScores:
-        prior = model.prior_parameters(tests.x, tests.aux, fold)
-        scores = scores_given_prior(model, tests.z, prior)
+        prior, scores = prior_and_scores(model, tests, fold)
         fields: PyTree = [scores.posterior_log_odds, jax.nn.sigmoid(scores.prior_log_odds)]
         if scores.raw_weight is None:
             mirror = mirror_images(model, tests.z, prior, model.config.mask_for(count))

@@ -74,7 +74,9 @@ def split_scenario(
 
         z, covariates = one_study(thinning_key, matrix[:, drawn[0]])
         if earlier_study:
-            covariates.append(one_study(jax.random.fold_in(thinning_key, 1), matrix[:, drawn[1]])[0])
+            covariates.append(
+                one_study(jax.random.fold_in(thinning_key, 1), matrix[:, drawn[1]])[0]
+            )
         return Data(z, jnp.column_stack(covariates), None, signal)
 
     return scenario

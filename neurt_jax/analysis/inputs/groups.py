@@ -14,7 +14,7 @@ class Groups(NamedTuple):
 
     name: str
     numbers: np.ndarray
-    """From 0, in the order in which the groups first appear."""
+    """From 0, in the order of the labels."""
 
     @property
     def size(self) -> int:
@@ -31,7 +31,7 @@ def number_groups(column: pl.Series, tested: np.ndarray) -> Groups:
     if clean.has_nulls():
         missing = (labels if column.dtype.is_numeric() else tidy(labels)).is_null().to_numpy()
         raise bad_rows(column.name, "must give every test a group", missing & tested, column)
-    names = clean.unique(maintain_order=True)
+    names = clean.unique().sort()
     numbers = clean.replace_strict(names, pl.int_range(len(names), eager=True, dtype=pl.Int32))
     numbered = labels.filter(tested).replace_strict(distinct, numbers, return_dtype=pl.Int32)
     return Groups(column.name, numbered.to_numpy())

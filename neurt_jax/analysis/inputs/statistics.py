@@ -43,6 +43,8 @@ class Statistic(NamedTuple):
     """Why z does not tell the size of an effect, if it does not."""
     reading: tuple[Decision, ...] = ()
     warnings: tuple[str, ...] = ()
+    sign_unknown: np.ndarray | None = None
+    """The rows whose sign was drawn at random, if there are any."""
 
     def without(self, reason: str, rows: np.ndarray) -> "Statistic":
         """Leave ``rows`` untested."""
@@ -61,7 +63,7 @@ class Statistic(NamedTuple):
         return notes
 
 
-def _signed(size: np.ndarray, effect: np.ndarray, side: Alternative, seed: int) -> np.ndarray:
+def _signed(size: np.ndarray, effect: np.ndarray, side: Alternative, seed: int) -> Statistic:
     """Sizes with the signs of effects, some of which may be missing or rounded to 0.
 
     Those are small, so one fixed sign for them would betray large p-values to the masked rule.
@@ -72,15 +74,18 @@ def _signed(size: np.ndarray, effect: np.ndarray, side: Alternative, seed: int) 
     signs = np.copysign(1, effect)
     coins = np.random.default_rng(seed).choice([-1, 1], unknown.sum())
     signs[unknown] = {"less": 1, "greater": -1}.get(side, coins)
-    return size * signs
+    drawn = unknown & ~np.isnan(size) & (side not in ONE_SIDED)
+    return Statistic(size * signs, side, sign_unknown=drawn if drawn.any() else None)
 
 
 def from_z(
     z: np.ndarray, alternative: Alternative, effect: np.ndarray | None = None, seed: int = 0
 ) -> Statistic:
     """z as it was given, or its size with the sign of ``effect``."""
-    z = z if effect is None else _signed(np.abs(z), effect, alternative, seed)
-    return Statistic(np.clip(z, -_LARGEST_Z, _LARGEST_Z), alternative)
+    z = np.clip(z, -_LARGEST_Z, _LARGEST_Z)
+    return (
+        Statistic(z, alternative) if effect is None else _signed(abs(z), effect, alternative, seed)
+    )
 
 
 def from_log_p(
@@ -98,7 +103,7 @@ def from_log_p(
     if effect is None:
         return Statistic(size, "unsigned", name)
     side = alternative if alternative in ONE_SIDED else "two-sided"
-    return Statistic(_signed(size, effect, side, seed), side, name)
+    return _signed(size, effect, side, seed)._replace(p_name=name)
 
 
 def _size_of(log_p: np.ndarray) -> np.ndarray:

@@ -1,8 +1,7 @@
-"""Weights for p-values: the model proposes them, and the far tail says how far to follow it.
+"""The weights for p-values that a model proposes, and their scaling to a mean of 1.
 
 For a given sum of rejection thresholds on p, the most true discoveries are made when each test is
-rejected where its m f1 / phi reaches one common threshold. A test's weight is its own threshold on
-p, raised to an exponent between 0 and 1.
+rejected where its m f1 / phi reaches one common threshold. That gives each test a threshold on p.
 """
 
 from statistics import NormalDist
@@ -13,28 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import Values
 from neurt_jax.steps.densities.bands import Bands, Tilt
 from neurt_jax.steps.densities.mixture import Mixture
 from neurt_jax.steps.densities.null import Alternative, signs
-from neurt_jax.steps.selection.corrections import Correction, harmonic, null_share
+from neurt_jax.steps.selection.corrections import Correction, harmonic
 
 _Z_GRID = 0.7 + 0.2 * np.arange(36)  # From p of about a half to about 1e-14.
 _TAIL = np.array([NormalDist().cdf(-z) for z in _Z_GRID])
 _EVEN_SHARE = 0.01  # Of the weight, so that a strong test is found wherever it lies.
-_EXPONENTS = np.linspace(0, 1, 6)
-_BH_STEPS = 8
-_LEAST_GAIN = 0.01  # In discoveries. Rounding error must not pick an exponent over 0.
-
-# The rest were tuned on splits of real samples and on the scenarios, with seeds from 50,000.
 # How much each band of shifts, from 0.9 to 8, counts. Shared noise passes for shifts of up to 2.
+# Tuned on splits of real samples and on the scenarios, with seeds from 50,000.
 _LARGE_SHIFTS = np.tile([0, 0, 0.1, 1, 1, 1], 2)
-_STRICTNESS = (
-    0.2  # An exponent is judged at this share of the level: shared noise seldom gets there.
-)
-_LEAST_FOUND = 10  # The threshold is that of at least so many discoveries, or no test would count.
-_SOFTNESS = 0.4  # In log p: a test near its threshold counts in part, which steadies the count.
 
 
 class Weighting(NamedTuple):
@@ -43,7 +32,8 @@ class Weighting(NamedTuple):
     threshold: Float[Array, ""]
     """A test would be rejected where the log of its m f1 / phi reaches this."""
     exponent: Float[Array, ""]
-    """Weights are in proportion to the p at which that happens, to this power."""
+    """Weights are in proportion to the ``tail_regression``'s chance of a signal, to this power; or,
+    in a model that has none, to the p at which that threshold is reached."""
 
     @property
     def cut(self) -> Array:
@@ -90,37 +80,6 @@ def log_p_threshold(
     rise = jnp.maximum(jnp.diff(ratios, axis=1), 1e-30)
     passed = jnp.clip((needed - ratios[:, :-1]) / rise, 0, 1)
     return passed @ jnp.asarray(np.diff(np.log(_TAIL)), passed.dtype)
-
-
-def choose_exponent(
-    log_threshold: Float[Array, " m"],
-    p: Float[Array, " m"],
-    counts: Float[Array, " m"],
-    level: float | Array,
-) -> Float[Array, ""]:
-    """The exponent that gains most discoveries in the far tail, less a standard error of that gain.
-
-    Each test stands for ``counts`` tests, and its threshold on p must not have been learnt from its
-    own p. Thresholds that follow noise gain nothing in the far tail, so they get the exponent 0.
-    """
-    tests = jnp.maximum(counts.sum(), 1)
-    slope = level * _STRICTNESS / tests
-    # BH's count is the largest fixed point of this map, which needs no sort.
-    by_bh = loops.fori_loop(
-        0, _BH_STEPS, lambda _, count: jnp.where(p <= slope * count, counts, 0).sum(), tests
-    )
-    margin = jnp.log(slope * jnp.maximum(by_bh, _LEAST_FOUND)) - jnp.log(jnp.maximum(p, 1e-37))
-
-    def discoveries(exponent: Array) -> Array:
-        weight = normalise_weights(jnp.exp(exponent * log_threshold), counts)
-        share = null_share(p, weight * counts, tests)
-        return counts * jax.nn.sigmoid((margin + jnp.log(weight / share)) / _SOFTNESS)
-
-    exponents = jnp.asarray(_EXPONENTS, p.dtype)
-    gain = jax.vmap(discoveries)(exponents)
-    gain -= gain[:1]
-    worth = gain.sum(1) - jnp.linalg.norm(gain, axis=1) - _LEAST_GAIN * exponents
-    return exponents[worth.argmax()]
 
 
 def normalise_weights(

@@ -1,0 +1,124 @@
+"""Regressions on the far tail of z, which turn what a model proposes into steady weights.
+
+A network's fit varies with the seed, and follows noise that the tests share. These regressions have
+few coefficients and one optimum, and learn from large z alone. Each is shrunk by its evidence, to
+nothing if there is little.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from neurt_jax.steps.adjustment import additive_adjustment
+from neurt_jax.steps.common import loops
+from neurt_jax.steps.densities.mixture import MAX_SHIFT
+from neurt_jax.steps.densities.null import Alternative, signs
+from neurt_jax.steps.prior.network import log_beta_from_log_odds
+from neurt_jax.steps.training.objective import log_mixture_ratio
+
+MOST_COVARIATES = 16
+"""More columns than this are left to the network."""
+_STEPS, _SETTLED, _EM_STEPS = 12, 0.01, 8
+_CERTAIN = 30.0  # A log likelihood ratio that leaves no doubt.
+
+# The rest were tuned on splits of real samples and on the scenarios, with seeds from 50,000, and
+# for agreement between seeds on estrogen too.
+EXPONENT = 1.2
+_SHIFT = 3.75  # Of the signals that count. With a smaller one, shared noise raises the FDR.
+_ENOUGH = 1.0  # Weights level off from a chance of about 1 / (1 + exp(this)) of such a signal.
+_MODEL_SCALE = 0.1  # Beside the covariates, the model's term has a ridge that is 100 times heavier.
+_MARGIN = 8.0  # Twice the gain in log likelihood must pass the count of terms by this much.
+
+_TAIL_FROM, _CENTRE_TO = 3.0, 1.0  # In |z|.
+_SIDE_SCALE = 1.5  # Nulls in the tail flatten the log odds of a sign, and weak signals need more.
+_LEAST_SIDE = 0.04
+# The log odds of a shifted null's sign grow with |z|, and are this many times larger in the tail.
+_TAIL_OVER_CENTRE = 6.0
+
+
+class TailRegression(NamedTuple):
+    """The coefficients of both regressions. Each starts with an intercept."""
+
+    signal: Float[Array, " 2"]
+    """With ``covariates``, the log odds of a strong signal, from the model's log threshold on p."""
+    covariates: Float[Array, "2 d"]
+    """For each scaled covariate, and for its square."""
+    side: Float[Array, " 2"]
+    """The log odds that a signal is positive, from the model's tilt towards that side."""
+
+    def log_chance(self, log_threshold: Float[Array, " n"], x: Float[Array, "n d"]) -> Array:
+        """Up to a constant, the log chance of a strong signal, levelled off where it is high."""
+        log_odds = self.signal[0] + self.signal[1] * log_threshold
+        return jax.nn.log_sigmoid(log_odds + _terms(x) @ self.covariates.ravel() + _ENOUGH)
+
+    def side_weight(self, tilt: Float[Array, " n"], z: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Twice the chance that a signal has the sign of z. The two signs' weights average 1."""
+        balance = jnp.tanh((self.side[0] + self.side[1] * tilt) / 2)
+        return 1 + (1 - _LEAST_SIDE) * balance * jnp.sign(z)
+
+
+def _terms(x: Float[Array, "n d"]) -> Float[Array, "n 2*d"]:
+    return jnp.hstack([x, x**2 * 0.5**0.5])
+
+
+def regress_signals(
+    log_threshold: Float[Array, " m"],
+    x: Float[Array, "m d"],
+    z: Float[Array, " m"],
+    counts: Float[Array, " m"],
+    alternative: Alternative,
+) -> tuple[Float[Array, " 2"], Float[Array, "2 d"]]:
+    """``signal`` and ``covariates``, by the likelihood of a mixture of nulls and strong signals.
+
+    Each test stands for ``counts`` tests, and its threshold must not have been learnt from its own
+    z. The model's threshold counts only where it says more than a quadratic in x does.
+    """
+    sides = jnp.asarray(signs(alternative), z.dtype)[:, None]
+    log_ratio = jax.nn.logsumexp(sides * _SHIFT * z.clip(-MAX_SHIFT, MAX_SHIFT)[None], 0)
+    log_ratio -= _SHIFT**2 / 2 + jnp.log(jnp.asarray(len(sides), z.dtype))
+    centre = counts @ log_threshold / jnp.maximum(counts.sum(), 1)
+    scale = _MODEL_SCALE if x.shape[1] else 1.0
+    pooled, change = _shrunken_fit(scale * (log_threshold - centre), _terms(x), log_ratio, counts)
+    slope = scale * change[1]
+    return jnp.stack([pooled + change[0] - slope * centre, slope]), change[2:].reshape(2, -1)
+
+
+def regress_sides(
+    tilt: Float[Array, " m"], z: Float[Array, " m"], counts: Float[Array, " m"]
+) -> Float[Array, " 2"]:
+    """``side``, by a logistic regression of the signs of large z on their out-of-fold tilt.
+
+    It is 0 unless the sign clearly depends on the covariates. A null that is off centre or skewed
+    favours a side too, so whatever the fit predicts of the signs of small z is held against it.
+    """
+    sign, in_tail = jnp.sign(z), jnp.where(jnp.abs(z) > _TAIL_FROM, counts, 0)
+    pooled, change = _shrunken_fit(tilt, jnp.zeros((len(z), 0), z.dtype), _CERTAIN * sign, in_tail)
+    # A surplus of one sign among all the tests is what a faulty null gives, so alone it earns none.
+    side = jnp.where(change[1] > 0, change.at[0].add(pooled), 0)
+    log_odds = side[0] + side[1] * tilt
+    in_centre = jnp.where(jnp.abs(z) < _CENTRE_TO, counts, 0) * log_odds
+    slope_in_centre = 2 * (in_centre @ sign) / (in_centre @ log_odds + 1e-12)
+    return _SIDE_SCALE * side * jnp.maximum(1 - _TAIL_OVER_CENTRE * jnp.abs(slope_in_centre), 0)
+
+
+def _shrunken_fit(
+    proposal: Float[Array, " m"], terms: Float[Array, "m k"], log_ratio: Array, counts: Array
+) -> tuple[Float[Array, ""], Float[Array, " 2+k"]]:
+    """The mixture's pooled log odds, and what [1, proposal, terms] add, shrunk as by James-Stein."""
+
+    def em_step(_: int, log_odds: Array) -> Array:
+        signals = counts @ jax.nn.sigmoid(log_odds + log_ratio)
+        return jnp.log((signals + 0.5) / (jnp.maximum(counts.sum() - signals, 0) + 0.5))
+
+    pooled = loops.fori_loop(0, _EM_STEPS, em_step, jnp.zeros((), counts.dtype))
+    start, log_beta = jnp.zeros(2 + terms.shape[1], counts.dtype), log_beta_from_log_odds(proposal)
+    start = start.at[0].set(pooled)
+    fitted = additive_adjustment(
+        log_beta, terms, log_ratio, counts, pooled, start, _STEPS, _SETTLED
+    )
+    log_odds = fitted[0] + fitted[1] * proposal + terms @ fitted[2:]
+    gain = counts @ (log_mixture_ratio(log_odds, log_ratio) - log_mixture_ratio(pooled, log_ratio))
+    needed = _MARGIN + 1 + (counts @ terms**2 > 0).sum().astype(counts.dtype)
+    return pooled, (fitted - start) * (1 - needed / jnp.maximum(2 * gain, needed))
