@@ -27,9 +27,8 @@ _CERTAIN = 30.0  # A log likelihood ratio that leaves no doubt.
 # for agreement between seeds on estrogen too.
 EXPONENT = 1.2
 _SHIFT = 3.75  # Of the signals that count. With a smaller one, shared noise raises the FDR.
-_ENOUGH = 1.0  # Weights level off from a chance of about 1 / (1 + exp(this)) of such a signal.
-_MODEL_SCALE = 0.1  # Beside the covariates, the model's term has a ridge that is 100 times heavier.
-_MARGIN = 8.0  # Twice the gain in log likelihood must pass the count of terms by this much.
+_LEVEL_LOG_ODDS = -0.7  # Of such a signal. Beyond them, more weight would find little more.
+_MARGIN = 15.0  # Twice the gain in log likelihood must pass the count of terms by this much.
 
 _TAIL_FROM, _CENTRE_TO = 3.0, 1.0  # In |z|.
 _SIDE_SCALE = 1.5  # Nulls in the tail flatten the log odds of a sign, and weak signals need more.
@@ -51,7 +50,7 @@ class TailRegression(NamedTuple):
     def log_chance(self, log_threshold: Float[Array, " n"], x: Float[Array, "n d"]) -> Array:
         """Up to a constant, the log chance of a strong signal, levelled off where it is high."""
         log_odds = self.signal[0] + self.signal[1] * log_threshold
-        return jax.nn.log_sigmoid(log_odds + _terms(x) @ self.covariates.ravel() + _ENOUGH)
+        return jax.nn.log_sigmoid(log_odds + _terms(x) @ self.covariates.ravel() - _LEVEL_LOG_ODDS)
 
     def side_weight(self, tilt: Float[Array, " n"], z: Float[Array, " n"]) -> Float[Array, " n"]:
         """Twice the chance that a signal has the sign of z. The two signs' weights average 1."""
@@ -79,10 +78,8 @@ def regress_signals(
     log_ratio = jax.nn.logsumexp(sides * _SHIFT * z.clip(-MAX_SHIFT, MAX_SHIFT)[None], 0)
     log_ratio -= _SHIFT**2 / 2 + jnp.log(jnp.asarray(len(sides), z.dtype))
     centre = counts @ log_threshold / jnp.maximum(counts.sum(), 1)
-    scale = _MODEL_SCALE if x.shape[1] else 1.0
-    pooled, change = _shrunken_fit(scale * (log_threshold - centre), _terms(x), log_ratio, counts)
-    slope = scale * change[1]
-    return jnp.stack([pooled + change[0] - slope * centre, slope]), change[2:].reshape(2, -1)
+    pooled, change = _shrunken_fit(log_threshold - centre, _terms(x), log_ratio, counts)
+    return change[:2].at[0].add(pooled - change[1] * centre), change[2:].reshape(2, -1)
 
 
 def regress_sides(
@@ -106,19 +103,28 @@ def regress_sides(
 def _shrunken_fit(
     proposal: Float[Array, " m"], terms: Float[Array, "m k"], log_ratio: Array, counts: Array
 ) -> tuple[Float[Array, ""], Float[Array, " 2+k"]]:
-    """The mixture's pooled log odds, and what [1, proposal, terms] add, shrunk as by James-Stein."""
+    """The mixture's pooled log odds, and what [1, proposal, terms] add to them.
+
+    The terms enter first and the proposal second. Each change is shrunk by James and Stein's factor.
+    """
 
     def em_step(_: int, log_odds: Array) -> Array:
         signals = counts @ jax.nn.sigmoid(log_odds + log_ratio)
         return jnp.log((signals + 0.5) / (jnp.maximum(counts.sum() - signals, 0) + 0.5))
 
     pooled = loops.fori_loop(0, _EM_STEPS, em_step, jnp.zeros((), counts.dtype))
-    start, log_beta = jnp.zeros(2 + terms.shape[1], counts.dtype), log_beta_from_log_odds(proposal)
-    start = start.at[0].set(pooled)
-    fitted = additive_adjustment(
-        log_beta, terms, log_ratio, counts, pooled, start, _STEPS, _SETTLED
-    )
-    log_odds = fitted[0] + fitted[1] * proposal + terms @ fitted[2:]
-    gain = counts @ (log_mixture_ratio(log_odds, log_ratio) - log_mixture_ratio(pooled, log_ratio))
-    needed = _MARGIN + 1 + (counts @ terms**2 > 0).sum().astype(counts.dtype)
-    return pooled, (fitted - start) * (1 - needed / jnp.maximum(2 * gain, needed))
+
+    def log_likelihoods(coefficients: Array) -> Array:
+        log_odds = coefficients[0] + coefficients[1] * proposal + terms @ coefficients[2:]
+        return log_mixture_ratio(log_odds, log_ratio)
+
+    def enter(last: Array, has_proposal: Array) -> tuple[Array, Array]:
+        log_beta = log_beta_from_log_odds(jnp.where(has_proposal, proposal, 0))
+        fit = additive_adjustment(log_beta, terms, log_ratio, counts, pooled, last, _STEPS, _SETTLED)
+        gain = counts @ (log_likelihoods(fit) - log_likelihoods(last))
+        entered = jnp.where(has_proposal, 1, (counts @ terms**2 > 0).sum()).astype(gain.dtype)
+        needed = entered + _MARGIN
+        return fit, (fit - last) * (1 - needed / jnp.maximum(2 * gain, needed))
+
+    start = jnp.zeros(2 + terms.shape[1], counts.dtype).at[0].set(pooled)
+    return pooled, loops.scan(enter, start, jnp.array([False, True]))[1].sum(0)
