@@ -10,13 +10,19 @@ from neurt_jax.analysis.checks.categories import check_categories
 from neurt_jax.analysis.checks.dependence import check_dependence
 from neurt_jax.analysis.checks.leaks import leak_warnings
 from neurt_jax.analysis.checks.limits import MIN_TESTS
-from neurt_jax.analysis.checks.mirror import check_mirror, mirror_fdp, weighted_mirror_fdp
+from neurt_jax.analysis.checks.mirror import (
+    check_large_p,
+    check_mirror,
+    has_fine_large_p,
+    mirror_fdp,
+    weighted_mirror_fdp,
+)
 from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.checks.shortfall import check_shortfall
+from neurt_jax.analysis.gain import found_by_bh
 from neurt_jax.analysis.inputs.thinning import sample_of, thinned
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.analysis.running import central_null
-from neurt_jax.analysis.summary import found_by_bh
 from neurt_jax.blocks import only
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.mirror import Mirror
@@ -60,6 +66,10 @@ def advised(
     elif mirror is not None and not conservative:
         estimate = mirror_fdp(mirror, only(tested, result.lfdr), rejected, mask.stretch)
         warnings = warnings or check_mirror(estimate, int(rejected.sum()), result.alpha)
+    if not has_fine_large_p(p[rows], result.alpha * rejected.mean()):
+        estimate = None
+    if result.rule == "masked":
+        warnings = warnings + check_large_p(p[rows])
     if result.groups is not None and result.groups.size == 1 and covariates.names:
         warnings = [*warnings, _ONE_GROUP]
     elif result.groups is not None and result.fold is not None:
@@ -106,14 +116,15 @@ def _about_noise(
         return null.check_estimated_null(*map(float, result.model.null))
     if conservative or (finding := null.misfit(z, result.config.alternative)) is None:
         return []
-    unsigned = result.config.unsigned
+    unsigned, peak, doubt = result.config.unsigned, None, ""
     if result.weight is None:
-        advice = null.null_advice(central_null(z, unsigned), finding, unsigned=unsigned)
-        return [f"{finding}. {advice}"]
-    if finding == null.CROWDED or _in_doubt(result, z, result.weight):
-        advice = null.null_advice(None, finding, unsigned=unsigned)
-        return [f"{finding}. Many of the discoveries may be false. {advice}"]
-    return []
+        peak = central_null(z, unsigned)
+    elif finding != null.CROWDED and not _in_doubt(result, z, result.weight):
+        return []
+    elif result.rejected.any():
+        doubt = " Many of the discoveries may be false."
+    advice = null.null_advice(peak, finding, unsigned=unsigned, omics=result.omics)
+    return [f"{finding}.{doubt} {advice}"]
 
 
 def _in_doubt(result: Analysis, z: np.ndarray, weight: np.ndarray) -> bool:

@@ -111,7 +111,7 @@ def _in_order(
     vouched: Sequence[str],
     progress: ProgressCallback | None,
 ) -> Analysis:
-    """The analysis of the tested rows alone. Only the check of neighbours sees the table's order."""
+    """Of the tested rows alone. Only the check of neighbours sees the table's own order."""
     result, mirror = _fitted(ordering.in_order(asked, order), order, request, warnings, progress)
     result = advised(result, mirror, only(asked.tested, asked.z), vouched)
     if result.status != Status.OK:
@@ -200,6 +200,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         min_effect=request.min_effect,
         conservative=statistic.conservative,
         linked=statistic.linked,
+        omics=statistic.omics,
         remarks=statistic.remarks,
         reading=statistic.reading,
         floor=statistic.floor,

@@ -8,21 +8,37 @@ import polars as pl
 
 from neurt_jax.analysis import sizes
 from neurt_jax.analysis.records import Analysis
+from neurt_jax.errors import InputError
+from neurt_jax.options import option
 
 if TYPE_CHECKING:
     import pandas
 
 COLUMNS = ("neurt_posterior", "neurt_lfdr", "neurt_qvalue", "neurt_rejected", "neurt_note")
 EFFECT_COLUMNS = ("neurt_effect", "neurt_effect_sd", "neurt_lfsr", "neurt_svalue")
+WEIGHT_COLUMN = "neurt_weight"
 
 
-def columns(analysis: Analysis, *, effects: bool) -> pl.DataFrame:
-    """The five columns, and with ``effects`` four more."""
+def require_weights(rule: str) -> None:
+    """Refuse a rule that has none. Plain BH's are all 1."""
+    if rule not in ("weighted", "BH"):
+        raise InputError(
+            f"the {rule} rule has no weights; leave out {option('weights')}, or use the default"
+        )
+
+
+def columns(analysis: Analysis, *, effects: bool, weights: bool = False) -> pl.DataFrame:
+    """The five columns; with ``effects`` four more, and with ``weights`` one more."""
     scores = analysis.posterior, analysis.lfdr, analysis.qvalue, analysis.rejected
     notes = _as_text(analysis.note.ravel())
     named = dict(zip(COLUMNS, (*map(np.ravel, scores), notes), strict=True))
     if effects:
         named |= zip(EFFECT_COLUMNS, map(np.ravel, sizes.effects(analysis)), strict=True)
+    if weights:
+        require_weights(analysis.rule)
+        equal = analysis.weight is None
+        weight = np.where(analysis.tested, 1.0, np.nan) if equal else analysis.weight
+        named[WEIGHT_COLUMN] = np.ravel(weight)
     return pl.DataFrame(named, nan_to_null=True)
 
 
@@ -43,10 +59,10 @@ def table_order(parts: Sequence[Analysis]) -> np.ndarray:
     return np.argsort(np.concatenate([np.asarray(part.rows) for part in parts]))
 
 
-def joined(parts: Sequence[Analysis], *, effects: bool) -> pl.DataFrame:
+def joined(parts: Sequence[Analysis], *, effects: bool, weights: bool) -> pl.DataFrame:
     """The columns of every part of a table, in the order of its rows."""
     owed = owed_effects(parts) if effects else []
-    added = [columns(part, effects=part in owed) for part in parts]
+    added = [columns(part, effects=part in owed, weights=weights) for part in parts]
     if len(parts) == 1:
         return added[0]
     names = max(added, key=lambda frame: frame.width).columns

@@ -111,7 +111,7 @@ def in_order(asked: Asked, ordering: Ordering) -> Asked:
 
 
 def in_table_order(fields: dict[str, Any], asked: Asked, rows: np.ndarray) -> Analysis:
-    """From the ``fields`` of the analysis of the tests ``in_order``. Each is let go once it is read."""
+    """From the ``fields`` of an analysis of the tests ``in_order``, which are replaced in turn."""
     drawn = () if asked.sign_unknown is None else ("z",)
     fields |= {name: value for name, value in fields_of(asked).items() if name not in drawn}
     if fields["fold"] is not None:

@@ -45,6 +45,8 @@ class Origin(NamedTuple):
     ids: tuple[pl.Series, ...] = ()
     places: tuple[pl.Series, pl.Series] | None = None
     """Each test's chromosome and position."""
+    weights: bool = False
+    """Whether they were asked for."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -69,6 +71,7 @@ class Asked:
     min_effect: float = 0.0
     conservative: bool = False
     linked: bool = False
+    omics: bool = False
     remarks: tuple[str, ...] = ()
     reading: tuple[Decision, ...] = ()
     """What was decided in reading the statistic: each has a topic, a what and a why."""
@@ -105,7 +108,8 @@ class Fitting:
     status: Status = Status.OK
     """Unless it is OK, nothing is rejected."""
     mirror_fdp: float | None = None
-    """The mirror estimate of the false discovery proportion; None under the masked rule."""
+    """The mirror estimate of the false discovery proportion. None under the masked rule, and where
+    large p are rounded, discrete or conservative."""
     training: Training | None = None
     fold: np.ndarray | None = None
     randomised: bool = False
@@ -196,8 +200,14 @@ def has_fit(fitting: Fitting) -> bool:
 
 
 def has_prior(analysis: Analysis) -> bool:
-    """Whether covariates went into such a model."""
-    return has_fit(analysis) and bool(analysis.covariates.names)
+    """Whether covariates went into such a model. Constant ones do not count."""
+    return has_fit(analysis) and bool(covariates_used(analysis))
+
+
+def covariates_used(analysis: Analysis) -> list[str]:
+    """The names of those that vary among the tests."""
+    constant = constant_covariates(analysis)
+    return [name for name in dict.fromkeys(analysis.covariates.owners) if name not in constant]
 
 
 def why_no_model(analysis: Analysis) -> str:
@@ -225,3 +235,11 @@ def remembered(
         return vars(analysis)[name]
 
     return functools.update_wrapper(recall, compute)
+
+
+@remembered
+def constant_covariates(analysis: Analysis) -> dict[str, None]:
+    """The names, in order, of those with one value for all the tests, or with none."""
+    matrix, owners = analysis.covariates.matrix, analysis.covariates.owners
+    varying = {owners[column] for column in np.flatnonzero((matrix != matrix[:1]).any(0))}
+    return dict.fromkeys(name for name in owners if name not in varying)

@@ -26,7 +26,7 @@ def alike_where_tied(outcome: Outcome, ties: Ties) -> Outcome:
     """With weights of mean 1 in each fold, and then one set of scores for identical tests.
 
     They get those of the first, so each is still scored as by a random fold that left it out. Tests
-    that were spread before masking get the largest of their q-values, which can only shorten a list.
+    that were spread before masking get the largest of their q-values, which can only drop some.
     """
     scores, fold = outcome.scores, outcome.fold
     if scores.raw_weight is not None:

@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES, adjusted
+from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES
 from neurt_jax.analysis.checks.limits import use_weighted
 from neurt_jax.analysis.checks.null import null_moments
+from neurt_jax.analysis.gain import found_by_bh, found_without_covariates, steps_from_bh
 from neurt_jax.analysis.inputs.decisions import Decision
 from neurt_jax.analysis.presets import preset_title
-from neurt_jax.analysis.records import Analysis, remembered
+from neurt_jax.analysis.records import Analysis, constant_covariates, has_prior
 from neurt_jax.errors import listing, quote
 
 _ASSUMPTIONS = {
     "posterior": "independent tests, and a model that fits the whole histogram of z",
     "masked": "independent tests, and a null that is right across the whole histogram of z",
 }
-_WITH_THE_HEADLINE = ("method", "BH at", "this rule", "advice", "a discovery", "not tested")
+_WITH_THE_HEADLINE = ("method", "BH at", "with", "this rule", "advice", "a discovery", "not ")
+_FEWEST_MIRRORED = 5  # If fewer false discoveries are expected, a count of 0 says nothing.
 
 
 def headline(result: Analysis) -> str:
@@ -62,11 +62,18 @@ def of_several(parts: Sequence[Analysis], notes: Sequence[str] = ()) -> str:
     lines = [f"{len(parts):,} analyses by {by}; the error rate holds within each:"]
     for part in parts:
         held = f"; the gate held back {part.held_back:,}" if part.held_back else ""
-        outcome = f"{headline(part)} (BH {found_by_bh(part):,}); {method(part)}{held}"
+        others = f"BH {found_by_bh(part):,}"
+        if has_prior(part) and (without := found_without_covariates(part)) is not None:
+            others += f", without covariates {without:,}"
+        outcome = f"{headline(part)} ({others}); {method(part)}{held}"
         lines.append(f"  {_label(part)}: {outcome if part.tested.any() else 'nothing to test'}")
     known = [*map(facts, results)]
-    for kind in ("this rule assumes", "advice", "covariates"):
-        lines += dict.fromkeys(f"  {kind}: {entry[kind]}" for entry in known if kind in entry)
+    for kind in ("this rule assumes", "advice", "covariates", "not used"):
+        owners: dict[str, list[str]] = {}
+        for result, entry in zip(results, known, strict=True):
+            if kind in entry:
+                owners.setdefault(entry[kind], []).append(_label(result))
+        lines += (f"  {kind}: {_whose(labels, results)}{text}" for text, labels in owners.items())
     lines += _readings(results)
     lines += dict.fromkeys(f"note: {text}" for result in results for text in result.remarks)
     lines += (f"note: {text}" for text in notes)
@@ -84,24 +91,16 @@ def _readings(results: Sequence[Analysis]) -> list[str]:
     for result in results:
         for decision in result.reading:
             owners.setdefault(decision, []).append(_label(result))
-    return [
-        f"read: {', '.join(labels) + ': ' if len(labels) < len(results) else ''}{decision}"
-        for decision, labels in owners.items()
-    ]
+    return [f"read: {_whose(labels, results)}{decision}" for decision, labels in owners.items()]
+
+
+def _whose(labels: list[str], results: Sequence[Analysis]) -> str:
+    return ", ".join(labels) + ": " if len(labels) < len(results) else ""
 
 
 def origin_remarks(results: Sequence[Analysis]) -> list[str]:
     """What was passed over and what was used in reading their table, each said once."""
     return [*dict.fromkeys(text for result in results for text in result.origin.remarks)]
-
-
-@remembered
-def found_by_bh(result: Analysis) -> int:
-    """BH's count of discoveries at an FDR of the same alpha."""
-    # A larger p cannot be among them, so it need not be sorted.
-    small = result.claim_p[result.claim_p <= result.alpha]
-    qvalue = adjusted(small, "bh", result.total_tests or int(result.tested.sum()))
-    return int(np.sum(qvalue <= result.alpha))
 
 
 def rule(result: Analysis) -> str:
@@ -126,6 +125,7 @@ def facts(result: Analysis) -> dict[str, str]:
     """The summary's lines, by label."""
     label = "BH at the same FDR" if result.error_rate == "FDR" else f"BH at FDR {result.alpha:g}"
     lines = {"method": method(result), label: f"{found_by_bh(result):,} discoveries"}
+    lines |= steps_from_bh(result)
     if result.total_tests is not None:
         lines["covariates"] = (
             "not used: those of the absent tests are unknown, so weights could not be made to "
@@ -142,7 +142,7 @@ def facts(result: Analysis) -> dict[str, str]:
         lines["a discovery"] = f"is an effect larger than {result.min_effect:g} in size, in {unit}"
     if result.rule in ("posterior", "masked") and (result.linked or result.groups is not None):
         lines["advice"] = f"these tests depend on each other, so {use_weighted()}"
-    if result.mirror_fdp is not None and result.rejected.any():
+    if result.mirror_fdp is not None and result.alpha * result.rejected.sum() >= _FEWEST_MIRRORED:
         lines["mirror estimate of the FDP"] = f"{result.mirror_fdp:.3f}"
     if result.held_back:
         lines["held back by the gate"] = (
@@ -174,10 +174,16 @@ def _about_model(result: Analysis) -> dict[str, str]:
         )
     if result.groups is not None:
         lines["groups"] = _about_groups(result.groups.name, result.groups.size, config.folds)
-    x, aux = result.covariates.encoding
-    lines["covariates"] = listing(dict.fromkeys(column.owner for column in x)) or "none"
+    constant = constant_covariates(result)
+    x, aux = (
+        dict.fromkeys(column.owner for column in part if column.owner not in constant)
+        for part in result.covariates.encoding
+    )
+    lines["covariates"] = listing(x) or "none"
     if aux:
-        lines["auxiliary features"] = listing(dict.fromkeys(column.owner for column in aux))
+        lines["auxiliary features"] = listing(aux)
+    if constant:
+        lines["not used"] = f"{listing(constant)}: empty, or constant among the tests"
     return lines
 
 

@@ -80,7 +80,7 @@ class Job:
             table = read_frame(source)
         self._origin = Origin(
             path and path.absolute(), settings.call(path), (*table.remarks,), settings.effects
-        )
+        )._replace(weights=settings.weights)
         self.watcher.say(*table.remarks)
         return table
 
@@ -118,17 +118,19 @@ class Job:
         settings = self.settings
         chooser = Chooser(table, settings.layout)
         statistic = chooser.statistic(self.choices, settings.test)
-        x, aux = self._covariates(chooser)
+        x, aux = self._covariates(chooser, ~np.isnan(statistic.z))
         groups = None if self.request.model else chooser.groups(settings.groups)
         sized = not self._brief or self.choices.effects or bool(settings.se)
         statistic, se = chooser.with_errors(statistic, named=bool(settings.se), sized=sized)
         columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
         return chooser, statistic, columns._replace(vouched=chooser.vouched())
 
-    def _covariates(self, chooser: Chooser) -> tuple[list[pl.Series], list[pl.Series]]:
+    def _covariates(
+        self, chooser: Chooser, tested: np.ndarray
+    ) -> tuple[list[pl.Series], list[pl.Series]]:
         settings, model = self.settings, self.request.model
         if model is None or model.encoding is None:
-            return chooser.covariates(settings.covariates, settings.aux or ())
+            return chooser.covariates(settings.covariates, settings.aux or (), tested)
         if settings.covariates or settings.aux:
             flags = f"{option('covariates')} and {option('aux')}"
             raise InputError(f"this model knows its covariates; leave out {flags}")

@@ -55,21 +55,25 @@ class Result(Analysis):
 
         return write(path, [self])
 
-    def columns(self, *, effects: bool = False) -> pl.DataFrame:
+    def columns(self, *, effects: bool = False, weights: bool = False) -> pl.DataFrame:
         """As ``to_frame``, but always polars."""
-        return frames.columns(self, effects=effects)
+        return frames.columns(self, effects=effects, weights=weights)
 
-    def to_frame(self, *, effects: bool | None = None) -> "pl.DataFrame | pandas.DataFrame":
-        """The five ``neurt_`` columns, and with ``effects`` four more.
+    def to_frame(
+        self, *, effects: bool | None = None, weights: bool | None = None
+    ) -> "pl.DataFrame | pandas.DataFrame":
+        """The five ``neurt_`` columns; with ``effects`` four more, and with ``weights`` one more.
 
         Args:
             effects: By default, whether ``discover_table`` was asked for them.
+            weights: Likewise, for ``neurt_weight``: what the weighted rule divided each p by.
 
         Returns:
             pandas, with its index, for pandas input; else polars. A volume is in C order.
         """
         asked = self.origin.effects and sizes.has_effects(self)
-        frame = self.columns(effects=asked if effects is None else effects)
+        weights = self.origin.weights if weights is None else weights
+        frame = self.columns(effects=asked if effects is None else effects, weights=weights)
         return frame if self.index is None else frames.indexed(frame, self.index)
 
     def effects(self) -> Effects:
@@ -132,11 +136,14 @@ class Results(dict[Hashable, Result]):
         results = [*self.values()]
         return summary.of_several(results, summary.origin_remarks(results))
 
-    def to_frame(self, *, effects: bool | None = None) -> "pl.DataFrame | pandas.DataFrame":
+    def to_frame(
+        self, *, effects: bool | None = None, weights: bool | None = None
+    ) -> "pl.DataFrame | pandas.DataFrame":
         """As `Result.to_frame`, for all the rows in the table's order."""
         first, *others = self.values()
         wanted = first.origin.effects if effects is None else effects
-        frame = frames.joined([first, *others], effects=wanted)
+        weights = first.origin.weights if weights is None else weights
+        frame = frames.joined([first, *others], effects=wanted, weights=weights)
         if first.index is None:
             return frame
         index = first.index.append([result.index for result in others])

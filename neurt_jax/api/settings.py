@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from neurt_jax.analysis.frames import require_weights
 from neurt_jax.analysis.presets import PRESETS
 from neurt_jax.analysis.request import Request, make_request, needs_signs
 from neurt_jax.errors import InputError, listing, quote
@@ -55,6 +56,7 @@ class Settings(NamedTuple):
     sheet: str | None = None
     config: Config | None = None
     model: Model | None = None
+    weights: bool = False
 
     def tidied(self) -> "Settings":
         """With lists of names as tuples. Values in the place of a name are refused."""
@@ -98,6 +100,8 @@ class Settings(NamedTuple):
                 f"{options(effects=True)} needs the sign, which {options(unsigned=True)} leaves "
                 "out; give only one"
             )
+        if self.weights and not request.total_tests:
+            require_weights(request.rule)
         return request
 
     def choices(self, request: Request) -> UserChoices:

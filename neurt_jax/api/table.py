@@ -37,6 +37,7 @@ def discover_table(
     effect: str | None = None,
     se: str | None = None,
     effects: bool = False,
+    weights: bool = False,
     min_effect: float = 0.0,
     unsigned: bool = False,
     preset: str | None = None,
@@ -74,6 +75,7 @@ def discover_table(
         se: The column of standard errors. A row with 0 or infinity there is left untested.
         effects: Whether effects are wanted. ``to_frame`` then has them, a table that cannot give
             them is refused, and the sign is kept even where the null may be skewed.
+        weights: Whether ``to_frame`` is to give each test's weight, as ``neurt_weight``.
         min_effect: A discovery is then an effect larger than this in size.
         unsigned: Let no sign choose discoveries: for a skewed null.
         preset: The paper's "neurt_a", "neurt_b", "mbb_fdr" or "bb_fdr", or "fdr_regression".

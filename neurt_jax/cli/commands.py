@@ -48,6 +48,9 @@ Effect = Annotated[str | None, Option(metavar="COL", help="The column that gives
 StandardError = Annotated[
     str | None, Option("--se", metavar="COL", help="Standard errors, for the effects' units.")
 ]
+Weights = Annotated[
+    bool, Option("--weights", help="Append each test's weight: what its p was divided by.")
+]
 Effects = Annotated[
     bool, Option("--effects", help="Append each effect's mean, sd, lfsr and s-value.")
 ]
@@ -131,6 +134,7 @@ def run(
             "independent tests, and slow.",
         ),
     ] = None,
+    weights: Weights = False,
 ) -> None:
     """Fit a table of tests, and append posteriors, q-values and decisions.
 
@@ -162,6 +166,7 @@ def predict(
     se: StandardError = None,
     effects: Effects = False,
     min_effect: MinEffect = 0.0,
+    weights: Weights = False,
 ) -> None:
     """Score a new table with a saved model, which knows the names of its covariates."""
     flags = {**locals()}

@@ -10,7 +10,7 @@ SECTIONS = {
     "Columns, if the layout is not known": "z p effect se layout test",
     "What is tested": "alternative unsigned null groups total_tests",
     "Effects": "effects min_effect",
-    "Method": "rule correction preset aux seed",
+    "Method": "rule correction weights preset aux seed",
     "Files": "save_model sheet encoding",
 }
 

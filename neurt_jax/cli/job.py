@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from neurt_jax.analysis import summary
-from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS
+from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS, WEIGHT_COLUMN
 from neurt_jax.api.job import Job
 from neurt_jax.api.settings import Settings
 from neurt_jax.cli.console import Console
@@ -38,9 +38,8 @@ def run(path: Path, settings: Settings, targets: Targets, *inputs: Path) -> None
     use_cache()
     with console:
         table = job.read(path)
-        writing.check_room(
-            targets.output, table, COLUMNS + EFFECT_COLUMNS if settings.effects else COLUMNS
-        )
+        names = COLUMNS + EFFECT_COLUMNS * settings.effects + (WEIGHT_COLUMN,) * settings.weights
+        writing.check_room(targets.output, table, names)
         analysed = job.run(table)
         results = [*analysed.values()] if isinstance(analysed, dict) else [analysed]
         _return_freed_memory()

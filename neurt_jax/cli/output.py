@@ -44,7 +44,7 @@ def write(
     first, page = results[0], ""
     if targets.model is not None and not has_fit(first):
         raise InputError(f"there is no model to save: {why_no_model(first)}")
-    added = frames.joined(results, effects=first.origin.effects)
+    added = frames.joined(results, effects=first.origin.effects, weights=first.origin.weights)
     if targets.report is not None:
         from neurt_jax.report.page import render  # matplotlib is slow to import.
 

@@ -157,7 +157,7 @@ def add_tilt(state: TrainState, sample: Sample) -> TrainState:
 
 
 def add_weighting(state: TrainState, sample: Sample, held_out: Array, config: Config) -> Model:
-    """The finished model, with the regressions on the far tail that turn its priors into weights."""
+    """The finished model, with the regressions on large z that turn its priors into weights."""
     model, sizes = learning.estimate_overlap(state, sample), sample.fold_sizes
     prior_mean = jax.nn.sigmoid(state.log_odds)
     threshold = choose_threshold(

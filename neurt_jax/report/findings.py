@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurt_jax.analysis import explain
+from neurt_jax.analysis.gain import rejected_without_covariates
 from neurt_jax.analysis.records import Analysis, has_prior, strongest
 from neurt_jax.analysis.sizes import effects, has_effects
 
@@ -69,10 +70,12 @@ def listings(result: Analysis, most: int, *, explained: bool) -> list[Listing]:
     if explained and has_prior(result) and len(rows):
         gained.header.append("lifted by")
         lifts = explain.lifts(result, (np.cumsum(result.tested) - 1)[rows])
-        for cells, row_lifts in zip(gained.rows, lifts, strict=True):
+        found_anyway = rejected_without_covariates(result).ravel()[rows]
+        for cells, row_lifts, anyway in zip(gained.rows, lifts, found_anyway, strict=True):
             named = [
                 f"{short(name)} ({factor:.2g}x)" for name, factor in [*row_lifts.items()][:_LIFTS]
             ]
+            named = ["the estimated proportion of true nulls, not a covariate"] if anyway else named
             cells.append(", ".join(named) or "no covariate: the shares and sizes of all signals")
         hint = "Each factor compares the test's odds with those under a random test's value."
         gained = gained._replace(hint=f"{gained.hint} {hint}".strip())

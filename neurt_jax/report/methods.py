@@ -1,6 +1,6 @@
 """A methods paragraph that is true to a run's settings, and its references."""
 
-from neurt_jax.analysis.records import Analysis
+from neurt_jax.analysis.records import Analysis, covariates_used
 from neurt_jax.analysis.sizes import has_effects
 from neurt_jax.report.findings import short
 from neurt_jax.steps.selection.corrections import TAIL_END
@@ -44,7 +44,7 @@ _NAMED = 8  # More covariates than this are only counted.
 
 
 def _prior(result: Analysis) -> list[str]:
-    config, names = result.config, [*dict.fromkeys(result.covariates.owners)]
+    config, names = result.config, covariates_used(result)
     model = "a two-groups model (NeurT-FDR; Qiu et al. 2021)"
     if not names:
         return [f"The statistics were described by {model} without covariates."]
@@ -93,6 +93,9 @@ def _rule(result: Analysis) -> list[str]:
     chosen = [sentences[result.rule]]
     if (result.total_tests or 0) > result.tested.sum():
         chosen.append(f"Only {result.tested.sum():,} were available; the rest counted as p = 1.")
+    regression = result.model and result.model.tail_regression
+    if regression is not None and result.config.weights_by_side and regression.side.any():
+        chosen.append("A weight could depend on the sign of z, as the covariates predicted it.")
     if result.randomised:
         chosen.append("Tied statistics were spread at random before masking.")
     if result.gate is not None:

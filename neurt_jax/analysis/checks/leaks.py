@@ -21,6 +21,7 @@ _MAX_TESTS = 20_000
 # reach there too. All the bounds below were tuned on the tables of benchmarks/checks.py.
 _CORRELATION = 0.4
 _SIGMAS = 5.0
+_AGREEMENT = 0.9
 # Low counts cannot give a small p, so a count can pass that level too. Unlike a leak, it
 # says nothing among the very largest p: a correlation short of certain must hold there.
 _CERTAIN = 0.75
@@ -38,6 +39,19 @@ def _dependence_on_p(columns: np.ndarray, p: np.ndarray) -> np.ndarray:
     overall, largest = rank_correlations(columns, p), p > _LARGEST_FROM
     holds = np.sign(overall) * rank_correlations(columns[largest], p[largest])
     return np.abs(overall) * ((np.abs(overall) > _CERTAIN) | (holds > _LARGEST_CORRELATION))
+
+
+def _tells_strongest_signs(features: np.ndarray, z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Whether each column, with its slope on small z, gives the signs of the largest z as well.
+
+    A leak does. Noise that the tests share can follow a valid covariate, but the signals do not.
+    """
+    strongest = np.argsort(np.abs(z))[-_MIN_TESTS:]
+    # A fold change is on its side of the value that parts the tests as the sign of z does.
+    share_below = np.mean(z < 0)
+    low, high = np.quantile(thinned(features, _MAX_TESTS), [share_below, 1 - share_below], axis=0)
+    side = (features[strongest] - np.where(slopes > 0, low, high)) * slopes
+    return np.mean(side * z[strongest, None] >= 0, 0) >= _AGREEMENT
 
 
 def _rise_with_size(features: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -80,7 +94,8 @@ def leak_scores(
         sizes = np.abs(columns - np.median(columns, 0))
         dependences = [_dependence_on_p(values, p[rows]) for values in (columns, sizes)]
         if (z[rows] < 0).any() and (z[rows] > 0).any():
-            dependences.append(np.abs(rank_correlations(columns, z[rows])))
+            signed = rank_correlations(columns, z[rows])
+            dependences.append(np.abs(signed) * _tells_strongest_signs(features, z, signed))
         largest = np.max(dependences, axis=0)
         scores = largest / max(_CORRELATION, min(_SIGMAS / len(rows) ** 0.5, 0.95))
     scores = np.maximum(scores, _rise_with_size(features, z))

@@ -1,4 +1,4 @@
-"""A second opinion on a rule's FDP, by counting mirror images."""
+"""A second opinion on a rule's FDP, by counting mirror images; and whether large p can be those."""
 
 import dataclasses
 
@@ -14,6 +14,9 @@ from neurt_jax.procedures.mirror import Mirror
 _EXCESS = 1.25  # The estimate counts some signals as nulls; allow it this multiple of alpha.
 _SIGMAS = 3.0
 _SHRINK = 0.9
+_STEPS_IN_THRESHOLD = 4  # The p that are counted must span this many steps of any rounding.
+# Under a null and its signals, p are about as dense in the first range as in the second.
+_LARGEST, _MIDDLE, _LEAST_DENSITY = (0.95, 1.0), (0.4, 0.8), 0.5
 
 
 def mirror_fdp(mirror: Mirror, lfdr: np.ndarray, rejected: np.ndarray, stretch: float) -> float:
@@ -49,6 +52,37 @@ def weighted_mirror_fdp(
 def _estimate(nulls: float, small: np.ndarray) -> float:
     """Of discoveries, given which have a small p and how many of those are thought null."""
     return min(float((nulls + np.sum(~small)) / len(small)), 1.0)
+
+
+def has_fine_large_p(p: np.ndarray, threshold: float) -> bool:
+    """Whether p within about ``threshold`` of 1 are as many as the nulls that are as near to 0.
+
+    Rounding and discrete tests move them to 1 itself, or to values too far from it to be counted.
+    """
+    large = p[p > 0.5]
+    ties = np.unique(large, return_counts=True)[1].max(initial=0)
+    # A pair may be a row that is listed twice. Larger ties tell the step of the rounding.
+    step = 0.5 * ties / len(large) if ties > 2 else 0
+    return _STEPS_IN_THRESHOLD * step <= threshold and not _lacks_largest_p(p)
+
+
+def _lacks_largest_p(p: np.ndarray) -> bool:
+    (largest, width), (middle, middle_width) = (
+        (int(np.sum((p > low) & (p <= high))), high - low) for low, high in (_LARGEST, _MIDDLE)
+    )
+    share = _LEAST_DENSITY * width / (_LEAST_DENSITY * width + middle_width)
+    return bool(special.bdtr(largest, largest + middle, share) < CHANCE)
+
+
+def check_large_p(p: np.ndarray) -> list[str]:
+    """Warn the masked rule's user if p near 1 are too few to stand for the nulls near 0."""
+    if not _lacks_largest_p(p):
+        return []
+    return [
+        "p-values near 1 are far fewer than those in the middle, as when each p is the mean of "
+        "several. The masked rule counts false discoveries by the p near 1, so its guarantee does "
+        f"not hold and its FDR can be far above alpha; {use_weighted()}"
+    ]
 
 
 def clear_of_wrong_side(config: Config, p: np.ndarray) -> Config:

@@ -44,11 +44,16 @@ def misfit(z: np.ndarray, alternative: Alternative) -> str | None:
     return None
 
 
-def null_advice(peak: Peak | None = None, finding: str = "", *, unsigned: bool = False) -> str:
+def null_advice(
+    peak: Peak | None = None, finding: str = "", *, unsigned: bool = False, omics: bool = False
+) -> str:
     """What to do about a null that does not fit. An empirical one is offered if ``peak`` allows."""
     advice = [
         "If the samples share noise, remove it before testing (with sva, RUV or principal "
         "components) and test again"
+        if omics
+        else "If the tests share noise, or their standard errors miss some (as when observations "
+        "are clustered), allow for that and test again"
     ]
     if finding == CROWDED:
         count = options(total_tests=Blank("N"))

@@ -25,10 +25,12 @@ _CERTAIN = 30.0  # A log likelihood ratio that leaves no doubt.
 
 # The rest were tuned on splits of real samples and on the scenarios, with seeds from 50,000, and
 # for agreement between seeds on estrogen too.
-EXPONENT = 1.2
-_SHIFT = 3.75  # Of the signals that count. With a smaller one, shared noise raises the FDR.
-_LEVEL_LOG_ODDS = -0.7  # Of such a signal. Beyond them, more weight would find little more.
-_MARGIN = 15.0  # Twice the gain in log likelihood must pass the count of terms by this much.
+EXPONENT = 1.4
+_SHIFT = 3.5  # Of the signals that count. With a smaller one, shared noise raises the FDR.
+_LEVEL_LOG_ODDS = -1.4  # Of such a signal. Beyond them, more weight would find little more.
+_MARGIN = 20.0  # Twice the gain in log likelihood must pass the count of terms by this much.
+# A term is left out up to this chi-square, and is in whole once its slope passes that by so much.
+_LEAST_CHI_SQUARE, _WHOLE_SLOPE = 4.0, 0.15
 
 _TAIL_FROM, _CENTRE_TO = 3.0, 1.0  # In |z|.
 _SIDE_SCALE = 1.5  # Nulls in the tail flatten the log odds of a sign, and weak signals need more.
@@ -100,12 +102,20 @@ def regress_sides(
     return _SIDE_SCALE * side * jnp.maximum(1 - _TAIL_OVER_CENTRE * jnp.abs(slope_in_centre), 0)
 
 
+def _screen(terms: Float[Array, "m k"], residual: Array, counts: Array) -> Float[Array, " k"]:
+    """A factor from 0 to 1 for each term, by its score test. The ridge then acts more on it."""
+    centred = terms - (counts @ terms / jnp.maximum(counts.sum(), 1))[None]
+    score, information = (counts * residual) @ centred, (counts * residual**2) @ centred**2 + 1e-6
+    excess = jnp.maximum(score**2 / information - _LEAST_CHI_SQUARE, 0)
+    return jnp.minimum(jnp.sqrt(excess / information) / _WHOLE_SLOPE, 1)
+
+
 def _shrunken_fit(
     proposal: Float[Array, " m"], terms: Float[Array, "m k"], log_ratio: Array, counts: Array
 ) -> tuple[Float[Array, ""], Float[Array, " 2+k"]]:
     """The mixture's pooled log odds, and what [1, proposal, terms] add to them.
 
-    The terms enter first and the proposal second. Each change is shrunk by James and Stein's factor.
+    The terms enter first and the proposal second. Each change gets a James-Stein factor.
     """
 
     def em_step(_: int, log_odds: Array) -> Array:
@@ -114,17 +124,23 @@ def _shrunken_fit(
 
     pooled = loops.fori_loop(0, _EM_STEPS, em_step, jnp.zeros((), counts.dtype))
 
+    scale = _screen(terms, jax.nn.sigmoid(pooled + log_ratio) - jax.nn.sigmoid(pooled), counts)
+    terms *= scale[None]
+
     def log_likelihoods(coefficients: Array) -> Array:
         log_odds = coefficients[0] + coefficients[1] * proposal + terms @ coefficients[2:]
         return log_mixture_ratio(log_odds, log_ratio)
 
     def enter(last: Array, has_proposal: Array) -> tuple[Array, Array]:
         log_beta = log_beta_from_log_odds(jnp.where(has_proposal, proposal, 0))
-        fit = additive_adjustment(log_beta, terms, log_ratio, counts, pooled, last, _STEPS, _SETTLED)
+        fit = additive_adjustment(
+            log_beta, terms, log_ratio, counts, pooled, last, _STEPS, _SETTLED
+        )
         gain = counts @ (log_likelihoods(fit) - log_likelihoods(last))
         entered = jnp.where(has_proposal, 1, (counts @ terms**2 > 0).sum()).astype(gain.dtype)
         needed = entered + _MARGIN
         return fit, (fit - last) * (1 - needed / jnp.maximum(2 * gain, needed))
 
     start = jnp.zeros(2 + terms.shape[1], counts.dtype).at[0].set(pooled)
-    return pooled, loops.scan(enter, start, jnp.array([False, True]))[1].sum(0)
+    change = loops.scan(enter, start, jnp.array([False, True]))[1].sum(0)
+    return pooled, change.at[2:].multiply(scale)

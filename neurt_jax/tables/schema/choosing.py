@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis.checks.relation import relate
+from neurt_jax.analysis.inputs.cells import is_opaque, tidy
 from neurt_jax.analysis.inputs.standard_errors import found_errors, given_errors
 from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.errors import bad_rows, listing, quote
@@ -21,6 +22,7 @@ from neurt_jax.tables.schema.user_choices import UserChoices
 from neurt_jax.tables.schema.view import View
 
 _CLEAR_Z = 2.0
+_FIRST_ROWS = 1000
 
 
 class Chooser:
@@ -111,18 +113,21 @@ class Chooser:
         return column
 
     def covariates(
-        self, x: Sequence[str] | None, aux: Sequence[str]
+        self, x: Sequence[str] | None, aux: Sequence[str], tested: np.ndarray
     ) -> tuple[list[pl.Series], list[pl.Series]]:
         """Columns by name or pattern; for ``x=None``, the layout's default."""
         auxiliary = self._pick(aux)
         taken = {column.name for column in auxiliary}
         columns = self._default_covariate() if x is None else self._pick(x)
         columns = [column for column in columns if column.name not in taken]
-        chosen = listing(column.name for column in columns)
+        chosen, features = (
+            listing(column.name for column in part if _varies(column, tested))
+            for part in (columns, auxiliary)
+        )
         none = f"no covariates (see {option('covariates')})"
-        self.said.append(f"covariates {chosen}" if columns else none)
-        if auxiliary:
-            self.said.append(f"auxiliary features {listing(c.name for c in auxiliary)}")
+        self.said.append(f"covariates {chosen}" if chosen else none)
+        if features:
+            self.said.append(f"auxiliary features {features}")
         return columns, auxiliary
 
     def _pick(self, lists: Sequence[str]) -> list[pl.Series]:
@@ -138,3 +143,9 @@ class Chooser:
         if (outside := (values < 0) | (values > 1)).any():
             raise bad_rows(name, "should hold frequencies, from 0 to 1", outside, self.column(name))
         return [pl.Series(MINOR_ALLELE_FREQUENCY, np.minimum(values, 1 - values))]
+
+
+def _varies(column: pl.Series, tested: np.ndarray) -> bool:
+    """Among the tests. The first few nearly always settle it."""
+    parts = (column.head(rows).filter(tested[:rows]) for rows in (_FIRST_ROWS, len(tested)))
+    return is_opaque(column) or any(tidy(part.unique()).n_unique() > 1 for part in parts)

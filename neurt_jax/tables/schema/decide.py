@@ -14,6 +14,7 @@ from neurt_jax.options import option
 from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.tables.schema import names, wording
 from neurt_jax.tables.schema.evidence import Evidence
+from neurt_jax.tables.schema.programs import OMICS
 from neurt_jax.tables.schema.rows import LeftOut
 from neurt_jax.tables.schema.user_choices import UserChoices
 
@@ -66,6 +67,7 @@ class _Judge:
             conservative=relation == "conservative"
             or (is_layouts_own and self.layout.conservative),
             linked=self.layout.is_genetic,
+            omics=self.layout.name in OMICS,
             family=family,
             reading=tuple(self.record),
             warnings=tuple(self.warnings),

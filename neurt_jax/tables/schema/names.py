@@ -25,6 +25,9 @@ _ROLES = {
     r"|(avg )?log ?2? ?(fc|fold ?changes?)|lfc",
     "se": r"se|(std|standard) ?err(or)?|lfc ?se",
     "part": r"cluster|contrast|comparison|group|cell ?type|condition|tissue|trait",
+    "arm": r"arms?|variants?|variations?|buckets?|versions?",
+    "experiment": r"experiments?|exp|(a ?b )?tests?|trials?|campaigns?",
+    "treatment": r"(treatment|group|condition|comparison)s?",
 }
 _WORDS = {role: re.compile(rf"\b({pattern})\b") for role, pattern in _ROLES.items()}
 _LOGGED = re.compile(rf"^(neg|negative|minus) (log|ln)|\b{_LOG} ?{_P}\b|\blog ?10\b|^lp$")
@@ -49,6 +52,15 @@ def role(name: str) -> str | None:
     """One of "posterior", "adjusted", "p", "se", "effect" and "part", or None."""
     text, roles = words(name), ("posterior", "adjusted", "p", "se", "effect", "part")
     return next((role for role in roles if _WORDS[role].search(text)), None)
+
+
+def names_arms(name: str, id_name: str) -> bool:
+    """Whether a column seems to hold the arms of experiments, as of A/B tests, which the ID names.
+
+    Arm B of one experiment has nothing to do with arm B of another.
+    """
+    arm, treatment = (_WORDS[kind].search(words(name)) for kind in ("arm", "treatment"))
+    return bool(arm or (treatment and _WORDS["experiment"].search(words(id_name))))
 
 
 def with_role(wanted: str, columns: Sequence[str]) -> list[str]:

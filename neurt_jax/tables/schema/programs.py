@@ -115,6 +115,11 @@ LAYOUTS = (
            id="Term, Term name", parts="Gene_set",
            export="Enrichr and gseapy cannot list terms without overlap: count the library's"),
 )
+OMICS = frozenset({
+    "DESeq2", "Galaxy DESeq2", "edgeR", "limma", "sleuth", "DEXSeq", "cuffdiff", "MAST", "ALDEx2",
+    "MaAsLin", "MSstats", "Seurat", "scanpy", "methylKit", "Perseus",
+})
+"""The programs that test many features of the same samples, whose shared noise can be removed."""
 # fmt: on
 HEADER_NAMES = frozenset(
     map(

@@ -12,6 +12,7 @@ from neurt_jax.tables.schema.view import MAX_PARTS, View
 _REPEATED = 0.8  # IDs repeat if there are fewer distinct ones than this share of the rows.
 _FEW_IDS, _FEW_REPEATS = 10, 3
 _BY_CHANCE = 0.01
+_LOST_ROWS = 0.05  # A numbering is still one when this share of its rows has gone.
 
 
 class Stack(NamedTuple):
@@ -42,7 +43,7 @@ def by_ids(view: View) -> Stack | None:
     if not _FEW_IDS <= (distinct := ids.n_unique()) <= len(ids) - _FEW_REPEATS:
         return None
     repeats, firm = len(ids) - distinct, distinct <= _REPEATED * len(ids)
-    for name in view.labels:
+    for name in (name for name in view.labels if not names.names_arms(name, id_names[-1])):
         pairs = pl.DataFrame({"id": ids, "part": view.finder.frame[name].filter(view.kept)})
         parts, left = pairs["part"].n_unique(), len(ids) - pairs.n_unique()
         apart = parts < min(distinct, MAX_PARTS) and left <= 0.05 * repeats
@@ -63,8 +64,11 @@ def _is_no_accident(labels: pl.Series, name: str, repeats: int) -> bool:
 
 
 def _numbers(pairs: pl.DataFrame) -> bool:
-    """Whether a column just numbers each ID's rows, however many they are, as of exons."""
+    """Whether a column just numbers each ID's rows, however many they are, as of exons or arms."""
     parts = np.sort(pairs["part"].value_counts()["count"].to_numpy())[::-1]
     sizes = pairs["id"].value_counts()["count"].to_numpy()
     at_least = np.cumsum(np.bincount(sizes)[::-1])[::-1][1:]
-    return len(np.unique(sizes)) >= _FEW_REPEATS and np.array_equal(parts, at_least)
+    expected = np.pad(at_least, (0, len(parts) - min(len(at_least), len(parts))))[: len(parts)]
+    # Analyses of about one size pass for a numbering as soon as any row may be missing.
+    allowed = _LOST_ROWS * pairs.height * (parts[-1] < parts[0] / 2)
+    return len(np.unique(sizes)) >= _FEW_REPEATS and np.abs(parts - expected).sum() <= allowed

@@ -1,0 +1,66 @@
+"""Where a lead over BH comes from: the estimate of the proportion of nulls, or the covariates."""
+
+import numpy as np
+
+from neurt_jax.analysis.checks.corrections import adjusted
+from neurt_jax.analysis.records import Analysis, has_fit, has_prior, remembered
+from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END
+
+_LITTLE = 0.02  # Of the discoveries. Another seed can move as many.
+_WHAT_HELPS = (
+    "Covariates help when they bring outside knowledge of which tests are signals, such as the z "
+    "of an earlier study on other samples, or when they tell how much power each test has"
+)
+
+
+def _count(result: Analysis, correction: str) -> int:
+    """Without weights. A larger p is no discovery and counts as null, so it need not be sorted."""
+    largest = max(result.alpha / LEAST_NULL_SHARE, TAIL_END)
+    small = result.claim_p[
+        result.claim_p <= (largest if correction == "adaptive" else result.alpha)
+    ]
+    if not len(small):
+        return 0
+    qvalue = adjusted(small, correction, result.total_tests or int(result.tested.sum()))
+    return int(np.sum(qvalue <= result.alpha))
+
+
+@remembered
+def found_by_bh(result: Analysis) -> int:
+    """BH's count of discoveries at an FDR of the same alpha."""
+    return _count(result, "bh")
+
+
+@remembered
+def found_without_covariates(result: Analysis) -> int | None:
+    """The weighted rule's count with equal weights. Any other rule would need another fit."""
+    if result.weight is None or not has_fit(result):
+        return None
+    config = result.config
+    is_gated = config.correction == "adaptive" and config.gate and not found_by_bh(result)
+    return 0 if is_gated else _count(result, config.correction)
+
+
+def rejected_without_covariates(result: Analysis) -> np.ndarray:
+    """Those discoveries; none, if the rule is another."""
+    if not (count := found_without_covariates(result)):
+        return np.zeros(result.z.shape, bool)
+    return result.claim_p <= np.partition(result.claim_p, count - 1, axis=None)[count - 1]
+
+
+def steps_from_bh(result: Analysis) -> dict[str, str]:
+    """The summary's lines that follow BH's count, by label."""
+    if (without := found_without_covariates(result)) is None:
+        return {}
+    lines, found = {"without covariates": f"{without:,} discoveries"}, int(result.rejected.sum())
+    if result.config.correction == "adaptive":
+        lines["without covariates"] += (
+            f" ({without - found_by_bh(result):+,} from estimating the proportion of true nulls)"
+        )
+    if not has_prior(result):
+        return lines
+    lines["with covariates"] = f"{found:,} discoveries ({found - without:+,} from the covariates)"
+    if found - without <= _LITTLE * without:
+        amount = "almost nothing" if found > without else "nothing"
+        lines["advice"] = f"these covariates add {amount}. {_WHAT_HELPS}"
+    return lines
