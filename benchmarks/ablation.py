@@ -19,9 +19,9 @@ from common import RESULTS, STUDY_SEED, data_file
 from figures import print_table, print_value
 
 import neurt_jax as nj
-from neurt_jax.procedures import config, learning, networks, posterior, weighted
+from neurt_jax.procedures import config, learning, model, networks, posterior
 from neurt_jax.steps import PaperNetwork, Penalty
-from neurt_jax.steps.selection import weighting
+from neurt_jax.steps.selection import tail_regression, weighting
 from neurt_jax.studies import Data, fdp_and_power, replicate
 
 KEY, ALPHA = jax.random.key(STUDY_SEED), 0.1
@@ -64,7 +64,9 @@ CHANGES = {
     "the averaged posterior": Change("posterior", {"posterior": "averaged"}),
     "the path penalty alone": Change("posterior auto", {"penalties": (Penalty(0.3, 0.45),)}),
     "a plain perceptron, with a ridge": Change("posterior", {"network": PaperNetwork((16, 16), 0)}),
-    "the exponent fixed at 1": Change("auto", patch=(weighted, "choose_exponent", lambda *_: 1.0)),
+    "no sides": Change("auto", {"sides": False}),
+    "no covariates in the tail regression": Change("auto", patch=(model, "MOST_COVARIATES", 0)),
+    "a tail regression on shifts of 2": Change("auto", patch=(tail_regression, "_SHIFT", 2.0)),
     "weights from shifts of every size": Change(
         "auto", patch=(weighting, "_LARGE_SHIFTS", np.ones(12))
     ),

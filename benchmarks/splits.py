@@ -124,7 +124,7 @@ def report(found: dict[str, dict[str, Cell]], methods: list[str]) -> None:
 
 
 def warning_row(name: str, count: int) -> list[object]:
-    """How often ``discover`` warns of the null, and the FDP with and without that warning."""
+    """How often ``discover`` warns of the null, the FDP with and without that; and of a leak."""
     store, label = nj.FolderStore(RESULTS / "splits"), repr((name, "warnings", count))
     if label not in store:
         scenario, rows = CASES[name].scenario(), []
@@ -132,11 +132,12 @@ def warning_row(name: str, count: int) -> list[object]:
             data = jax.device_get(replicate(KEY, scenario, number))
             result = nj.discover(data.z, x=data.x)
             fdp, _ = fdp_and_power(result.rejected, data.signal)
-            rows.append([any("the null" in warning for warning in result.warnings), float(fdp)])
+            said = " ".join(result.warnings)
+            rows.append(["the null" in said, float(fdp), "made from the test statistic" in said])
         store[label] = rows
-    warned, fdp = np.array(store[label]).T
+    warned, fdp, leak = np.array(store[label]).T
     means = (f"{fdp[own].mean():.3f}" if own.any() else "" for own in (warned > 0, warned == 0))
-    return [name, f"{warned.sum():.0f} of {count}", *means]
+    return [name, f"{warned.sum():.0f} of {count}", *means, f"{leak.sum():.0f}"]
 
 
 def main() -> None:
@@ -152,7 +153,7 @@ def main() -> None:
     report({name: measure(name, methods, options.replicates) for name in cases}, methods)
     if "auto" in methods:
         count = min(options.replicates or _FOR_WARNINGS, _FOR_WARNINGS)
-        header = ["case", "warned", "mean FDP if warned", "if not"]
+        header = ["case", "warned", "mean FDP if warned", "if not", "warned of a leak"]
         print_table("null-warnings", header, (warning_row(name, count) for name in cases))
 
 

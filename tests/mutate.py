@@ -60,6 +60,24 @@ MUTATIONS = {
         "procedures/weighted.py", "normalise_weights(scores.raw_weight, in",
         "normalise_weights(scores.raw_weight ** (1 - jnp.mean(tests.z < 0) / 9), in",
         "procedures/test_weighted.py"),
+    "order: tests are sorted by their values": Mutation(
+        "analysis/ordering.py", "rows[places] = _take(members, order)", "pass",
+        "analysis/test_ordering.py"),
+    "order: identical tests are spread over the folds": Mutation(
+        "analysis/ordering.py", "apart.places - apart.firsts", "0 * apart.firsts",
+        "analysis/test_ordering.py"),
+    "order: identical tests get one result": Mutation(
+        "analysis/analyse.py", "alike_where_tied(outcome, order.ties)",
+        "alike_where_tied(outcome, ordering.Ties(*np.zeros((2, 0), int)))",
+        "analysis/test_ordering.py"),
+    "sides: a shifted or skewed null earns none": Mutation(
+        "steps/selection/tail_regression.py", "jnp.maximum(shift, skew)", "0",
+        "steps/test_tail_regression.py"),
+    "sides: none with a least effect": Mutation(
+        "analysis/analyse.py", "config.replace(sides=False)", "config", "analysis/test_gain.py"),
+    "tail: a term needs evidence": Mutation(
+        "steps/selection/tail_regression.py", "entered + _MARGIN", "1e-6",
+        "steps/test_tail_regression.py"),
     "large: a fold's z do not steer the draw of the others": Mutation(
         "runtime/sampling.py", "counts[:, _TAIL_BIN:].sum(1, keepdims=True) / sizes",
         "counts[:, _TAIL_BIN:].sum() / sizes.sum()", "runtime/test_large.py"),

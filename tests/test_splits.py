@@ -77,6 +77,18 @@ def test_bad_arguments_are_named(arguments, message):
         split_scenario(**{"samples": LOGS, "size": 3} | arguments)
 
 
+def test_an_earlier_study_has_the_same_effects_and_other_samples():
+    # Each sample has a feature of its own, which has an effect only where that sample is used.
+    samples = np.vstack([LOGS[:, [0, 1, 2, 3, 4, 5, 0, 1]] + rng.normal(size=(4000, 8)), np.eye(8)])
+    data = jax.jit(split_scenario(samples, 2, 0.1, 20.0, earlier_study=True))(KEY)
+    z, earlier = np.asarray(data.z), np.asarray(data.x[:, 2])
+    assert np.corrcoef(z[data.signal], earlier[data.signal])[0, 1] > 0.9
+    null = jax.jit(split_scenario(samples, 2, 0, earlier_study=True))(KEY)
+    assert ((null.z[-8:] != 0) ^ (null.x[-8:, 2] != 0)).all()
+    with pytest.raises(ValueError, match="a quarter of the 8 samples"):
+        split_scenario(samples, 3, earlier_study=True)
+
+
 @pytest.mark.slow
 @pytest.mark.many_fits
 def test_the_default_holds_on_methylation_and_has_bhs_power(real_data):

@@ -38,7 +38,10 @@ _ONE_GROUP = (
 def advised(
     result: Analysis, mirror: Mirror | None, z_as_listed: np.ndarray, vouched: Sequence[str] = ()
 ) -> Analysis:
-    """``result``, with the warnings and the mirror estimate that its fit calls for."""
+    """``result``, with the warnings and the mirror estimate that its fit calls for.
+
+    Only the check of neighbouring rows needs the table's own order, which ``z_as_listed`` has.
+    """
     model, tested = result.model, result.tested
     assert model is not None
     if result.status != Status.OK:

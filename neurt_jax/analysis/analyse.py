@@ -97,44 +97,36 @@ def _analyse(
         return _for_few_tests(asked, warnings)
     if is_new and config.null == "empirical":
         refuse_narrow_null(central_null(only(asked.tested, asked.z), config.unsigned)[1])
-    request = request._replace(config=config)
-    order = ordering.order_tests(asked)
-    fields = fields_of(_in_order(asked, order, request, warnings, columns.vouched, progress))
-    return ordering.in_table_order(fields, asked, order.rows)
-
-
-def _in_order(
-    asked: Asked,
-    order: ordering.Ordering,
-    request: Request,
-    warnings: list[str],
-    vouched: Sequence[str],
-    progress: ProgressCallback | None,
-) -> Analysis:
-    """Of the tested rows alone. Only the check of neighbours sees the table's own order."""
-    result, mirror = _fitted(ordering.in_order(asked, order), order, request, warnings, progress)
-    result = advised(result, mirror, only(asked.tested, asked.z), vouched)
-    if result.status != Status.OK:
-        return result
-    if request.model is None and result.se is not None and not result.config.unsigned:
-        result = dataclasses.replace(result, model=sizes.sized(result))
-    return beside_bh(beyond_least_effect(result) if result.min_effect else result)
+    rows, result, mirror = _fitted(asked, request._replace(config=config), warnings, progress)
+    result = advised(result, mirror, only(asked.tested, asked.z), columns.vouched)
+    if result.status == Status.OK:
+        if is_new and result.se is not None and not config.unsigned:
+            result = dataclasses.replace(result, model=sizes.sized(result))
+        result = beside_bh(beyond_least_effect(result) if result.min_effect else result)
+    fields = fields_of(result)
+    del result  # So that no more than one of its columns is held in both orders.
+    return ordering.in_table_order(fields, asked, rows)
 
 
 def _fitted(
-    asked: Asked,
-    order: ordering.Ordering,
-    request: Request,
-    warnings: list[str],
-    progress: ProgressCallback | None,
-) -> tuple[Analysis, Mirror | None]:
+    asked: Asked, request: Request, warnings: list[str], progress: ProgressCallback | None
+) -> tuple[np.ndarray, Analysis, Mirror | None]:
+    """An order of the tested rows, and the analysis of those rows in that order."""
+    rows, asked, outcome = _run_in_order(asked, request, progress)
+    findings = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
+    fields = fields_of(asked, _fitting(outcome, warnings), findings)
+    return rows, Analysis(**fields), outcome.scores.mirror
+
+
+def _run_in_order(
+    asked: Asked, request: Request, progress: ProgressCallback | None
+) -> tuple[np.ndarray, Asked, Outcome]:
+    order = ordering.order_tests(asked)
+    asked = ordering.in_order(asked, order)
     # Identical tests must look to the model like any others, so each draws its own sign.
     to_fit = dataclasses.replace(asked, z=ordering.with_random_signs(asked))
     outcome = run_rule(floors.spread_out(to_fit), order.units, request, progress)
-    outcome = alike_where_tied(outcome, order.ties)
-    findings = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
-    fields = fields_of(asked, _fitting(outcome, warnings), findings)
-    return Analysis(**fields), outcome.scores.mirror
+    return order.rows, asked, alike_where_tied(outcome, order.ties)
 
 
 def _settings(statistic: Statistic, request: Request) -> Config:

@@ -43,7 +43,7 @@ def rescored(scores: HostScores, asked: Asked, p: np.ndarray) -> HostScores:
     if asked.floor is None:
         return scores
     floor, p = asked.floor[asked.tested], p[asked.tested]
-    prior, odds = np.clip(scores.prior_mean.astype(float), 1e-6, 1 - 1e-6), scores.log_odds.copy()
+    prior, odds = np.clip(scores.prior_mean, 1e-6, 1 - 1e-6), scores.log_odds.copy()
     odds[floor] = _summing_to(np.sum(1 - prior) * p[floor].max(), special.logit(prior[floor]))
     if asked.rule == "posterior" and asked.config.gate:
         # Weights would shut it: they raise some p at the floor, and can lower none far enough.

@@ -4,7 +4,7 @@ import numpy as np
 
 from neurt_jax.analysis.checks.corrections import adjusted
 from neurt_jax.analysis.records import Analysis, has_fit, has_prior, remembered
-from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END
+from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END, Correction
 
 _LITTLE = 0.02  # Of the discoveries. Another seed can move as many.
 _WHAT_HELPS = (
@@ -13,7 +13,7 @@ _WHAT_HELPS = (
 )
 
 
-def _count(result: Analysis, correction: str) -> int:
+def _count(result: Analysis, correction: Correction) -> int:
     """Without weights. A larger p is no discovery and counts as null, so it need not be sorted."""
     largest = max(result.alpha / LEAST_NULL_SHARE, TAIL_END)
     small = result.claim_p[

@@ -57,7 +57,7 @@ def order_tests(asked: Asked) -> Ordering:
     if asked.groups is not None:
         group_units = _group_units(asked.groups.numbers, pattern, z)
         pattern = by_blocks(lambda h, g: _mix(h, group_units[g]), pattern, asked.groups.numbers)
-    rows = np.argsort(pattern).astype(_index_type(z))
+    rows: np.ndarray = np.argsort(pattern).astype(_index_type(z))
     pattern = _take(pattern, rows)
     same_pattern = _as_the_last(pattern)
     same_z = _sort_runs(rows, same_pattern, z)
@@ -101,7 +101,10 @@ def in_order(asked: Asked, ordering: Ordering) -> Asked:
     covariates, groups = asked.covariates, asked.groups
     ordered = dataclasses.replace(
         asked,
-        **{name: taken(getattr(asked, name)) for name in ("z", "se", "floor", "sign_unknown")},
+        z=_take(only(asked.tested, asked.z), rows),
+        se=taken(asked.se),
+        floor=taken(asked.floor),
+        sign_unknown=taken(asked.sign_unknown),
         covariates=covariates._replace(matrix=_take(covariates.matrix, rows)),
         groups=groups and groups._replace(numbers=_take(groups.numbers, rows)),
     )
@@ -179,7 +182,7 @@ def _as_the_last(values: np.ndarray) -> np.ndarray:
 
 
 def _ties(repeats: np.ndarray) -> Ties:
-    places = np.flatnonzero(repeats).astype(_index_type(repeats))
+    places: np.ndarray = np.flatnonzero(repeats).astype(_index_type(repeats))
     return Ties(places, np.maximum.accumulate(np.where(repeats[places - 1], 0, places - 1)))
 
 

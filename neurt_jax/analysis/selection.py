@@ -28,7 +28,8 @@ def alike_where_tied(outcome: Outcome, ties: Ties) -> Outcome:
     They get those of the first, so each is still scored as by a random fold that left it out. Tests
     that were spread before masking get the largest of their q-values, which can only drop some.
     """
-    scores, fold = outcome.scores, outcome.fold
+    scores = outcome.scores._replace(prior_mean=outcome.scores.prior_mean.astype(float))
+    fold = outcome.fold
     if scores.raw_weight is not None:
         scores = scores._replace(raw_weight=_normalised_in_each_fold(scores.raw_weight, fold))
     if scores.masked_qvalue is not None:
@@ -70,7 +71,7 @@ def _select(
         return select_by_weights(p, weight, fold, None, config, np), weight
     gate = scores.gate
     if gate is None:
-        gate = gate_by_priors(p, scores.prior_mean.astype(float), None, config, np)
+        gate = gate_by_priors(p, scores.prior_mean, None, config, np)
     if (qvalue := scores.masked_qvalue) is not None:
         # Counting cannot rank the tests that are certain, so they get Bonferroni's q-values.
         return Selection(np.where(qvalue > 0, qvalue, len(p) * np.minimum(p, CERTAIN)), gate), None

@@ -93,7 +93,7 @@ def _rule(result: Analysis) -> list[str]:
     chosen = [sentences[result.rule]]
     if (result.total_tests or 0) > result.tested.sum():
         chosen.append(f"Only {result.tested.sum():,} were available; the rest counted as p = 1.")
-    regression = result.model and result.model.tail_regression
+    regression = None if result.model is None else result.model.tail_regression
     if regression is not None and result.config.weights_by_side and regression.side.any():
         chosen.append("A weight could depend on the sign of z, as the covariates predicted it.")
     if result.randomised:

@@ -135,10 +135,26 @@ def test_each_leaf_of_the_model_is_by_fold_or_of_the_whole_fit(weighted):
     by_fold, model = {"params", "coefficients", "tilt"}, weighted.model
     whole = {"null", "null_shifts", "mixture", "overlap", "scaler", "weighting", "status"}
     leaves = {f.name for f in dataclasses.fields(model) if f.metadata.get("pytree_node", True)}
-    assert leaves == by_fold | whole | {"regression", "sizing"}
+    assert leaves == by_fold | whole | {"regression", "sizing", "tail_regression"}
     for leaf in jax.tree.leaves([getattr(model, name) for name in by_fold]):
         assert len(leaf) == 5
         assert len(np.unique(leaf.reshape(5, -1), axis=0)) <= 2  # Copies of the two inner folds'.
+
+
+def test_each_side_gets_its_own_weight_where_covariates_tell_the_direction():
+    data = jax.device_get(replicate(KEY, "direction", 0))
+    fit, agrees = fit_weighted(data.z, data.x), data.z * data.x[:, 0]
+    assert fit.weight[agrees > 1].mean() > 10 * fit.weight[agrees < -1].mean()
+    assert_allclose([fit.weight[fit.fold == k].mean() for k in range(5)], 1, rtol=1e-4)
+    # The same sizes, with signs that say nothing.
+    unsigned = fit_weighted(np.random.default_rng(0).choice([-1, 1], 5000) * data.z, data.x)
+    (fdp, power), (_, less) = (fdp_and_power(nj.select(f), data.signal) for f in (fit, unsigned))
+    assert fdp < 0.13
+    assert power > less + 0.04
+    # Of its own z, a fold's weights use the signs alone.
+    own = fit.fold == 1
+    changed = fit_weighted(np.where(own, 5 * np.sign(data.z), data.z), data.x)
+    assert_array_equal(changed.weight[own], fit.weight[own])
 
 
 def test_five_clear_signals_are_found():

@@ -9,12 +9,7 @@ from scipy import stats
 
 from neurt_jax import steps
 from neurt_jax.analysis.checks.corrections import adjusted
-from neurt_jax.steps.selection.weighting import (
-    choose_exponent,
-    choose_threshold,
-    normalise_weights,
-    tail_ratios,
-)
+from neurt_jax.steps.selection.weighting import choose_threshold, normalise_weights, tail_ratios
 
 weighted = jax.jit(steps.weighted_qvalues, static_argnums=2)
 
@@ -83,26 +78,6 @@ def test_however_much_padding_there_is_it_lowers_no_q_value(correction):
 def test_an_unknown_correction_is_named():
     with pytest.raises(ValueError, match="correction must be one of"):
         steps.weighted_qvalues(jnp.ones(3), jnp.ones(3), "storey")
-
-
-@pytest.mark.parametrize(
-    ("shift", "width", "wanted"),
-    [
-        (3.0, 1.0, lambda exponent: exponent.min() >= 0.6),
-        (0.0, 1.0, lambda exponent: np.mean(exponent == 0) >= 0.8),
-        (0.0, 1.2, lambda exponent: np.median(exponent) <= 0.2),
-    ],
-    ids=["signals", "nothing", "shared noise"],
-)
-def test_thresholds_are_followed_only_as_far_as_the_tail_bears_them_out(shift, width, wanted):
-    """Thresholds favour a quarter of the tests, which differ as given. Signals lie everywhere."""
-    rng, favoured = np.random.default_rng(0), np.arange(4000) < 1000
-    z = rng.normal(size=(20, 4000)) * np.where(favoured, width, 1)
-    z += shift * favoured * (rng.random(z.shape) < 0.3)
-    z += (3.5 if shift == 0 else 0) * (rng.random(z.shape) < 0.05)
-    choose = jax.jit(jax.vmap(choose_exponent, (None, 0, None, None)))
-    exponent = choose(3.0 * favoured, 2 * stats.norm.sf(abs(z)), np.ones(4000), 0.1)
-    assert wanted(np.asarray(exponent))
 
 
 def test_only_large_shifts_set_the_thresholds():

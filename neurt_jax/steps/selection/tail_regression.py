@@ -35,8 +35,8 @@ _LEAST_CHI_SQUARE, _WHOLE_SLOPE = 4.0, 0.15
 _TAIL_FROM, _CENTRE_TO = 3.0, 1.0  # In |z|.
 _SIDE_SCALE = 1.5  # Nulls in the tail flatten the log odds of a sign, and weak signals need more.
 _LEAST_SIDE = 0.04
-# The log odds of a shifted null's sign grow with |z|, and are this many times larger in the tail.
-_TAIL_OVER_CENTRE = 6.0
+_TAIL_OVER_CENTRE = 6.0  # A shifted null's mean sign is about this many times larger in the tail.
+_SIGMAS = 2.0
 
 
 class TailRegression(NamedTuple):
@@ -51,13 +51,17 @@ class TailRegression(NamedTuple):
 
     def log_chance(self, log_threshold: Float[Array, " n"], x: Float[Array, "n d"]) -> Array:
         """Up to a constant, the log chance of a strong signal, levelled off where it is high."""
-        log_odds = self.signal[0] + self.signal[1] * log_threshold
-        return jax.nn.log_sigmoid(log_odds + _terms(x) @ self.covariates.ravel() - _LEVEL_LOG_ODDS)
+        change = self.signal[1] * log_threshold + _terms(x) @ self.covariates.ravel()
+        intercept = self.signal[0] - _LEVEL_LOG_ODDS
+        return jax.nn.log_sigmoid(intercept + change) - jax.nn.log_sigmoid(intercept)
 
     def side_weight(self, tilt: Float[Array, " n"], z: Float[Array, " n"]) -> Float[Array, " n"]:
         """Twice the chance that a signal has the sign of z. The two signs' weights average 1."""
-        balance = jnp.tanh((self.side[0] + self.side[1] * tilt) / 2)
-        return 1 + (1 - _LEAST_SIDE) * balance * jnp.sign(z)
+        return 1 + (1 - _LEAST_SIDE) * _mean_sign(self.side, tilt) * jnp.sign(z)
+
+
+def _mean_sign(side: Float[Array, " 2"], tilt: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jnp.tanh((side[0] + side[1] * tilt) / 2)
 
 
 def _terms(x: Float[Array, "n d"]) -> Float[Array, "n 2*d"]:
@@ -96,10 +100,12 @@ def regress_sides(
     pooled, change = _shrunken_fit(tilt, jnp.zeros((len(z), 0), z.dtype), _CERTAIN * sign, in_tail)
     # A surplus of one sign among all the tests is what a faulty null gives, so alone it earns none.
     side = jnp.where(change[1] > 0, change.at[0].add(pooled), 0)
-    log_odds = side[0] + side[1] * tilt
-    in_centre = jnp.where(jnp.abs(z) < _CENTRE_TO, counts, 0) * log_odds
-    slope_in_centre = 2 * (in_centre @ sign) / (in_centre @ log_odds + 1e-12)
-    return _SIDE_SCALE * side * jnp.maximum(1 - _TAIL_OVER_CENTRE * jnp.abs(slope_in_centre), 0)
+    mean_sign = _mean_sign(side, tilt)
+    in_centre = jnp.where(jnp.abs(z) < _CENTRE_TO, counts, 0) * mean_sign
+    score, information = in_centre @ sign, in_centre @ mean_sign + 1e-12
+    # A shifted null has its small z on the side of its large ones, and a skewed null on the other.
+    shift, skew = _TAIL_OVER_CENTRE * score / information, -score / jnp.sqrt(information) / _SIGMAS
+    return _SIDE_SCALE * side * jnp.maximum(1 - jnp.maximum(shift, skew), 0)
 
 
 def _screen(terms: Float[Array, "m k"], residual: Array, counts: Array) -> Float[Array, " k"]:
