@@ -120,3 +120,10 @@ def test_a_version_3_file_scores_by_its_weights_as_it_did():
     for name in ("weight", "qvalue", "posterior"):
         assert_allclose(getattr(result, name), saved[name], rtol=1e-3, atol=1e-4)
     assert_allclose(result.effects().mean, saved["effect"], atol=1e-4)
+
+
+def test_a_version_5_file_weights_each_side_as_it_did():
+    saved = json.loads((DATA / "version_5.json").read_text())
+    result = nj.discover(saved["z"], x=saved["x"], model=nj.load(DATA / "version_5.neurt"))
+    assert_allclose(result.weight, saved["weight"], rtol=1e-3)
+    assert result.weight[0] > 5 * result.weight[1]  # They differ in their signs alone.

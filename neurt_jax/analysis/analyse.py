@@ -16,6 +16,7 @@ from neurt_jax.analysis.checks.limits import MIN_TESTS
 from neurt_jax.analysis.checks.mirror import clear_of_wrong_side
 from neurt_jax.analysis.checks.mistaken import check_not_p
 from neurt_jax.analysis.checks.null import refuse_narrow_null
+from neurt_jax.analysis.checks.signs import is_skewed
 from neurt_jax.analysis.inputs.encoding import encode_for_model, learn_covariates
 from neurt_jax.analysis.inputs.groups import number_groups
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, p_values
@@ -174,8 +175,10 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         )
     if request.model is None:
         config = clear_of_wrong_side(config, p)
-    if request.min_effect or statistic.conservative:
-        # Such a null includes small effects, whose large z all lie on the side that they point to.
+    has_sides = request.rule == "weighted" and config.weights_by_side
+    # A null that includes small effects is no more symmetric than a skewed one.
+    is_lopsided = request.min_effect or statistic.conservative or statistic.skewed
+    if has_sides and (is_lopsided or is_skewed(z)):
         config = config.replace(sides=False)
     asked = Asked(
         z=statistic.z,

@@ -102,7 +102,7 @@ class Model(flax.struct.PyTreeNode):
     structure: Structure | None = flax.struct.field(pytree_node=False, default=None)
     """The shape of one test's x, if the network is given x as it is."""
     tail_regression: TailRegression | None = None
-    """With ``weighting``, the rest of the way to weights. Files of format 3 have none."""
+    """With ``weighting``, the rest of the way to weights. Files before version 5 have none."""
 
     @property
     def adjustments(self) -> State:

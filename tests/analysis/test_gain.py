@@ -86,14 +86,17 @@ def test_plain_bh_has_equal_weights_and_other_rules_are_refused_before_any_fit(n
 
 
 @slow
-def test_signs_are_not_weighted_where_the_null_holds_small_effects():
+def test_signs_are_not_weighted_where_the_null_holds_small_effects_or_is_skewed():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(N, 4))
     z = rng.normal(size=N) + 4 * np.sign(x[:, 0]) * (rng.random(N) < 0.2)
-    result, agrees = nj.discover(z, x=x), z * x[:, 0] > 0
-    assert result.weight[agrees].mean() > 3 * result.weight[~agrees].mean()
+    result, expected = nj.discover(z, x=x), z * x[:, 0] > 0
+    assert result.weight[expected].mean() > 3 * result.weight[~expected].mean()
     beyond = nj.discover(z, x=x, model=result.model, min_effect=0.5)
-    assert beyond.weight[agrees].mean() < 1.2 * beyond.weight[~agrees].mean()
+    lopsided = np.where(abs(z) < 1.2, -abs(z), abs(z))
+    skewed = nj.discover(lopsided, x=x, model=result.model)
+    for other, agrees in ((beyond, expected), (skewed, lopsided * x[:, 0] > 0)):
+        assert other.weight[agrees].mean() < 1.2 * other.weight[~agrees].mean()
 
 
 @pytest.mark.parametrize(

@@ -126,6 +126,7 @@ def test_a_skewed_null_is_seen_in_any_layout_and_takes_the_sign_away(read):
 def test_a_skewed_sign_that_is_needed_is_kept_from_the_rules_that_it_would_steer(read):
     assert read(SKEWED, effects=True).alternative == "two-sided"
     assert read(SKEWED, effects=True).warnings == ()
+    assert [read(table, effects=True).skewed for table in (SKEWED, WALD)] == [True, False]
     assert "rule='weighted'" in read(SKEWED, signed=True, steered=True).warnings[0]
     with pytest.raises(nj.InputError, match="rule='weighted'"):
         read(SKEWED, effects=True, steered=True)

@@ -45,6 +45,8 @@ class Statistic(NamedTuple):
     warnings: tuple[str, ...] = ()
     sign_unknown: np.ndarray | None = None
     """The rows whose sign was drawn at random, if there are any."""
+    skewed: bool = False
+    """Whether the table's layout or its columns say that the null is skewed."""
     omics: bool = False
     """Whether the table's layout says that the tests are features measured on the same samples."""
 

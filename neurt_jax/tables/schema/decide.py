@@ -67,6 +67,7 @@ class _Judge:
             conservative=relation == "conservative"
             or (is_layouts_own and self.layout.conservative),
             linked=self.layout.is_genetic,
+            skewed=bool(wording.why_skewed(self.layout, is_seen=self._skew_is_seen())),
             omics=self.layout.name in OMICS,
             family=family,
             reading=tuple(self.record),
