@@ -17,8 +17,9 @@ def in_detail(rule: str, fits: list[list[nj.Result]]) -> Iterator[list[object]]:
     counts = [[result.rejected.sum() for result in results] for results in fits]
     yield [rule, *(f"{np.median(c):,.0f}" for c in counts)]
     yield ["... sd / mean over seeds", *(f"{np.std(c, ddof=1) / np.mean(c):.1%}" for c in counts)]
-    mirrors = (np.median([r.mirror_fdp for r in results]) for results in fits)
-    yield ["... mirror estimate of the FDP", *(f"{estimate:.3f}" for estimate in mirrors)]
+    mirrors = ([result.mirror_fdp for result in results] for results in fits)
+    estimates = ("" if None in by_seed else f"{np.median(by_seed):.3f}" for by_seed in mirrors)
+    yield ["... mirror estimate of the FDP", *estimates]
     largest = (max(r.p[r.rejected].max(initial=0) for r in results) for results in fits)
     yield ["... largest p rejected", *(f"{value:.2f}" for value in largest)]
     warned = (f"{sum(bool(r.warnings) for r in own)} of {len(own)}" for own in fits)
@@ -44,6 +45,8 @@ def rows(datasets: dict[str, Dataset], seeds: range) -> Iterator[list[object]]:
         found = peers.run(peer, [(p[name], datasets[name].x) for name in names], [0.1])
         counts = {name: rejected.sum() for name, (rejected, _) in zip(names, found, strict=True)}
         yield [peer, *(counts.get(name, "") for name in datasets)]
+    plain = (discover(data._replace(x=None)).rejected.sum() for data in datasets.values())
+    yield ["auto, without covariates", *plain]
     for rule, own in fits.items():
         yield from in_detail(rule, own)
     for rule in ("masked", "weighted"):

@@ -17,6 +17,7 @@ import pytest
 from hypothesis import settings
 
 import neurt_jax as nj
+from neurt_jax.analysis.ordering import order_tests
 from neurt_jax.cli import commands as cli
 from neurt_jax.runtime import cache, programs
 
@@ -115,6 +116,12 @@ def example():
 @pytest.fixture(scope="session")
 def example_result(example):
     return nj.discover(example["stat"], x=example.select("baseMean", "pathway"))
+
+
+@pytest.fixture(scope="session")
+def as_fitted():
+    """The rows in the order that ``discover`` fits them, and the groups that give its folds."""
+    return lambda result: order_tests(result)[:2]
 
 
 class Run(NamedTuple):

@@ -78,7 +78,9 @@ def order_tests(asked: Asked) -> Ordering:
 
 
 def _known_z(asked: Asked) -> np.ndarray:
-    """Without the signs that were drawn at random, which went by the table's order."""
+    """Without the signs that are not used, or that were drawn in the table's own order."""
+    if asked.config.unsigned:
+        return np.abs(asked.z)
     unknown = asked.sign_unknown
     return asked.z if unknown is None else np.where(unknown, np.abs(asked.z), asked.z)
 

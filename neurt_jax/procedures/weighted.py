@@ -171,7 +171,9 @@ def add_weighting(state: TrainState, sample: Sample, held_out: Array, config: Co
     z, counts = model.null.standardise(sample.z), jnp.where(may_differ, sample.sampling_weight, 0)
     log_threshold = log_p_threshold(model, state.log_odds, state.tilt, threshold)
     features, side = model.tail_features(sample.covariates), jnp.zeros(2, z.dtype)
-    signal, covariates = regress_signals(log_threshold, features, z, counts, config.alternative)
+    signal, covariates = regress_signals(
+        log_threshold, features, z, counts, config.alternative, threshold
+    )
     if state.tilt is not None and config.weights_by_side:
         side = regress_sides(state.tilt[:, 0], z, counts)
     return model.replace(

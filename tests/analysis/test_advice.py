@@ -33,7 +33,7 @@ def test_the_default_warns_of_a_null_that_makes_false_discoveries(noise):
     result = nj.discover(SIGNALS + noise, x=X)
     assert np.mean(SIGNALS[result.rejected] == 0) > 0.15
     (warning,) = result.warnings
-    assert "remove it before testing" in warning
+    assert "allow for that and test again" in warning
     assert "empirical" not in warning
 
 

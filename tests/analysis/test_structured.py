@@ -44,14 +44,15 @@ def test_the_other_fits_give_the_network_x_as_it_is(rule):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("used_once")
-def test_fit_and_discover_learn_from_it_alike_and_the_model_is_kept(tmp_path):
-    fit = nj.fit(KEY, Z, TOKENS, AUX, AS_IS)
+def test_fit_and_discover_learn_from_it_alike_and_the_model_is_kept(tmp_path, as_fitted):
     result = nj.discover(z=Z, x=TOKENS, aux=AUX, rule="posterior", config=AS_IS)
+    rows, groups = as_fitted(result)
+    fit = nj.fit(KEY, Z[rows], TOKENS[rows], AUX[rows], AS_IS, groups=groups)
     scaled = fit.model.scaler(np.column_stack([TOKENS.reshape(N, -1), AUX]))
     assert_array_equal(fit.model.split(scaled)[0], TOKENS)
-    by_token = [fit.prior_mean[TOKENS[:, 1, 0] == token].mean() for token in range(3)]
+    by_token = [fit.prior_mean[TOKENS[rows, 1, 0] == token].mean() for token in range(3)]
     assert_allclose(by_token, [0, 0, 0.8], atol=0.1)
-    assert_allclose(result.posterior, fit.posterior, atol=1e-3)
+    assert_allclose(result.posterior[rows], fit.posterior, atol=1e-3)
     assert [(item.name, item.gain > 100) for item in result.importance()] == [("x", 1), ("aux", 0)]
     wanted = nj.predict(fit.model, Z, TOKENS, AUX).posterior
     for model in (fit.model, result.model):

@@ -21,12 +21,14 @@ MASK = CONFIG.mask_for(N)
 # One program serves every test here, and shows that the rule works under jit and vmap.
 @jax.jit
 @jax.vmap
-def _batched(z, x):
-    return nj.fit_masked(KEY, z, x, None, CONFIG)
+def _batched(z, x, groups):
+    return nj.fit_masked(KEY, z, x, None, CONFIG, groups=groups)
 
 
-def fit_masked(z, x):
-    return jax.tree.map(lambda leaf: np.asarray(leaf[0]), _batched(jnp.asarray(z)[None], x[None]))
+def fit_masked(z, x, groups=None):
+    groups = np.arange(1, N + 1, dtype=np.int32) if groups is None else groups
+    fits = _batched(jnp.asarray(z)[None], x[None], groups[None])
+    return jax.tree.map(lambda leaf: np.asarray(leaf[0]), fits)
 
 
 def first_rows(scenario, number=0):
@@ -43,10 +45,12 @@ def masked(data):
     return fit_masked(data.z, data.x)
 
 
-def test_discover_takes_the_same_path(data, masked, used_once):
+def test_discover_takes_the_same_path(data, used_once, as_fitted):
     result = nj.discover(data.z, x=data.x, rule="masked", config=CONFIG)
-    assert_allclose(result.qvalue, masked.qvalue, atol=0.01)
-    assert_allclose(result.prior_mean, masked.prior_mean, atol=0.002)
+    rows, groups = as_fitted(result)
+    masked = fit_masked(data.z[rows], data.x[rows], groups)
+    assert_allclose(result.qvalue[rows], masked.qvalue, atol=0.01)
+    assert_allclose(result.prior_mean[rows], masked.prior_mean, atol=0.002)
 
 
 @pytest.mark.parametrize("stage", [0, 2, 5])

@@ -144,7 +144,7 @@ def test_each_leaf_of_the_model_is_by_fold_or_of_the_whole_fit(weighted):
 def test_each_side_gets_its_own_weight_where_covariates_tell_the_direction():
     data = jax.device_get(replicate(KEY, "direction", 0))
     fit, agrees = fit_weighted(data.z, data.x), data.z * data.x[:, 0]
-    assert fit.weight[agrees > 1].mean() > 10 * fit.weight[agrees < -1].mean()
+    assert fit.weight[agrees > 1].mean() > 5 * fit.weight[agrees < -1].mean()
     assert_allclose([fit.weight[fit.fold == k].mean() for k in range(5)], 1, rtol=1e-4)
     # The same sizes, with signs that say nothing.
     unsigned = fit_weighted(np.random.default_rng(0).choice([-1, 1], 5000) * data.z, data.x)

@@ -20,7 +20,8 @@ CONFIG = nj.Config(correction="adaptive", max_tests=6000, tilt=False, learn_null
 
 def simulate(n):
     rng = np.random.default_rng(n)
-    x = rng.normal(size=(n, 1)).astype(np.float32)
+    # No two are equal, or their z would decide which comes first.
+    x = special.ndtri((rng.permutation(n)[:, None] + 0.5) / n).astype(np.float32)
     signal = rng.random(n) < special.expit(1.5 * x[:, 0] - 3)
     return rng.normal(size=n) + 2.5 * signal * rng.choice([-1, 1], n), x, signal
 
@@ -41,18 +42,18 @@ def large():
     return nj.discover(Z, x=X, config=CONFIG, seed=3)
 
 
-def assert_agree(result):
-    key, x = jax.random.key(result.seed), result.covariates.x
-    fit = nj.fit_weighted(key, result.z.astype(np.float32), x, config=result.config)
-    assert_array_equal(fit.fold, result.fold)
+def assert_agree(result, rows, groups):
+    z, x = result.z[rows].astype(np.float32), result.covariates.x[rows]
+    fit = nj.fit_weighted(jax.random.key(result.seed), z, x, config=result.config, groups=groups)
+    assert_array_equal(fit.fold, result.fold[rows])
     assert np.ptp(result.weight) > 1
     for name in ("weight", "qvalue", "posterior", "prior_mean"):
-        assert_allclose(getattr(fit, name), getattr(result, name), 0.005, 0.002, err_msg=name)
+        assert_allclose(getattr(fit, name), getattr(result, name)[rows], 0.005, 0.002, err_msg=name)
     assert_allclose(fit.model.mixture.mass, result.model.mixture.mass, atol=1e-4)
 
 
-def test_the_pure_fit_agrees_on_a_small_table(example_result):
-    assert_agree(example_result)
+def test_the_pure_fit_agrees_on_a_small_table(example_result, as_fitted):
+    assert_agree(example_result, *as_fitted(example_result))
 
 
 def test_the_record_of_a_second_pass_is_kept():
@@ -82,17 +83,19 @@ def test_the_weighted_rule_takes_larger_budgets(monkeypatch, max_tests, refits, 
         assert settings == [max_tests, inner_refits]
 
 
-def test_the_pure_fit_agrees_under_the_posterior_rule(example):
+def test_the_pure_fit_agrees_under_the_posterior_rule(example, as_fitted):
     # Two columns need no padding, which would give the networks other starting weights.
     result = nj.discover(example["stat"], x=example["baseMean", "pathway"], rule="posterior")
-    fit = nj.fit(jax.random.key(0), result.z.astype(np.float32), result.covariates.x)
-    assert_array_equal(fit.fold, result.fold)
+    rows, groups = as_fitted(result)
+    z, x = result.z[rows].astype(np.float32), result.covariates.x[rows]
+    fit = nj.fit(jax.random.key(0), z, x, groups=groups)
+    assert_array_equal(fit.fold, result.fold[rows])
     for name in ("qvalue", "posterior", "prior_mean"):
-        assert_allclose(getattr(fit, name), getattr(result, name), atol=0.002, err_msg=name)
+        assert_allclose(getattr(fit, name), getattr(result, name)[rows], atol=0.002, err_msg=name)
 
 
-def test_the_pure_fit_agrees_on_a_large_table(large):
-    assert_agree(large)
+def test_the_pure_fit_agrees_on_a_large_table(large, as_fitted):
+    assert_agree(large, *as_fitted(large))
 
 
 def test_a_sample_gives_calibrated_priors_and_power_at_the_fdr(large):

@@ -15,6 +15,7 @@ _EXCESS = 1.25  # The estimate counts some signals as nulls; allow it this multi
 _SIGMAS = 3.0
 _SHRINK = 0.9
 _STEPS_IN_THRESHOLD = 4  # The p that are counted must span this many steps of any rounding.
+_LEAST_WIDTH = 0.02  # Of the range of p in which ties are sought.
 # Under a null and its signals, p are about as dense in the first range as in the second.
 _LARGEST, _MIDDLE, _LEAST_DENSITY = (0.95, 1.0), (0.4, 0.8), 0.5
 
@@ -59,10 +60,11 @@ def has_fine_large_p(p: np.ndarray, threshold: float) -> bool:
 
     Rounding and discrete tests move them to 1 itself, or to values too far from it to be counted.
     """
-    large = p[p > 0.5]
+    width = max(2 * threshold, _LEAST_WIDTH)
+    large = p[p > 1 - width]
     ties = np.unique(large, return_counts=True)[1].max(initial=0)
     # A pair may be a row that is listed twice. Larger ties tell the step of the rounding.
-    step = 0.5 * ties / len(large) if ties > 2 else 0
+    step = width * ties / len(large) if ties > 2 else 0
     return _STEPS_IN_THRESHOLD * step <= threshold and not _lacks_largest_p(p)
 
 

@@ -5,6 +5,7 @@ few coefficients and one optimum, and learn from large z alone. Each is shrunk b
 nothing if there is little.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -74,15 +75,18 @@ def regress_signals(
     z: Float[Array, " m"],
     counts: Float[Array, " m"],
     alternative: Alternative,
+    threshold: Array | float = 0.0,
 ) -> tuple[Float[Array, " 2"], Float[Array, "2 d"]]:
     """``signal`` and ``covariates``, by the likelihood of a mixture of nulls and strong signals.
 
     Each test stands for ``counts`` tests, and its threshold must not have been learnt from its own
-    z. The model's threshold counts only where it says more than a quadratic in x does.
+    z. The model's threshold counts only where it says more than a quadratic in x does. Where the
+    correction's ``threshold`` on log f1 / phi is higher than BH's at 0.1, stronger signals count.
     """
+    shift = jnp.sqrt(_SHIFT**2 + jnp.maximum(threshold - math.log(10), 0)).astype(z.dtype)
     sides = jnp.asarray(signs(alternative), z.dtype)[:, None]
-    log_ratio = jax.nn.logsumexp(sides * _SHIFT * z.clip(-MAX_SHIFT, MAX_SHIFT)[None], 0)
-    log_ratio -= _SHIFT**2 / 2 + jnp.log(jnp.asarray(len(sides), z.dtype))
+    log_ratio = jax.nn.logsumexp(sides * shift * z.clip(-MAX_SHIFT, MAX_SHIFT)[None], 0)
+    log_ratio -= shift**2 / 2 + jnp.log(jnp.asarray(len(sides), z.dtype))
     centre = counts @ log_threshold / jnp.maximum(counts.sum(), 1)
     pooled, change = _shrunken_fit(log_threshold - centre, _terms(x), log_ratio, counts)
     return change[:2].at[0].add(pooled - change[1] * centre), change[2:].reshape(2, -1)
