@@ -61,7 +61,8 @@ def test_flags_remain(command, flags):
 RESULT_FIELDS = """qvalue posterior lfdr prior_mean z p note warnings alpha rule seed config model
 status mirror_fdp training covariates fold index groups weight null_share gate held_back randomised
 se total_tests min_effect conservative linked remarks reading floor why_no_effects
-rows origin"""
+rows origin
+omics sign_unknown"""
 RESULT_MEMBERS = """rejected tested claim_p bh_qvalue error_rate headline facts summary columns
 to_frame effects importance covariate_tests coefficients patterns report"""
 

@@ -89,7 +89,7 @@ def test_an_empirical_null_is_offered_only_if_it_is_not_narrow():
     assert "null='empirical'" in null_advice((0.6, 0.85))
     for advice in (null_advice((0.1, 0.5)), null_advice((np.nan, np.nan)), null_advice()):
         assert "empirical" not in advice
-        assert "sva" in advice
+        assert "share noise" in advice
 
 
 def test_the_mirror_warns_only_when_it_is_clearly_high():

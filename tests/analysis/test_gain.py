@@ -196,7 +196,7 @@ def test_noise_that_follows_a_covariate_is_no_leak_but_a_noisy_fold_change_is():
     rng = np.random.default_rng(0)
     # As M values are, this covariate is high or low, so that its size says nothing.
     mean, signal = rng.choice([-1, 1], N) + 0.2 * rng.normal(size=N), rng.random(N) < 0.1
-    z = 0.6 * mean + 0.8 * rng.normal(size=N) + signal * rng.choice([-5, 5], N)
+    z = 0.6 * mean + 0.8 * rng.normal(size=N) + signal * rng.normal(0, 5, N)
     assert stats.spearmanr(mean[abs(z) < 1.28], z[abs(z) < 1.28]).statistic > 0.42
     features = np.column_stack([mean, z + rng.normal(size=N), 5 - z - rng.normal(size=N)])
     assert (leak_scores(features, z, two_sided(z)) > 1).tolist() == [False, True, True]

@@ -195,7 +195,7 @@ def test_another_sheet_or_encoding_can_be_picked(neurt):
 # These need a fit, and are followed in test_piles.py, analysis/test_advice.py and app/test_cli.py.
 WITH_A_FIT = "--null --unsigned --groups --correction --covariates"
 # Messages name these only as what was given, or is to be left out.
-NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config"
+NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config --weights"
 
 
 def sources(app=False):

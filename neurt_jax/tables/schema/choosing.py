@@ -113,9 +113,13 @@ class Chooser:
         return column
 
     def covariates(
-        self, x: Sequence[str] | None, aux: Sequence[str], tested: np.ndarray
+        self, x: Sequence[str] | None, aux: Sequence[str], tested: np.ndarray | None = None
     ) -> tuple[list[pl.Series], list[pl.Series]]:
-        """Columns by name or pattern; for ``x=None``, the layout's default."""
+        """Columns by name or pattern; for ``x=None``, the layout's default.
+
+        One that is constant among the ``tested`` rows is not said to be in use.
+        """
+        tested = np.ones(self.finder.frame.height, bool) if tested is None else tested
         auxiliary = self._pick(aux)
         taken = {column.name for column in auxiliary}
         columns = self._default_covariate() if x is None else self._pick(x)
