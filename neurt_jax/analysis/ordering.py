@@ -172,6 +172,7 @@ def _group_units(groups: np.ndarray, pattern: np.ndarray, z: np.ndarray) -> np.n
     for block in spans(len(z)):
         np.add.at(units, groups[block], pattern[block])
         np.add.at(by_z, groups[block], _mix(pattern[block], _bits(z[block])))
+    units = _mix(units, np.zeros(1))  # Or that of a group of one would cancel its test's hash.
     order = np.lexsort((by_z, units))
     places, firsts = _ties(_as_the_last(units[order]))
     units[order[places]] = _mix(units[order[places]], places - firsts)

@@ -60,6 +60,10 @@ def test_units_ignore_z_where_covariates_differ_and_outlast_the_loss_of_a_row():
         assert np.mean(units(z[1:], table[1:]) == units(z, table)[1:]) > 0.99
 
 
+def test_groups_of_one_test_with_equal_z_are_no_ties():
+    assert not len(order(np.ones(9), np.arange(9)[:, None], np.arange(9)).ties.places)
+
+
 def draw(seed=0):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(N, 4))

@@ -109,8 +109,9 @@ def test_a_folds_z_reach_its_weights_neither_by_the_fit_nor_by_the_draw(large):
     own = large.fold == 1
     changed = nj.discover(np.where(own, 1 - 3 * X[:, 0], Z), x=X, config=CONFIG, seed=3)
     assert_array_equal(changed.fold, large.fold)
-    assert_array_equal(changed.weight[own], large.weight[own])
-    assert (changed.weight[~own] != large.weight[~own]).any()
+    # The scaler sums the same covariates in other places of the sample, and so rounds differently.
+    assert_allclose(changed.weight[own], large.weight[own], rtol=1e-5)
+    assert not np.allclose(changed.weight[~own], large.weight[~own], rtol=0.01)
 
 
 def test_another_height_compiles_nothing_and_scores_each_test_once(large, monkeypatch):
