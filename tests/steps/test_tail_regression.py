@@ -21,6 +21,7 @@ def draw(log_odds, seed=0):
 def test_with_ample_evidence_it_finds_the_mixtures_maximum_likelihood():
     _, x, z = draw(lambda x: 1.5 * x[:, 0] - 0.4 * x[:, 0] ** 2 - 1.5)
     x[:, 1:] = 0
+    z = z.clip(-5.9, 5.9)
     design = np.column_stack([ONES, x[:, 0], x[:, 0] ** 2 / 2**0.5])
     ratio = (stats.norm.pdf(z, 3.5) + stats.norm.pdf(z, -3.5)) / 2 / stats.norm.pdf(z)
     best = optimize.minimize(
@@ -47,6 +48,12 @@ def test_without_evidence_the_weights_are_exactly_equal(counts):
         proposal = rng.normal(size=N)
         regression = TailRegression(*signals(proposal, x, z, counts, "two-sided"), np.zeros(2))
         assert not jax.jit(TailRegression.log_chance)(regression, proposal, x).any()
+
+
+def test_tests_that_are_found_at_any_weight_attract_none():
+    rng, x, z = draw(lambda x: -2.5)
+    z = np.where((x[:, 0] > 1) & (rng.random(N) < 0.5), 9, z)
+    assert not signals(0 * z, x, z, ONES, "two-sided")[1].any()
 
 
 def test_a_row_that_counts_twice_is_two_rows():

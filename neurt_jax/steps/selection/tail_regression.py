@@ -28,6 +28,7 @@ _CERTAIN = 30.0  # A log likelihood ratio that leaves no doubt.
 # for agreement between seeds on estrogen too.
 EXPONENT = 1.4
 _SHIFT = 3.5  # Of the signals that count. With a smaller one, shared noise raises the FDR.
+_FOUND_ANYWAY = 2.5  # A z this far beyond that shift needs no weight, so it must attract none.
 _LEVEL_LOG_ODDS = -1.4  # Of such a signal. Beyond them, more weight would find little more.
 _MARGIN = 20.0  # Twice the gain in log likelihood must pass the count of terms by this much.
 # A term is left out up to this chi-square, and is in whole once its slope passes that by so much.
@@ -85,7 +86,9 @@ def regress_signals(
     """
     shift = jnp.sqrt(_SHIFT**2 + jnp.maximum(threshold - math.log(10), 0)).astype(z.dtype)
     sides = jnp.asarray(signs(alternative), z.dtype)[:, None]
-    log_ratio = jax.nn.logsumexp(sides * shift * z.clip(-MAX_SHIFT, MAX_SHIFT)[None], 0)
+    sizes = sides * z.clip(-MAX_SHIFT, MAX_SHIFT)[None]
+    counts = jnp.where(sizes.max(0) < shift + _FOUND_ANYWAY, counts, 0)
+    log_ratio = jax.nn.logsumexp(shift * sizes, 0)
     log_ratio -= shift**2 / 2 + jnp.log(jnp.asarray(len(sides), z.dtype))
     centre = counts @ log_threshold / jnp.maximum(counts.sum(), 1)
     pooled, change = _shrunken_fit(log_threshold - centre, _terms(x), log_ratio, counts)
