@@ -15,7 +15,8 @@ from neurt_jax.datasets import Dataset
 from neurt_jax.studies import fdp_and_power, replicate
 
 _CATEGORIES = 5
-_HEADER = ["", "discoveries", "FDP", "another seed", "one row less", "shuffled", "passed over"]
+_HEADER = ["", "discoveries", "FDP", "another seed", "one row less", "shuffled"]
+_HEADER += ["missed with a smaller p"]
 
 
 def disagreement(first: np.ndarray, second: np.ndarray) -> float:
@@ -23,7 +24,7 @@ def disagreement(first: np.ndarray, second: np.ndarray) -> float:
     return np.sum(first ^ second) / max(np.sum(first | second), 1)
 
 
-def passed_over(p: np.ndarray, x: np.ndarray, rejected: np.ndarray) -> float:
+def missed_with_smaller_p(p: np.ndarray, x: np.ndarray, rejected: np.ndarray) -> float:
     """Missed tests with a smaller p than a discovery of the same covariates, over discoveries."""
     kinds = np.unique(x, axis=0, return_inverse=True)[1].ravel()
     largest = np.zeros(kinds.max() + 1)
@@ -51,7 +52,7 @@ def measure(data: Dataset, signal: np.ndarray | None, seeds: Sequence[int]) -> l
         np.nan if signal is None else np.mean([fdp_and_power(r, signal)[0] for r in lists]),
         np.mean([disagreement(*pair) for pair in itertools.combinations(lists, 2)]),
         *np.reshape(moved, (-1, 2)).mean(0),
-        np.mean([passed_over(result.p, data.x, result.rejected) for result in results]),
+        np.mean([missed_with_smaller_p(r.p, data.x, r.rejected) for r in results]),
     ]
 
 

@@ -36,8 +36,9 @@ def columns(analysis: Analysis, *, effects: bool, weights: bool = False) -> pl.D
         named |= zip(EFFECT_COLUMNS, map(np.ravel, sizes.effects(analysis)), strict=True)
     if weights:
         require_weights(analysis.rule)
-        equal = np.where(analysis.tested, 1.0, np.nan)
-        named[WEIGHT_COLUMN] = np.ravel(equal if analysis.weight is None else analysis.weight)
+        if (weight := analysis.weight) is None:
+            weight = np.where(analysis.tested, 1.0, np.nan)
+        named[WEIGHT_COLUMN] = np.ravel(weight)
     return pl.DataFrame(named, nan_to_null=True)
 
 

@@ -79,8 +79,12 @@ class Job:
         else:
             table = read_frame(source)
         self._origin = Origin(
-            path and path.absolute(), settings.call(path), (*table.remarks,), settings.effects
-        )._replace(weights=settings.weights)
+            path and path.absolute(),
+            settings.call(path),
+            (*table.remarks,),
+            settings.effects,
+            weights=settings.weights,
+        )
         self.watcher.say(*table.remarks)
         return table
 
