@@ -33,6 +33,10 @@ _ONE_GROUP = (
     "all the tests are in one group, so there is no other to learn from, and the covariates add "
     "nothing; give smaller groups, such as blocks of neighbours"
 )
+_UNLIKE_CONTROLS = (
+    "Unless most tests are signals, the controls are unlike the other null rows: use controls that "
+    "were measured and tested as those were"
+)
 
 
 def advised(
@@ -126,6 +130,8 @@ def _about_noise(
         return []
     elif result.rejected.any():
         doubt = " Many of the discoveries may be false."
+    if result.controls is not None:
+        return [f"{finding}, even after calibration by the controls.{doubt} {_UNLIKE_CONTROLS}"]
     advice = null.null_advice(peak, finding, unsigned=unsigned, omics=result.omics)
     return [f"{finding}.{doubt} {advice}"]
 

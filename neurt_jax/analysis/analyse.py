@@ -1,13 +1,10 @@
 """From checked columns to an analysis: what `discover` and the command line share."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import polars as pl
 
-from neurt_jax.analysis import floors, ordering, sizes
+from neurt_jax.analysis import calibration, floors, ordering, sizes
 from neurt_jax.analysis.advice import advised, beside_bh
 from neurt_jax.analysis.checks.adjusted import check_unadjusted
 from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES, TINY, adjusted
@@ -17,8 +14,9 @@ from neurt_jax.analysis.checks.mirror import clear_of_wrong_side
 from neurt_jax.analysis.checks.mistaken import check_not_p
 from neurt_jax.analysis.checks.null import refuse_narrow_null
 from neurt_jax.analysis.checks.signs import is_skewed
-from neurt_jax.analysis.inputs.encoding import encode_for_model, learn_covariates
-from neurt_jax.analysis.inputs.groups import number_groups
+from neurt_jax.analysis.inputs.encoding import Covariates, encode_for_model, learn_covariates
+from neurt_jax.analysis.inputs.groups import NO_FAMILY, Groups, number_groups, with_whole_families
+from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, p_values
 from neurt_jax.analysis.records import (
     Analysis,
@@ -33,29 +31,13 @@ from neurt_jax.analysis.request import Request
 from neurt_jax.analysis.running import central_null, run_rule
 from neurt_jax.analysis.selection import alike_where_tied, beyond_least_effect, selected
 from neurt_jax.blocks import only
-from neurt_jax.errors import InputError
+from neurt_jax.errors import InputError, quote
+from neurt_jax.options import option
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.mirror import Mirror
 from neurt_jax.runtime.compiling import ProgressCallback
 from neurt_jax.runtime.host import Outcome
-
-if TYPE_CHECKING:
-    import pandas
-
-
-class Columns(NamedTuple):
-    """What is known of each row, beside its statistic."""
-
-    x: Sequence[pl.Series] = ()
-    aux: Sequence[pl.Series] = ()
-    groups: pl.Series | None = None
-    se: np.ndarray | None = None
-    decimal: str | None = None
-    """The decimal mark of the file that they came from."""
-    labels: "pandas.Index | None" = None
-    vouched: Sequence[str] = ()
-    """The covariates that a table's layout knows to be valid."""
 
 
 def analyse(
@@ -83,6 +65,7 @@ def nothing_tested(statistic: Statistic, columns: Columns, request: Request) -> 
         config=request.config,
         covariates=covariates,
         index=columns.labels,
+        membership=columns.families,
     )
     return _by_p_alone(asked, [])
 
@@ -101,10 +84,12 @@ def _analyse(
     rows, result, mirror = _fitted(asked, request._replace(config=config), warnings, progress)
     result = advised(result, mirror, only(asked.tested, asked.z), columns.vouched)
     if result.status == Status.OK:
-        if is_new and result.se is not None and not config.unsigned:
+        if is_new and result.se is not None and not (config.unsigned or result.controls):
             result = dataclasses.replace(result, model=sizes.sized(result))
         result = beside_bh(beyond_least_effect(result) if result.min_effect else result)
     fields = fields_of(result)
+    if asked.controls is not None:
+        fields["model"] = fields["model"].replace(calibration=asked.controls.calibration)
     del result  # So that no more than one of its columns is held in both orders.
     return ordering.in_table_order(fields, asked, rows)
 
@@ -148,31 +133,38 @@ def _settings(statistic: Statistic, request: Request) -> Config:
 
 def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[Asked, list[str]]:
     """What is asked, and the warnings that need no fit."""
+    as_given, has_controls = statistic, calibration.is_wanted(columns, request)
+    if has_controls:
+        statistic = calibration.without_controls(statistic, columns, request)
     tested = ~np.isnan(statistic.z)
     if not tested.any():
         cause = "every statistic is missing" if len(tested) else "there are no rows"
         cause += "".join(f", or {reason}" for reason, _ in statistic.excluded)
         raise InputError(f"there is nothing to test: {cause}")
     config, total = _settings(statistic, request), request.total_tests
+    request = request._replace(config=config)
     sizes.check_least_effect(statistic, request.min_effect)
     z, null = only(tested, statistic.z), config.stated_null
     mistaken = check_not_p(z, null[1]) if statistic.p_name is None else []
     warnings: list[str] = []
-    p = p_values(z, config.alternative, null)
+    p = given_p = p_values(z, config.alternative, null)
+    se, controls, encoded, of_controls = columns.se, None, None, list[str]()
+    if has_controls:
+        encoded = _encoded(columns, tested, request)
+        statistic, se, controls, of_controls = calibration.calibrated(
+            as_given, statistic, encoded[0], columns, request
+        )
+        p = p_values(z := only(tested, statistic.z), config.alternative)
     if total is not None:
         warnings = check_total(total, int(tested.sum()), statistic.family)
     # Under an empirical null, small p against N(0, 1) say nothing about filtering.
     elif config.null != "empirical" or statistic.p_name is not None or statistic.family.finding:
         total, warnings = revealed_total(p, statistic.family, request.alpha)
     if statistic.p_name is not None:
-        warnings += check_unadjusted(statistic.p_name, p, raw=statistic.raw)
-    x, aux = ((), ()) if total else (columns.x, columns.aux)
-    if request.model is None or total:
-        covariates, encoding_warnings = learn_covariates(x, aux, tested, columns.decimal, config)
-    else:
-        covariates, encoding_warnings = encode_for_model(
-            request.model, x, aux, tested, columns.decimal
-        )
+        warnings += check_unadjusted(statistic.p_name, given_p, raw=statistic.raw)
+    if total:
+        encoded = learn_covariates((), (), tested, None, config)
+    covariates, encoding_warnings = encoded or _encoded(columns, tested, request)
     if request.model is None:
         config = clear_of_wrong_side(config, p)
     has_sides = request.rule == "weighted" and config.weights_by_side
@@ -189,8 +181,8 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         config=config,
         covariates=covariates,
         index=columns.labels,
-        groups=None if columns.groups is None else number_groups(columns.groups, tested),
-        se=columns.se,
+        groups=_groups(columns, tested, total, request),
+        se=se,
         total_tests=total,
         min_effect=request.min_effect,
         conservative=statistic.conservative,
@@ -201,8 +193,35 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         floor=statistic.floor,
         sign_unknown=statistic.sign_unknown,
         why_no_effects=statistic.why_no_effects,
+        controls=controls,
+        membership=columns.families,
     )
-    return asked, mistaken + warnings + encoding_warnings
+    return asked, mistaken + warnings + encoding_warnings + of_controls
+
+
+def _encoded(
+    columns: Columns, tested: np.ndarray, request: Request
+) -> tuple[Covariates, list[str]]:
+    if request.model is None:
+        return learn_covariates(columns.x, columns.aux, tested, columns.decimal, request.config)
+    return encode_for_model(request.model, columns.x, columns.aux, tested, columns.decimal)
+
+
+def _groups(
+    columns: Columns, tested: np.ndarray, total: int | None, request: Request
+) -> Groups | None:
+    """Those that were given, joined where they would split a family."""
+    groups = None if columns.groups is None else number_groups(columns.groups, tested)
+    if (families := columns.families) is None:
+        return groups
+    if total is not None and total > tested.sum():
+        raise InputError(
+            f"families need all of their tests, and this table has {tested.sum():,} of {total:,}; "
+            f"give every test, or leave out {option('families')} and {option('loci')}"
+        )
+    if (families.numbers[tested] == NO_FAMILY).all():
+        raise InputError(f"no test has a family: {quote(families.name)} is missing for them all")
+    return groups if request.model else with_whole_families(groups, families, tested)
 
 
 def _by_p_alone(asked: Asked, warnings: list[str]) -> Analysis:

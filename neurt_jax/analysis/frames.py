@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from neurt_jax.analysis import sizes
+from neurt_jax.analysis import families, sizes
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.errors import InputError
 from neurt_jax.options import option
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 COLUMNS = ("neurt_posterior", "neurt_lfdr", "neurt_qvalue", "neurt_rejected", "neurt_note")
 EFFECT_COLUMNS = ("neurt_effect", "neurt_effect_sd", "neurt_lfsr", "neurt_svalue")
 WEIGHT_COLUMN = "neurt_weight"
+FAMILY_COLUMNS = ("neurt_family_qvalue", "neurt_family_rejected")
 
 
 def require_weights(rule: str) -> None:
@@ -28,10 +29,13 @@ def require_weights(rule: str) -> None:
 
 
 def columns(analysis: Analysis, *, effects: bool, weights: bool = False) -> pl.DataFrame:
-    """The five columns; with ``effects`` four more, and with ``weights`` one more."""
+    """The five columns; with families two more, with ``effects`` four, and with ``weights`` one."""
     scores = analysis.posterior, analysis.lfdr, analysis.qvalue, analysis.rejected
     notes = _as_text(analysis.note.ravel())
     named = dict(zip(COLUMNS, (*map(np.ravel, scores), notes), strict=True))
+    if analysis.membership is not None:
+        qvalue = families.by_row(analysis)
+        named |= zip(FAMILY_COLUMNS, (qvalue, qvalue <= analysis.alpha), strict=True)
     if effects:
         named |= zip(EFFECT_COLUMNS, map(np.ravel, sizes.effects(analysis)), strict=True)
     if weights:

@@ -6,6 +6,7 @@ spread over the folds, and are told apart by their z and by a count among those 
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -75,6 +76,11 @@ def order_tests(asked: Asked) -> Ordering:
         apart = Ties(*(places[common[ties.places]] for places in ties))
         units[apart.places] = _mix(units[apart.places], apart.places - apart.firsts)
     return Ordering(rows, units.astype(np.int32), ties)
+
+
+def order_by_values(*matrices: np.ndarray) -> np.ndarray:
+    """A random order of some rows, which their values alone decide."""
+    return np.argsort(functools.reduce(_mix, map(_hash_rows, matrices)), kind="stable")
 
 
 def _known_z(asked: Asked) -> np.ndarray:

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from neurt_jax.analysis.checks.corrections import adjusted
 from neurt_jax.analysis.inputs.decisions import Decision
 from neurt_jax.analysis.inputs.encoding import Covariates
-from neurt_jax.analysis.inputs.groups import Groups
+from neurt_jax.analysis.inputs.groups import Groups, Membership
 from neurt_jax.analysis.inputs.statistics import interval_p, p_values
 from neurt_jax.blocks import only
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
-from neurt_jax.procedures.model import Model
+from neurt_jax.procedures.model import Calibration, Model
 from neurt_jax.steps.training.loop import Training
 
 if TYPE_CHECKING:
@@ -50,11 +50,30 @@ class Origin(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Controls:
+    """What negative controls showed. Arrays are flat; under a saved model's null, most are None."""
+
+    given_z: np.ndarray
+    """Every row's z before it was calibrated."""
+    calibration: Calibration
+    name: str = ""
+    is_control: np.ndarray | None = None
+    rows: np.ndarray | None = None
+    """The positions of the controls that the null was fitted to."""
+    calibrated_z: np.ndarray | None = None
+    """Of those rows."""
+    centre: float = 0.0
+    sd: float = 1.0
+    """With ``centre``, the median over the tests of that of their null."""
+    has_se: bool = False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Asked:
     """The tests and the settings."""
 
     z: np.ndarray
-    """The statistics, as given or as made from p."""
+    """The statistics, as given or as made from p. With controls, they have been calibrated."""
     note: np.ndarray
     """Text: why a row was not tested, or how its test was out of the ordinary."""
     alpha: float
@@ -84,6 +103,9 @@ class Asked:
     rows: np.ndarray | None = None
     """With ``by``, the positions of these rows in the table."""
     origin: Origin = Origin()  # noqa: RUF009 (a tuple is immutable)
+    controls: Controls | None = None
+    membership: Membership | None = None
+    """Each row's family, if families were given."""
 
     @functools.cached_property
     def tested(self) -> np.ndarray:
@@ -129,7 +151,7 @@ class Findings:
     prior_mean: np.ndarray
     """The probability of a signal from the covariates alone."""
     p: np.ndarray
-    """Of no effect, under the stated or empirical null."""
+    """Of no effect, under the stated or empirical null, or that of the controls."""
     weight: np.ndarray | None = None
     """The weighted rule's weights."""
     null_share: float | None = None
@@ -208,6 +230,23 @@ def covariates_used(analysis: Analysis) -> list[str]:
     """The names of those that vary among the tests."""
     constant = constant_covariates(analysis)
     return [name for name in dict.fromkeys(analysis.covariates.owners) if name not in constant]
+
+
+def has_units(asked: Asked) -> bool:
+    """Whether effects are in the units of standard errors, and not in those of z."""
+    return asked.se is not None and (asked.controls is None or asked.controls.has_se)
+
+
+def row_names(asked: Asked, rows: np.ndarray) -> list[str]:
+    """The names of the rows at these flat positions. An exon's number needs its gene's too."""
+    if ids := asked.origin.ids:
+        cells = zip(*(column.gather(rows) for column in ids), strict=True)
+        return [": ".join(str(cell) for cell in row if cell is not None) for row in cells]
+    if asked.index is not None:
+        return [str(value) for value in asked.index[rows]]
+    if asked.z.ndim > 1:
+        return [*map(str, np.transpose(np.unravel_index(rows, asked.z.shape)).tolist())]
+    return [f"row {row + 1:,}" for row in (rows if asked.rows is None else asked.rows[rows])]
 
 
 def why_no_model(analysis: Analysis) -> str:

@@ -56,7 +56,10 @@ class Rescorer:
 
     def __init__(self, result: Analysis, rows: np.ndarray, pool: np.ndarray) -> None:
         assert result.model is not None
-        model, matrix = result.model.replace(encoding=None), result.covariates.matrix
+        model, matrix = (
+            result.model.replace(encoding=None, calibration=None),
+            result.covariates.matrix,
+        )
         folds = model.config.folds
         # A saved model has seen none of these tests, so any fold will do.
         fold = np.arange(len(rows)) % folds if result.fold is None else result.fold[rows]

@@ -44,7 +44,7 @@ def run_rule(
     tests = _tests(z, covariates, units, len(z), request)
     if request.model is not None:
         config = request.model.config.replace(sides=asked.config.sides)
-        model = request.model.replace(encoding=None, config=config)
+        model = request.model.replace(encoding=None, calibration=None, config=config)
         scorer = Scorer(tests, model, by_fold=False, height=len(z))
         scorer.score_all(model, None)
         return _with_status(Outcome(scorer.scores, None, request.model, None))

@@ -18,11 +18,14 @@ from neurt_jax.analysis.inputs.encoding import Column, Encoding
 from neurt_jax.errors import InputError, quote
 from neurt_jax.files import replacing
 from neurt_jax.procedures.config import Config
-from neurt_jax.procedures.model import Model, Sizing
+from neurt_jax.procedures.model import Calibration, Model, Sizing
 from neurt_jax.procedures.paper import OPTIMIZER as PAPER_OPTIMIZER
 from neurt_jax.procedures.sample import Structure
 from neurt_jax.runtime.config_description import NETWORKS, describe_config, has_custom_adjustment
 from neurt_jax.runtime.entry_points import predict
+from neurt_jax.steps.densities.bias import Bias
+from neurt_jax.steps.densities.controls import Slopes
+from neurt_jax.steps.densities.tails import KNOTS
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
 from neurt_jax.steps.prior.scaling import Scaler
 from neurt_jax.steps.selection.tail_regression import TailRegression
@@ -30,7 +33,7 @@ from neurt_jax.steps.selection.weighting import Weighting
 from neurt_jax.version import __version__
 
 FORMAT = "neurt_jax.model"
-VERSION = 5
+VERSION = 6
 _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}
@@ -73,6 +76,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     tree |= {name: part._asdict() for name in _PARTS if (part := getattr(model, name))}
     if model.weighting is not None:
         tree["weighting"] = dict(zip(_WEIGHTING, model.weighting, strict=True))
+    tree["calibration"] = _as_dicts(model.calibration)
     arrays = {k: v for k, v in traverse_util.flatten_dict(tree).items() if v is not None}
     settings = describe_config(model.config)
     header = {
@@ -94,6 +98,12 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
         for number, array in enumerate(arrays.values()):
             with archive.open(f"{number}.npy", "w") as member:
                 np.save(member, np.asarray(array), allow_pickle=False)
+
+
+def _as_dicts(part: Any) -> Any:  # noqa: ANN401
+    return (
+        {k: _as_dicts(v) for k, v in part._asdict().items()} if hasattr(part, "_fields") else part
+    )
 
 
 def _check_limits(model: Model) -> None:
@@ -150,7 +160,7 @@ def load(
         _check_limits(model)
         # Tracing costs little, and finds arrays that do not fit together.
         inputs = (np.zeros((1, width)) for width in (model.x_columns, model.aux_columns))
-        jax.eval_shape(predict, model, np.zeros(1), *inputs)
+        jax.eval_shape(predict, model.replace(calibration=None), np.zeros(1), *inputs)
     except InputError:
         raise
     except OSError as error:
@@ -188,6 +198,18 @@ def _looks_like_a_preset(config: Config) -> bool:
     regression = Config.fdr_regression()
     linear = (config.network, config.penalties) == (regression.network, regression.penalties)
     return linear or config.optimizer is PAPER_OPTIMIZER
+
+
+def _calibration(tree: dict[str, Any], model: Model) -> Calibration:
+    parts, columns = tree["null"], np.asarray(tree["columns"])
+    kinds = {"scaler": Scaler, "centre": Slopes, "log_spread": Slopes, "bias": Bias}
+    typed = {name: kind(**parts[name]) for name, kind in kinds.items() if name in parts}
+    null = steps.ControlNull(**{"bias": None} | parts | typed)
+    jax.eval_shape(steps.calibrate, null, np.zeros(1), np.zeros((1, len(columns))), np.ones(1))
+    is_known = np.isin(columns, np.arange(model.x_columns + model.aux_columns)).all()
+    if null.tails.shape != (2, KNOTS) or columns.dtype.kind != "i" or not is_known:
+        raise ValueError("its calibration does not fit the rest")
+    return Calibration(jax.device_get(null), columns)
 
 
 def _build(
@@ -247,6 +269,8 @@ def _build(
         if "tail_regression" in tree
         else None,
     )
+    if "calibration" in tree:
+        model = model.replace(calibration=_calibration(tree["calibration"], model))
     if not has_custom_adjustment(config):
         return model
     start = config.adjuster.start(jnp.zeros((1, model.aux_columns)), jnp.zeros(()))

@@ -65,7 +65,12 @@ def _padded(result: Analysis) -> tuple[Model, Arguments, np.ndarray | None, np.n
     z, x, aux, se, fold, where = pad(
         result.z[tested], covariates.x, covariates.aux, se, result.fold
     )
-    return result.model.replace(encoding=None), Arguments(z, x, aux, None, where), se, fold
+    return (
+        result.model.replace(encoding=None, calibration=None),
+        Arguments(z, x, aux, None, where),
+        se,
+        fold,
+    )
 
 
 def sized(result: Analysis) -> Model:

@@ -2,38 +2,55 @@
 
 from collections.abc import Sequence
 
+from neurt_jax.analysis import about_controls, about_families
 from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES
 from neurt_jax.analysis.checks.limits import use_weighted
 from neurt_jax.analysis.checks.null import null_moments
+from neurt_jax.analysis.families import families_of
 from neurt_jax.analysis.gain import found_by_bh, found_without_covariates, steps_from_bh
 from neurt_jax.analysis.inputs.decisions import Decision
 from neurt_jax.analysis.presets import preset_title
-from neurt_jax.analysis.records import Analysis, constant_covariates, has_prior
+from neurt_jax.analysis.records import Analysis, constant_covariates, has_prior, has_units
 from neurt_jax.errors import listing, quote
 
 _ASSUMPTIONS = {
     "posterior": "independent tests, and a model that fits the whole histogram of z",
     "masked": "independent tests, and a null that is right across the whole histogram of z",
 }
-_WITH_THE_HEADLINE = ("method", "BH at", "with", "this rule", "advice", "a discovery", "not ")
+_WITH_THE_HEADLINE = ("method", "BH ", "with", "this ", "advice", "a discovery", "not ", "controls")
 _FEWEST_MIRRORED = 5  # If fewer false discoveries are expected, a count of 0 says nothing.
 
 
 def headline(result: Analysis) -> str:
-    """The count of discoveries, with the error rate that it goes with."""
+    """The count of discoveries, with the error rate that it goes with. Families come first."""
+    if result.membership is None:
+        return headline_of_tests(result)
+    return _headline(result, *about_families.counts(result))
+
+
+def headline_of_tests(result: Analysis) -> str:
+    """The same for single tests, with families or without."""
+    tests = result.total_tests or result.tested.sum()
+    return _headline(result, int(result.rejected.sum()), f"{tests:,} tests")
+
+
+def _headline(result: Analysis, discoveries: int, among: str) -> str:
     claim = f" of an effect beyond {result.min_effect:g}" if result.min_effect else ""
-    tests, level = (
-        result.total_tests or result.tested.sum(),
-        f"{result.error_rate} {result.alpha:g}",
+    return (
+        f"{discoveries:,} discoveries{claim} among {among} at {result.error_rate} {result.alpha:g}"
     )
-    return f"{result.rejected.sum():,} discoveries{claim} among {tests:,} tests at {level}"
 
 
 def joint_headline(parts: Sequence[Analysis]) -> str:
     """The same for the analyses of one table."""
-    discoveries, first = sum(part.rejected.sum() for part in parts), parts[0]
+    discoveries, first = f"{sum(part.rejected.sum() for part in parts):,} discoveries", parts[0]
+    if first.membership is not None:
+        count = sum(families_of(part).rejected.sum() for part in parts)
+        discoveries = (
+            f"{count:,} discoveries of {about_families.plural(first)} and {discoveries} of tests"
+        )
     level = f"{first.error_rate} {first.alpha:g}"
-    return f"{discoveries:,} discoveries in {len(parts):,} analyses, each at {level}"
+    return f"{discoveries} in {len(parts):,} analyses, each at {level}"
 
 
 def answer(result: Analysis) -> dict[str, str]:
@@ -50,10 +67,18 @@ def details(result: Analysis) -> dict[str, str]:
 
 def in_full(result: Analysis, notes: Sequence[str] = ()) -> str:
     """The headline, the facts, the record of the reading, the remarks and the warnings."""
-    lines = [headline(result), *(f"  {label}: {fact}" for label, fact in facts(result).items())]
+    lines = []
+    if result.membership is not None:
+        lines += [headline(result), *_indented(about_families.facts(result))]
+        lines += (f"  - {line}" for line in about_families.strongest(result))
+    lines += [headline_of_tests(result), *_indented(facts(result))]
     lines += (f"read: {decision}" for decision in result.reading)
     lines += (f"note: {remark}" for remark in (*result.remarks, *notes))
     return "\n".join([*lines, *(f"warning: {warning}" for warning in result.warnings)])
+
+
+def _indented(facts: dict[str, str]) -> list[str]:
+    return [f"  {label}: {fact}" for label, fact in facts.items()]
 
 
 def of_several(parts: Sequence[Analysis], notes: Sequence[str] = ()) -> str:
@@ -65,10 +90,13 @@ def of_several(parts: Sequence[Analysis], notes: Sequence[str] = ()) -> str:
         others = f"BH {found_by_bh(part):,}"
         if has_prior(part) and (without := found_without_covariates(part)) is not None:
             others += f", without covariates {without:,}"
-        outcome = f"{headline(part)} ({others}); {method(part)}{held}"
+        outcome = f"{headline_of_tests(part)} ({others}); {method(part)}{held}"
+        if part.membership is not None:
+            outcome = f"{headline(part)}; and, as a list of its own, {outcome}"
         lines.append(f"  {_label(part)}: {outcome if part.tested.any() else 'nothing to test'}")
-    known = [*map(facts, results)]
-    for kind in ("this rule assumes", "advice", "covariates", "not used"):
+    known, kinds = [*map(facts, results)], ["this rule assumes", "advice", "covariates", "not used"]
+    kinds += ["controls", "null"] * (results[0].controls is not None)
+    for kind in kinds:
         owners: dict[str, list[str]] = {}
         for result, entry in zip(results, known, strict=True):
             if kind in entry:
@@ -125,7 +153,11 @@ def facts(result: Analysis) -> dict[str, str]:
     """The summary's lines, by label."""
     label = "BH at the same FDR" if result.error_rate == "FDR" else f"BH at FDR {result.alpha:g}"
     lines = {"method": method(result), label: f"{found_by_bh(result):,} discoveries"}
+    if result.membership is not None:
+        lines = {"this list": about_families.promise_of_rows(result)} | lines
     lines |= steps_from_bh(result)
+    of_controls = {} if result.controls is None else about_controls.facts(result)
+    lines |= of_controls
     if result.total_tests is not None:
         lines["covariates"] = (
             "not used: those of the absent tests are unknown, so weights could not be made to "
@@ -136,9 +168,9 @@ def facts(result: Analysis) -> dict[str, str]:
     if result.rule in _ASSUMPTIONS:
         lines["this rule assumes"] = (
             f"{_ASSUMPTIONS[result.rule]}; if tests share noise, its FDR can be far above alpha"
-        )
+        ) + ", with controls too" * (result.controls is not None)
     if result.min_effect:
-        unit = "units of z" if result.se is None else "the units of the standard errors"
+        unit = "the units of the standard errors" if has_units(result) else "units of z"
         lines["a discovery"] = f"is an effect larger than {result.min_effect:g} in size, in {unit}"
     if result.rule in ("posterior", "masked") and (result.linked or result.groups is not None):
         lines["advice"] = f"these tests depend on each other, so {use_weighted()}"
@@ -149,10 +181,11 @@ def facts(result: Analysis) -> dict[str, str]:
             f"{result.held_back:,} discoveries, as no test stands out in the tail (p = "
             f"{result.gate:.2g} that all are null). Correlated noise can pass for many weak signals"
         )
-    if untested := int((~result.tested).sum()):
+    is_control = None if result.controls is None else result.controls.is_control
+    if untested := int((~result.tested).sum() - (0 if is_control is None else is_control.sum())):
         lines["not tested"] = f"{untested:,} of {result.z.size:,} rows; each has a note"
     lines["alternative"] = result.config.alternative.replace("unsigned", "two-sided, unsigned")
-    return lines if result.model is None else lines | _about_model(result)
+    return lines if result.model is None else lines | _about_model(result) | of_controls
 
 
 def _about_model(result: Analysis) -> dict[str, str]:

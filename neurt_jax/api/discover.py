@@ -2,15 +2,19 @@
 
 from typing import Literal
 
-from neurt_jax.analysis.analyse import Columns, analyse
+from neurt_jax.analysis.analyse import analyse
 from neurt_jax.analysis.inputs.cells import require_numbers
 from neurt_jax.analysis.inputs.columns import (
     ColumnLike,
     TableLike,
+    label_column,
     many_columns,
     one_column,
     shared_index,
 )
+from neurt_jax.analysis.inputs.controls import marked_true
+from neurt_jax.analysis.inputs.groups import number_families
+from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.point_masses import read_point_masses, unfolded
 from neurt_jax.analysis.inputs.pvalues import read_p_values
 from neurt_jax.analysis.inputs.shapes import as_column, as_rows
@@ -24,6 +28,8 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
 from neurt_jax.runtime.compiling import ProgressCallback
 from neurt_jax.steps.selection.corrections import Correction
+
+_BOOLEANS = 'give booleans, such as controls=(kind == "control")'
 
 
 def discover(
@@ -44,6 +50,8 @@ def discover(
     se: ColumnLike | None = None,
     min_effect: float = 0.0,
     unsigned: bool = False,
+    controls: ColumnLike | None = None,
+    families: ColumnLike | None = None,
     model: Model | None = None,
     progress: ProgressCallback | None = None,
 ) -> Result:
@@ -54,7 +62,7 @@ def discover(
     program's whole table of results, ``discover_table`` checks more.
 
     The statistics may have any shape, and are then one family. The result's arrays keep that
-    shape, except that (n, 1) counts as a column. Covariates, groups and standard errors have it
+    shape, except that (n, 1) counts as a column. Whatever else is given for each row has it
     too, or length 1 on axes along which they are constant, or a row for each test in C order.
     Several covariates take one more axis at the end, a list or a dict.
 
@@ -88,6 +96,11 @@ def discover(
         min_effect: A discovery is then an effect larger than this in size.
         unsigned: Use only the size of z. For a null that is skewed, as with few cases or in rank
             tests on sparse counts, where the sign must not choose discoveries.
+        controls: True for each row that is known to be null; at least 10. The null is then taken
+            from those rows, and may follow the covariates and ``se``. They are not tests, and the
+            result's ``z`` and ``p`` are calibrated by that null.
+        families: A label for each row, such as its gene. The result's ``families`` then has a
+            q-value for each, which bounds the FDR of families. Rows keep their own q-values.
         model: Score with this fitted model, and its settings, instead of fitting one.
         progress: Called with the share of training done.
 
@@ -119,7 +132,15 @@ def discover(
     )
     side = request.config.alternative
     values, shape = as_column(*(("z", z) if p is None else ("p", p)))
-    known = {"x": x, "aux": aux, "groups": groups, "se": se}
+    known = {
+        "x": x,
+        "aux": aux,
+        "groups": groups,
+        "se": se,
+        "controls": controls,
+        "families": families,
+    }
+    as_given = {**known}
     known = {name: as_rows(name, array, shape) for name, array in known.items()}
     if p is None:
         statistic = from_z(require_numbers(one_column("z", values)), side)
@@ -133,7 +154,9 @@ def discover(
         "aux": many_columns("aux", known.pop("aux")),
     }
     columns_of |= {
-        name: [one_column(name, array)] for name, array in known.items() if array is not None
+        name: [(label_column if name == "families" else one_column)(name, array)]
+        for name, array in known.items()
+        if array is not None
     }
     for name, array in columns_of.items():
         for rows in {len(column) for column in array} - {len(statistic.z)}:
@@ -149,6 +172,9 @@ def discover(
         columns_of["aux"],
         None if groups is None else columns_of["groups"][0],
         errors,
-        labels=shared_index(z=z, p=p, x=x, aux=aux, groups=groups, se=se),
+        labels=shared_index(z=z, p=p, **as_given),
+        reported_se=errors,
+        controls=None if controls is None else marked_true(columns_of["controls"][0], _BOOLEANS),
+        families=None if families is None else number_families(*columns_of["families"]),
     )
     return Result(**reshaped(analyse(statistic, columns, request, progress), shape))

@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis import frames
-from neurt_jax.analysis.analyse import Columns, analyse, nothing_tested
+from neurt_jax.analysis.analyse import analyse, nothing_tested
 from neurt_jax.analysis.inputs.encoding import learn_covariates
+from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.analysis.inputs.thinning import sample_of
 from neurt_jax.analysis.records import Origin, fields_of
@@ -119,15 +120,29 @@ class Job:
         return Results(results)
 
     def _choose(self, table: Table) -> tuple[Chooser, Statistic, Columns]:
-        settings = self.settings
+        settings, model = self.settings, self.request.model
         chooser = Chooser(table, settings.layout)
         statistic = chooser.statistic(self.choices, settings.test)
-        x, aux = self._covariates(chooser, ~np.isnan(statistic.z))
-        groups = None if self.request.model else chooser.groups(settings.groups)
+        controls, tested = chooser.controls(settings.controls), ~np.isnan(statistic.z)
+        families = chooser.families(settings.families, settings.loci)
+        x, aux = self._covariates(chooser, tested & ~controls.rows if controls else tested)
+        groups = None if model else chooser.groups(settings.groups, families)
         sized = not self._brief or self.choices.effects or bool(settings.se)
-        statistic, se = chooser.with_errors(statistic, named=bool(settings.se), sized=sized)
+        sized = sized or bool(controls or (model and model.calibration))
+        statistic, se, reported = chooser.with_errors(
+            statistic, named=bool(settings.se), sized=sized
+        )
         columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
-        return chooser, statistic, columns._replace(vouched=chooser.vouched())
+        return (
+            chooser,
+            statistic,
+            columns._replace(
+                vouched=chooser.vouched(),
+                reported_se=reported,
+                controls=controls,
+                families=families,
+            ),
+        )
 
     def _covariates(
         self, chooser: Chooser, tested: np.ndarray
@@ -183,7 +198,7 @@ class Job:
             by=self.choices.by,
             label=part.label if part else None,
         )
-        if not self._brief:
+        if not self._brief or columns.families:
             origin = _with_names(origin, chooser)
         analysis = dataclasses.replace(analysis, origin=origin, rows=part.rows if part else None)
         return Result(**fields_of(analysis))
@@ -193,7 +208,9 @@ def _with_names(origin: Origin, chooser: Chooser) -> Origin:
     """With the columns by which a report names and places the tests."""
     finder, layout = chooser.finder, chooser.layout
     places = [finder.frame[name] for name in rows.position_columns(finder, layout) if name]
+    ids = rows.id_columns(finder, layout)
     return origin._replace(
-        ids=tuple(finder.frame[name] for name in rows.id_columns(finder, layout)),
+        # A family's name would not tell its rows apart.
+        ids=tuple(finder.frame[name] for name in ids if name != chooser.family),
         places=(places[0], places[1]) if len(places) == 2 else None,
     )

@@ -10,6 +10,7 @@ import polars as pl
 
 from neurt_jax.analysis import explain, frames, sizes, summary
 from neurt_jax.analysis.covariates import CovariateTest, covariate_tests
+from neurt_jax.analysis.families import Families, families_of
 from neurt_jax.analysis.patterns import Pattern, frequent
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.procedures.effects import Effects
@@ -30,8 +31,13 @@ class Result(Analysis):
     def _repr_html_(self) -> str:
         return templates.for_notebook([self])
 
+    @property
+    def families(self) -> Families | None:
+        """The discoveries by family, whose error rate is of families. None if none were given."""
+        return None if self.membership is None else families_of(self)
+
     def headline(self) -> str:
-        """The count of discoveries, with the error rate that it goes with."""
+        """The count of discoveries, with its error rate. With families, it is of those."""
         return summary.headline(self)
 
     def facts(self) -> dict[str, str]:
@@ -62,7 +68,7 @@ class Result(Analysis):
     def to_frame(
         self, *, effects: bool | None = None, weights: bool | None = None
     ) -> "pl.DataFrame | pandas.DataFrame":
-        """The five ``neurt_`` columns; with ``effects`` four more, and with ``weights`` one more.
+        """The five ``neurt_`` columns, and more for families, ``effects`` and ``weights``.
 
         Args:
             effects: By default, whether ``discover_table`` was asked for them.

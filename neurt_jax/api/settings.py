@@ -13,10 +13,12 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
 from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.tables.io.table import plain_name
+from neurt_jax.tables.schema.loci import read_width
 from neurt_jax.tables.schema.user_choices import UserChoices
 
 Names = str | Sequence[str]
-_TEXTS = ("z", "p", "effect", "se", "groups", "layout", "test", "encoding", "sheet", "preset")
+_COLUMNS = ("z", "p", "effect", "se", "groups", "controls", "families")
+_TEXTS = (*_COLUMNS, "layout", "test", "encoding", "sheet", "preset")
 _LISTS = ("covariates", "aux", "by")
 
 
@@ -57,6 +59,9 @@ class Settings(NamedTuple):
     config: Config | None = None
     model: Model | None = None
     weights: bool = False
+    controls: str | None = None
+    families: str | None = None
+    loci: int | str | None = None
 
     def tidied(self) -> "Settings":
         """With lists of names as tuples. Values in the place of a name are refused."""
@@ -75,6 +80,10 @@ class Settings(NamedTuple):
                 changes[keyword] = tuple(map(str, names))
         if changes.get("by") == ():
             raise InputError(f"{setting('by')} names no column")
+        if self.loci is not None:
+            if self.families is not None:
+                raise InputError(f"give only one of {option('families')} and {option('loci')}")
+            read_width(self.loci)
         return self._replace(**changes)  # type: ignore[arg-type]
 
     def request(self) -> Request:

@@ -40,6 +40,9 @@ def discover_table(
     weights: bool = False,
     min_effect: float = 0.0,
     unsigned: bool = False,
+    controls: str | None = None,
+    families: str | None = None,
+    loci: int | str | None = None,
     preset: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -78,6 +81,12 @@ def discover_table(
         weights: Whether ``to_frame`` is to give each test's weight, as ``neurt_weight``.
         min_effect: A discovery is then an effect larger than this in size.
         unsigned: Let no sign choose discoveries: for a skewed null.
+        controls: The rows that are known to be null, from which the null is taken: a column of
+            booleans, or ``"COLUMN=VALUE"``. The value may be a list or a pattern, as ``"ERCC-*"``.
+        families: The column that gives each row's family, such as its gene. The result's
+            ``families`` then has q-values that bound the FDR of families.
+        loci: In place of ``families``, the width of windows along each chromosome: a count of
+            bases, or text such as "500kb".
         preset: The paper's "neurt_a", "neurt_b", "mbb_fdr" or "bb_fdr", or "fdr_regression".
         encoding: A file's text encoding, if it is guessed wrongly.
         sheet: The sheet of a workbook.

@@ -60,6 +60,16 @@ Test = Annotated[str | None, Option(metavar="KIND", help="The rows of a TEST col
 By = Annotated[
     str | None, Option(metavar="A,B", help="Analyse each value of these columns on its own.")
 ]
+Controls = Annotated[
+    str | None,
+    Option(metavar="COL[=VALUE]", help="The rows known to be null. The null is taken from them."),
+]
+Families = Annotated[
+    str | None, Option(metavar="COL", help="Also find genes or other families, at their own FDR.")
+]
+Loci = Annotated[
+    str | None, Option(metavar="WIDTH", help="Families that are windows this wide, such as 500kb.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -135,6 +145,9 @@ def run(
         ),
     ] = None,
     weights: Weights = False,
+    controls: Controls = None,
+    families: Families = None,
+    loci: Loci = None,
 ) -> None:
     """Fit a table of tests, and append posteriors, q-values and decisions.
 
@@ -167,6 +180,9 @@ def predict(
     effects: Effects = False,
     min_effect: MinEffect = 0.0,
     weights: Weights = False,
+    controls: Controls = None,
+    families: Families = None,
+    loci: Loci = None,
 ) -> None:
     """Score a new table with a saved model, which knows the names of its covariates."""
     flags = {**locals()}

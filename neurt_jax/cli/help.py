@@ -8,7 +8,7 @@ from typer.core import TyperCommand
 SECTIONS = {
     "Common": "output report alpha covariates by",
     "Columns, if the layout is not known": "z p effect se layout test",
-    "What is tested": "alternative unsigned null groups total_tests",
+    "What is tested": "alternative unsigned null controls families loci groups total_tests",
     "Effects": "effects min_effect",
     "Method": "rule correction weights preset aux seed",
     "Files": "save_model sheet encoding",

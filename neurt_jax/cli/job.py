@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from neurt_jax.analysis import summary
-from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS, WEIGHT_COLUMN
+from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS, FAMILY_COLUMNS, WEIGHT_COLUMN
 from neurt_jax.api.job import Job
 from neurt_jax.api.settings import Settings
 from neurt_jax.cli.console import Console
@@ -39,6 +39,7 @@ def run(path: Path, settings: Settings, targets: Targets, *inputs: Path) -> None
     with console:
         table = job.read(path)
         names = COLUMNS + EFFECT_COLUMNS * settings.effects + (WEIGHT_COLUMN,) * settings.weights
+        names += FAMILY_COLUMNS * (settings.families is not None or settings.loci is not None)
         writing.check_room(targets.output, table, names)
         analysed = job.run(table)
         results = [*analysed.values()] if isinstance(analysed, dict) else [analysed]

@@ -239,6 +239,11 @@ class Config:
         return has_sides and self.correction in ("adaptive", "bh")
 
     @property
+    def combines_by_simes(self) -> bool:
+        """A family's tests. The corrections that allow any dependence use Bonferroni's test."""
+        return self.correction in ("adaptive", "bh")
+
+    @property
     def stated_null(self) -> tuple[float, float]:
         """The null's mean and sd, before any is estimated."""
         return (0.0, 1.0) if isinstance(self.null, str) else self.null

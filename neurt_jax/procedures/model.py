@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import flax.struct
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from neurt_jax import steps
@@ -68,6 +69,14 @@ class Sizing(NamedTuple):
         return self.coefficients[:1] + self.feature(se) @ self.coefficients[1:]
 
 
+class Calibration(NamedTuple):
+    """The null that negative controls showed."""
+
+    null: steps.ControlNull
+    columns: Int[Array | np.ndarray, " d"]
+    """Those of [x, aux] that it follows."""
+
+
 class Model(flax.struct.PyTreeNode):
     """Everything that ``predict`` needs. A pytree; ``config`` and the widths are static."""
 
@@ -103,6 +112,8 @@ class Model(flax.struct.PyTreeNode):
     """The shape of one test's x, if the network is given x as it is."""
     tail_regression: TailRegression | None = None
     """With ``weighting``, the rest of the way to weights. Files before version 5 have none."""
+    calibration: Calibration | None = None
+    """From ``discover`` with controls. All the other parts are then for calibrated z."""
 
     @property
     def adjustments(self) -> State:

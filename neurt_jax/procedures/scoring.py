@@ -131,6 +131,25 @@ def select_by_weights(
     return Selection(qvalue, xp.minimum(qvalue.min() / share, 1) if config.gate else None, share)
 
 
+def select_families(
+    p: Values,
+    weight: Values,
+    family: Values,
+    count: int,
+    fold: Values,
+    config: Config,
+    xp: ModuleType = jnp,
+) -> tuple[steps.FamilyTests, Selection]:
+    """Step 6 for ``count`` families: each one's tests are combined, and then corrected as one."""
+    families = steps.combine_families(
+        p, weight, family, count, fold=fold, simes=config.combines_by_simes, xp=xp
+    )
+    is_tested = families.size > 0
+    return families, select_by_weights(
+        families.p, families.weight, families.fold, is_tested, config, xp
+    )
+
+
 def as_prediction(scores: Scores, selection: Selection, status: Array, tests: Tests) -> Prediction:
     """Probabilities, and q-values behind the gate. After a failure, no test is a signal."""
     qvalue = selection.ungated
@@ -151,6 +170,11 @@ def as_prediction(scores: Scores, selection: Selection, status: Array, tests: Te
 
 def predict(model: Model, tests: Tests) -> Prediction:
     """Score new tests, and select among them by the rule that the model was fitted under."""
+    if model.calibration is not None:
+        null, columns = model.calibration
+        tests = tests.replace(
+            z=steps.calibrate(null, tests.z, jnp.hstack([tests.x, tests.aux])[:, columns])
+        )
     scores = tests.map(functools.partial(score_tests, model))
     if scores.raw_weight is None:
         selection = select_by_posterior(scores, tests, model.config)

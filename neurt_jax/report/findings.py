@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurt_jax.analysis import explain
+from neurt_jax.analysis import about_families, explain
+from neurt_jax.analysis.families import families_of, strongest_families
 from neurt_jax.analysis.gain import rejected_without_covariates
-from neurt_jax.analysis.records import Analysis, has_prior, strongest
+from neurt_jax.analysis.records import Analysis, has_prior, has_units, row_names, strongest
 from neurt_jax.analysis.sizes import effects, has_effects
 
 _CELL_LENGTH = 60
@@ -28,41 +29,44 @@ def short(text: object) -> str:
     return whole if len(whole) <= _CELL_LENGTH else whole[: _CELL_LENGTH - 3] + "..."
 
 
-def _ids(result: Analysis, rows: np.ndarray) -> list[str]:
-    """Each test's name. An exon's number, or a variant, needs its gene's too."""
-    if ids := result.origin.ids:
-        cells = zip(*(column.gather(rows) for column in ids), strict=True)
-        return [short(": ".join(str(c) for c in row if c is not None)) for row in cells]
-    if result.index is not None:
-        return [short(value) for value in result.index[rows]]
-    if result.z.ndim > 1:
-        return [
-            str(place) for place in np.transpose(np.unravel_index(rows, result.z.shape)).tolist()
-        ]
-    return [f"row {row + 1:,}" for row in (rows if result.rows is None else result.rows[rows])]
-
-
 def _listing(
     result: Analysis, chosen: np.ndarray, title: str, most: int
 ) -> tuple[Listing, np.ndarray]:
     rows, count = strongest(result, chosen)[:most], int(chosen.sum())
     numbers = {"q": result.qvalue, "BH q": result.bh_qvalue, "p": result.claim_p}
-    columns = {"test": _ids(result, rows)}
+    columns = {"test": [*map(short, row_names(result, rows))]}
     columns |= {
         name: [f"{v:.2g}" for v in np.ravel(values)[rows]] for name, values in numbers.items()
     }
     if has_effects(result):
         mean, sd, lfsr, _ = (np.ravel(values)[rows] for values in effects(result))
-        name = "effect ± sd, in z" if result.se is None else "effect ± sd"
+        name = "effect ± sd" if has_units(result) else "effect ± sd, in z"
         columns[name] = [f"{m:.3g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True)]
         columns["false sign rate"] = [f"{value:.2g}" for value in lfsr]
-    hint = f"The strongest {len(rows)} of {count:,}." if count > len(rows) else ""
+    return _table(title, columns, count), rows
+
+
+def _table(title: str, columns: dict[str, list[str]], count: int) -> Listing:
     cells = [[*row] for row in zip(*columns.values(), strict=True)]
-    return Listing(title, hint if count else "None.", [*columns], cells), rows
+    hint = f"The strongest {len(cells)} of {count:,}." if count > len(cells) else ""
+    return Listing(title, hint if count else "None.", [*columns], cells)
+
+
+def _of_families(result: Analysis, most: int) -> Listing:
+    families, places = families_of(result), strongest_families(result, most)
+    rows = families.strongest_row[places]
+    columns = {
+        "name": [*map(short, families.name[places])],
+        "q": [f"{value:.2g}" for value in families.qvalue[places]],
+        "tests": [f"{count:,}" for count in families.tests[places]],
+        "strongest test": [*map(short, row_names(result, rows))],
+        "its p": [f"{value:.2g}" for value in result.claim_p.ravel()[rows]],
+    }
+    return _table(f"Top {about_families.plural(result)}", columns, int(families.rejected.sum()))
 
 
 def listings(result: Analysis, most: int, *, explained: bool) -> list[Listing]:
-    """The top discoveries, those that BH misses, and those of BH that are not among them."""
+    """Any families; the top tests, those that BH misses, and those that only BH finds."""
     by_bh, rejected = result.bh_qvalue <= result.alpha, result.rejected
     top, _ = _listing(result, rejected, "Top discoveries", most)
     gained, rows = _listing(result, rejected & ~by_bh, "Found here, and missed by BH", most)
@@ -79,4 +83,6 @@ def listings(result: Analysis, most: int, *, explained: bool) -> list[Listing]:
             cells.append(", ".join(named) or "no covariate: the shares and sizes of all signals")
         hint = "Each factor compares the test's odds with those under a random test's value."
         gained = gained._replace(hint=f"{gained.hint} {hint}".strip())
-    return [top, gained, lost]
+    if result.membership is None:
+        return [top, gained, lost]
+    return [_of_families(result, most), top._replace(title="Top single tests"), gained, lost]

@@ -1,6 +1,7 @@
 """A methods paragraph that is true to a run's settings, and its references."""
 
-from neurt_jax.analysis.records import Analysis, covariates_used
+from neurt_jax.analysis import about_families
+from neurt_jax.analysis.records import Analysis, covariates_used, has_units
 from neurt_jax.analysis.sizes import has_effects
 from neurt_jax.report.findings import short
 from neurt_jax.steps.selection.corrections import TAIL_END
@@ -25,6 +26,9 @@ _REFERENCES = {
     "covariate-assisted multiple testing. arXiv:2106.15812.",
     "Ignatiadis and Huber 2021": "Ignatiadis N, Huber W (2021). Covariate powered cross-weighted "
     "multiple testing. arXiv:1701.05179.",
+    "Schuemie et al. 2014": "Schuemie MJ, Ryan PB, DuMouchel W, Suchard MA, Madigan D (2014). "
+    "Interpreting observational studies: why empirical calibration is needed to correct p-values. "
+    "Stat Med 33:209-218.",
     "Simes 1986": "Simes RJ (1986). An improved Bonferroni procedure for multiple tests of "
     "significance. Biometrika 73:751-754.",
     "Stephens 2017": "Stephens M (2017). False discovery rates: a new deal. Biostatistics "
@@ -66,7 +70,19 @@ def _prior(result: Analysis) -> list[str]:
 
 def _null(result: Analysis) -> str:
     config, model = result.config, result.model
-    if config.null == "empirical" and model is not None:
+    if result.controls is not None:
+        fitted = result.controls.calibration.null
+        parts = ["the covariates"] * len(fitted.scaler.centre[:1]) + ["the standard error"] * bool(
+            fitted.bias
+        )
+        null = (
+            f"estimated from {int(fitted.control_count):,} negative controls (Schuemie et al. 2014)"
+        )
+        null += f", with a mean and a spread that could depend on {' and '.join(parts)}" * bool(
+            parts
+        )
+        null += "; p-values allowed for the uncertainty of that estimate"
+    elif config.null == "empirical" and model is not None:
         mean, sd = map(float, model.null)
         null = f"estimated from its central peak (Efron 2004): mean {mean:.2f}, sd {sd:.2f}"
     elif isinstance(config.null, str):
@@ -105,6 +121,17 @@ def _rule(result: Analysis) -> list[str]:
     return chosen
 
 
+def _families(result: Analysis, rate: str) -> str:
+    count, among = about_families.counts(result)
+    test = "Simes' test (Simes 1986)" if result.config.combines_by_simes else "Bonferroni's test"
+    weighted = "" if result.weight is None else ", with the mean of its tests' weights"
+    return (
+        f"The tests also formed {among}. Each got a p-value by {test}{weighted}, and these were "
+        f"adjusted by {_CORRECTIONS[result.config.correction]}, which gave {count:,} discoveries "
+        f"at the same nominal {rate}."
+    )
+
+
 def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[str]]:
     """The text, and the references that it cites."""
     side = result.config.alternative
@@ -118,9 +145,11 @@ def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[s
         *_rule(result),
     ]
     if result.min_effect:
-        unit = " in units of z" if result.se is None else ""
+        unit = "" if has_units(result) else " in units of z"
         sentences.append(f"A discovery was an effect larger than {result.min_effect:g}{unit}.")
     sentences.append(f"This gave {result.rejected.sum():,} discoveries.")
+    if result.membership is not None:
+        sentences.append(_families(result, rate))
     if has_effects(result):
         sentences.append(
             "Effects are posterior means, with local false sign rates (Stephens 2017)."

@@ -40,6 +40,11 @@ _PICTURE_BYTES, _PICTURED_PARTS, _LISTED_PARTS = 1_400_000, 6, 60
 _ROWS, _ROWS_OF_A_PART = 20, 10
 _TESTED_FEATURES, _COVARIATE_ROWS = 300, 50
 _CAPTIONS = {
+    "controls": (
+        "Negative controls",
+        "If the assumed null is right, they follow the diagonal. After calibration they lie a "
+        "little inside it, since the null is uncertain.",
+    ),
     "volcano": ("Volcano plot", "Shrunken effects against the strength of the evidence."),
     "manhattan": ("Manhattan plot", "Evidence along the genome."),
     "qq": ("QQ plot", "Null tests follow the diagonal. An early departure suggests a wrong null."),
@@ -119,6 +124,7 @@ def _section(
 def _figures(result: Analysis, tested_covariates: bool) -> list[tuple[str, str, str]]:
     fitted, covariates = has_fit(result), bool(result.covariates.names)
     possible = {
+        "controls": result.controls is not None and result.controls.rows is not None,
         "volcano": has_effects(result),
         "manhattan": result.origin.places is not None,
         "densities": fitted,

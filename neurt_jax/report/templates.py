@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from neurt_jax.analysis import gain, summary
+from neurt_jax.analysis import about_families, gain, summary
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.report.findings import short
 
@@ -20,10 +20,14 @@ def template(name: str) -> "jinja2.Template":
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    words = "headline", "joint_headline", "facts", "answer", "details", "rule"
+    words = "headline", "headline_of_tests", "joint_headline", "facts", "answer", "details", "rule"
     environment.filters |= {name: getattr(summary, name) for name in words}
     counts = "found_by_bh", "found_without_covariates"
     environment.filters |= {name: getattr(gain, name) for name in counts}
+    environment.filters |= {
+        "family_facts": about_families.facts,
+        "of_families": about_families.counts,
+    }
     environment.filters |= {"short": short, "commas": "{:,}".format}
     return environment.get_template(f"{name}.html.jinja")
 

@@ -166,7 +166,8 @@ def predict(
     The q-values refer to the new tests as a set of their own. For the tests that the model
     was fitted to, use the fit's own scores: these are not cross-fitted. It is differentiable in
     z, the covariates and the model's parameters. A model from the weighted rule gives q-values
-    by its weights and its correction; any other, by the posterior rule.
+    by its weights and its correction; any other, by the posterior rule. One whose null came from
+    controls calibrates z first; if that null needs standard errors, use ``discover``.
 
     Args:
         model: From a fit, or from ``load``.
@@ -274,6 +275,8 @@ def _optional(**arrays: ArrayLike | None) -> list[Array | None]:
 def _check_for_effects(model: Model, z: Array, se: Array | None, fold: Array | None) -> None:
     if model.config.unsigned:
         raise ValueError("effects need signed z, and this model was fitted to unsigned statistics")
+    if model.calibration is not None:
+        raise ValueError("this model's null came from controls; for its effects, call discover")
     for name, values in (("se", se), ("fold", fold)):
         if values is not None and values.shape != z.shape:
             raise ValueError(f"{name} must have the shape of z, {z.shape}; got {values.shape}")

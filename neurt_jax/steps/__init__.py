@@ -11,6 +11,7 @@ from neurt_jax.steps.adjustment import (
     paper_adjustment,
 )
 from neurt_jax.steps.common.folds import assign_folds, cross_fit
+from neurt_jax.steps.densities.controls import ControlNull, calibrate, control_null
 from neurt_jax.steps.densities.mixture import (
     Mixture,
     flat_mixture,
@@ -28,6 +29,7 @@ from neurt_jax.steps.posterior import (
 )
 from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork, apply_network, init_network
 from neurt_jax.steps.selection.corrections import global_null_pvalue, simes_pvalue, weighted_qvalues
+from neurt_jax.steps.selection.families import FamilyTests, combine_families
 from neurt_jax.steps.selection.masking import Mask, View, mask_tests, masked_qvalues, reveal
 from neurt_jax.steps.selection.qvalues import qvalues
 from neurt_jax.steps.selection.spreading import spread_ties
@@ -39,6 +41,7 @@ __all__ = [  # noqa: RUF022 (the reference follows this order, which is the meth
     # 1. Densities.
     "Null", "empirical_null", "tail_areas", "learn_null_shifts", "Mixture", "flat_mixture",
     "sweep_order", "predictive_recursion", "refit_mixture", "log_likelihood_ratio",
+    "ControlNull", "control_null", "calibrate",
     # 2. Prior.
     "PriorNetwork", "PaperNetwork", "init_network", "apply_network",
     # 3. Adjustment.
@@ -50,5 +53,5 @@ __all__ = [  # noqa: RUF022 (the reference follows this order, which is the meth
     "null_overlap", "discount_overlap", "exact_posterior_log_odds", "averaged_posterior_log_odds",
     # 6. Selection.
     "qvalues", "simes_pvalue", "global_null_pvalue", "weighted_qvalues", "Mask", "View",
-    "spread_ties", "mask_tests", "reveal", "masked_qvalues",
+    "spread_ties", "mask_tests", "reveal", "masked_qvalues", "FamilyTests", "combine_families",
 ]  # fmt: skip

@@ -11,11 +11,15 @@ from neurt_jax.procedures.config import DEFAULT, Config
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.masked import MaskedFit
 from neurt_jax.procedures.posterior import Fit
+from neurt_jax.procedures.scoring import select_families
 from neurt_jax.procedures.weighted import WeightedFit
 from neurt_jax.runtime.entry_points import fit, fit_masked, fit_weighted
-from neurt_jax.studies.scenarios import Data
+from neurt_jax.steps.densities.null import p_value
+from neurt_jax.studies.known_nulls import calibrated
+from neurt_jax.studies.nested import DataInFamilies
+from neurt_jax.studies.scenarios import Data, Method
 
-Method = Callable[[PRNGKeyArray, Data], ArrayLike]
+_AUTO = Config(correction="adaptive")
 _Fitted = Fit | MaskedFit | WeightedFit
 
 
@@ -78,7 +82,46 @@ def weighted_rule(config: Config = DEFAULT, *, groups: ArrayLike | None = None) 
     return _rule(fit_weighted, config, groups)
 
 
-def _on_p_values(baseline: Callable[[Array], Array], data: Data) -> Array:
+def family_rule(config: Config = _AUTO) -> Method:
+    """The weighted rule for families, as ``discover`` runs it with ``families``.
+
+    Args:
+        config: Its settings. By default they are those of ``discover``.
+
+    Returns:
+        A function from a key and `DataInFamilies` to the q-value of each test's family.
+
+    Examples:
+        >>> methods = {"families, by BH": family_rule(Config(correction="bh"))}
+    """
+
+    def method(key: PRNGKeyArray, data: DataInFamilies) -> Array:
+        fitted = fit_weighted(key, data.z, data.x, data.aux, config, groups=_families(data))
+        p = p_value(fitted.model.null.standardise(data.z), config.alternative)
+        qvalue = _by_family(p, fitted.weight, fitted.fold, data, config)
+        return _unless_failed(fitted._replace(qvalue=qvalue))
+
+    return method
+
+
+def _families(data: DataInFamilies) -> Array:
+    if not isinstance(data, DataInFamilies):
+        raise ValueError('this method needs a scenario with families, such as "nested"')
+    return data.family
+
+
+def _by_family(
+    p: Array, weight: Array | None, fold: Array | None, data: DataInFamilies, config: Config
+) -> Array:
+    _, (qvalue, gate, _) = select_families(p, weight, _families(data), len(p), fold, config)
+    return (qvalue if gate is None else jnp.maximum(qvalue, gate))[data.family]
+
+
+def _simes_and_bh(_: PRNGKeyArray, data: DataInFamilies) -> Array:
+    return _on_p_values(lambda p: _by_family(p, None, None, data, DEFAULT), data)
+
+
+def _on_p_values(baseline: Callable[[Array], Array], data: Data | DataInFamilies) -> Array:
     """A baseline has no status, and gives 1 to every test if any p is NaN."""
     p = steps.tail_areas(data.z)[0]
     return jnp.where(jnp.isnan(data.z), jnp.nan, baseline(p))
@@ -101,7 +144,10 @@ METHODS: dict[str, Method] = {
     "masked": masked_rule(),
     "weighted": weighted_rule(),
     "NeuralFDR": _neural_fdr,
-    "auto": weighted_rule(Config(correction="adaptive")),
+    "auto": weighted_rule(_AUTO),
+    "auto with controls": calibrated(weighted_rule(_AUTO)),
+    "auto by family": family_rule(),
+    "Simes and BH": _simes_and_bh,
 }
 """"auto" is what ``discover`` runs unless told otherwise, and "posterior" is ``fit``."""
 METHODS["default"] = METHODS["posterior"]  # An older name, which programs may still use.

@@ -1,13 +1,14 @@
 """Simulated problems with known truth, as pure functions of a key."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 
 class Data(NamedTuple):
@@ -54,7 +55,10 @@ class Normals(NamedTuple):
         return logsumexp(parts + jnp.log(jnp.array(self.weights, float))[None], axis=1)
 
 
-Scenario = Callable[[PRNGKeyArray], Data]
+Scenario = Callable[[PRNGKeyArray], Any]
+"""Draws `Data`, or a named tuple that starts with the same fields."""
+Method = Callable[[PRNGKeyArray, Any], ArrayLike]
+"""From a key and a replicate to a q-value for each test."""
 Prior = Callable[[PRNGKeyArray], tuple[Array, Array | None, Array]]
 """Draws x, aux and each test's log odds of being a signal."""
 

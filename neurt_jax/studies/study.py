@@ -17,8 +17,10 @@ from numpy.typing import ArrayLike
 from neurt_jax import steps
 from neurt_jax.steps.common.arrays import Values
 from neurt_jax.studies.hard import HARD
-from neurt_jax.studies.methods import METHODS, Method
-from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Scenario
+from neurt_jax.studies.known_nulls import biased_scenario
+from neurt_jax.studies.methods import METHODS
+from neurt_jax.studies.nested import DataInFamilies, nested
+from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Method, Scenario
 from neurt_jax.studies.structured import STRUCTURED
 
 ALPHAS = (0.05, 0.10, 0.15, 0.20)
@@ -26,7 +28,9 @@ _CHUNK_VALUES = 2**20  # Input values that a device works on at once: a few hund
 _MAX_CHUNK = 10
 _Z_95 = 1.96
 _Named = TypeVar("_Named")
-_BUILT_IN = SCENARIOS | MISSPECIFIED | HARD | STRUCTURED
+_BUILT_IN = (
+    SCENARIOS | MISSPECIFIED | HARD | STRUCTURED | {"biased": biased_scenario(), "nested": nested}
+)
 
 
 class Cell(NamedTuple):
@@ -86,11 +90,18 @@ def _outcome(qvalue: ArrayLike, data: Data, alphas: Array) -> Array:
             "a method must return q-values, and this one returned booleans. For decisions "
             "at one alpha, return jnp.where(rejected, 0.0, 1.0) and study that alpha alone"
         )
-    fdp, power = fdp_and_power(qvalue[None] <= alphas[:, None], data.signal)
+
+    def score(qvalue: Array) -> tuple[Array, Array]:
+        signal = data.signal
+        if isinstance(data, DataInFamilies):
+            qvalue = jax.ops.segment_min(qvalue.astype(float), data.family, len(signal))
+            signal = jnp.zeros_like(signal).at[data.family].max(signal)
+        return fdp_and_power(qvalue[None] <= alphas[:, None], signal)
+
+    fdp, power = score(qvalue)
     oracle = jnp.full_like(power, jnp.nan)
     if data.oracle_lfdr is not None:
-        best = steps.qvalues(data.oracle_lfdr)
-        _, oracle = fdp_and_power(best[None] <= alphas[:, None], data.signal)
+        _, oracle = score(steps.qvalues(data.oracle_lfdr))
     return jnp.where(jnp.isnan(qvalue).any(), jnp.nan, jnp.stack([fdp, power, oracle]))
 
 
@@ -220,7 +231,7 @@ def study(
     Args:
         key: Replicate i is drawn from ``fold_in(key, i)``.
         scenarios: Built-in names; or a dict from labels to such names, or to functions from a key
-            to ``Data``.
+            to ``Data``. "biased" has controls, and "nested" is scored by its families.
         methods: Names in ``METHODS``; or a dict from labels to such names, or to functions from a
             key and ``Data`` to q-values. One that cannot be traced, as it calls ``discover``, NumPy
             or R, is called for each replicate in turn, and in every process.

@@ -83,6 +83,13 @@ def one_column(argument: str, values: object) -> pl.Series:
     return columns[0]
 
 
+def label_column(argument: str, values: object) -> pl.Series:
+    """``one_column``, in which integers stay integers."""
+    column = one_column(argument, values)
+    is_flat = not isinstance(values, Mapping) and np.ndim(values) == 1  # type: ignore[arg-type]
+    return as_series(column.name, values, typed=True) if is_flat else column
+
+
 def as_covariate(name: str, values: Any) -> pl.Series:  # noqa: ANN401
     """One column; or for a matrix or a stack of images, a column whose cells are arrays."""
     if is_sparse(values):

@@ -257,6 +257,19 @@ def encode_for_model(
     return _encode(model.encoding, [by_name[rule.name] for rule in needed], tested, decimal)
 
 
+def encode_rows(
+    encoding: Encoding, columns: Sequence[pl.Series], rows: np.ndarray, decimal: str | None
+) -> np.ndarray:
+    """The features of other rows than the tested ones, from the same columns."""
+    plain = [entry.column for entry in _entries(columns)]
+    rules = encoding.x + encoding.aux
+    # A saved model may take fewer columns than it is given, and in another order.
+    if [rule.name for rule in rules] != [column.name for column in plain]:
+        by_name = {column.name: column for column in plain}
+        plain = [by_name[rule.name] for rule in rules]
+    return _encode(encoding, plain, rows, decimal)[0].matrix
+
+
 def _in_float32(values: np.ndarray, rule: Column) -> tuple[np.ndarray, int]:
     """The feature, and how many of its values were too large or too small to be held."""
     with np.errstate(over="ignore", under="ignore"):

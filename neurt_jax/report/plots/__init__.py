@@ -2,10 +2,10 @@
 
 from neurt_jax.report.plots.covariates import boundary, covariate_tests, importance, strata, weights
 from neurt_jax.report.plots.findings import discoveries, manhattan, qq, volcano
-from neurt_jax.report.plots.fitted import densities, learnt_null, training
+from neurt_jax.report.plots.fitted import controls, densities, learnt_null, training
 
 __all__ = [  # noqa: RUF022 (by subject)
     "discoveries", "qq", "volcano", "manhattan",
-    "densities", "learnt_null", "training",
+    "densities", "learnt_null", "controls", "training",
     "strata", "boundary", "weights", "importance", "covariate_tests",
 ]  # fmt: skip

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import special
 
 from neurt_jax.analysis.checks.null import null_moments
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.errors import InputError
-from neurt_jax.report.plots.common import BLUE, ORANGE, axes, model_of
+from neurt_jax.report.plots.common import BLUE, ORANGE, axes, legend_above, model_of, scatter
 
 
 def densities(result: Analysis, ax: Axes | None = None) -> Axes:
@@ -55,6 +56,24 @@ def learnt_null(result: Analysis, ax: Axes | None = None) -> Axes:
     )
     ax.set(xlabel="z", ylabel="density", ylim=(0, 0.52 / sd))
     ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def controls(result: Analysis, ax: Axes | None = None) -> Axes:
+    """The quantiles of the controls' z against those of N(0, 1), as given and once calibrated."""
+    record = result.controls
+    if record is None or record.rows is None or record.calibrated_z is None:
+        raise InputError("this plot needs negative controls, and none were given")
+    ax, unsigned = axes(ax), result.config.unsigned
+    levels = (np.arange(len(record.rows)) + 0.5) / len(record.rows)
+    expected = special.ndtri((1 + levels) / 2 if unsigned else levels)
+    ax.plot(expected[[0, -1]], expected[[0, -1]], "k--", lw=1, label="N(0, 1)")
+    given = record.given_z[record.rows], ORANGE, "as given"
+    for z, colour, label in (given, (record.calibrated_z, BLUE, "calibrated")):
+        scatter(ax, expected, np.sort(np.abs(z) if unsigned else z), colour, label)
+    name = "|z|" if unsigned else "z"
+    ax.set(xlabel=f"expected {name}", ylabel=f"{name} of the controls")
+    legend_above(ax)
     return ax
 
 

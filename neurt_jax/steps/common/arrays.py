@@ -36,6 +36,21 @@ def cummax(values: Values, xp: ModuleType) -> Values:
     return np.maximum.accumulate(values) if xp is np else jax.lax.cummax(values)
 
 
+def segment_sum(values: Values, segment: Values, count: int, xp: ModuleType) -> Values:
+    """The sum of the values in each of ``count`` segments."""
+    if xp is np:
+        return np.bincount(segment, values, count).astype(values.dtype)
+    return jax.ops.segment_sum(values, segment, count)
+
+
+def segment_min(values: Values, segment: Values, count: int, xp: ModuleType) -> Values:
+    """The least value in each segment; infinity for an empty one."""
+    if xp is not np:
+        return jax.ops.segment_min(values, segment, count)
+    np.minimum.at(least := np.full(count, np.inf), segment, values)
+    return least
+
+
 def fori_loop(count: Values, body: Callable[..., Values], start: Values, xp: ModuleType) -> Values:
     """``jax.lax.fori_loop`` from 0."""
     if xp is not np:
@@ -120,7 +135,7 @@ def _sort_with_ties(values: Array) -> tuple[Float[Array, " n"], Int[Array, " n"]
     return ordered, jnp.zeros_like(places).at[jnp.argsort(wanted)].set(last_ties)
 
 
-def solve_positive(matrix: Float[Array, "p p"], vector: Float[Array, " p"]) -> Float[Array, " p"]:
+def solve_positive(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Array:
     """Solve a small positive definite system by Gauss-Jordan elimination, with no need to pivot.
 
     LAPACK's bindings are slow to load and to compile.
@@ -131,7 +146,8 @@ def solve_positive(matrix: Float[Array, "p p"], vector: Float[Array, " p"]) -> F
         others = rows - rows[:, i, None] * pivot[None]
         return jnp.where((jnp.arange(len(rows)) == i)[:, None], pivot[None], others)
 
-    return loops.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+    rows = loops.fori_loop(0, len(right), eliminate, jnp.column_stack([matrix, right]))
+    return rows[:, len(right) :].reshape(right.shape)
 
 
 def materialised(parameters: PyTree) -> PyTree:

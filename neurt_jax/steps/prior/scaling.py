@@ -13,7 +13,7 @@ from neurt_jax.steps.common.folds import first_rows
 
 _KNOTS = 17
 _MAX_SCORE = 3.2  # The normal score of the extremes of about a thousand values.
-_KNOT_ROWS = 2048  # Enough rows to place the knots; sorting more costs time for nothing.
+KNOT_ROWS = 2048  # Enough rows to place the knots; sorting more costs time for nothing.
 
 
 class Scaler(NamedTuple):
@@ -47,6 +47,11 @@ def _normal_scores(x: Array, knots: Array) -> Array:
     return _MAX_SCORE * (2 * climbed / (len(knots) - 1) - 1)
 
 
+def with_squares(scaled: Float[Array, "n d"]) -> Float[Array, "n 2*d"]:
+    """The columns, and then their squares on a like scale."""
+    return jnp.hstack([scaled, scaled**2 * 0.5**0.5])
+
+
 def fit_scaler(x: Float[Array, "n d"], *, ranks: bool = True, where: Array | None = None) -> Scaler:
     """Learn normal scores of the ranks, or plain standardisation, from rows in random order.
 
@@ -54,7 +59,7 @@ def fit_scaler(x: Float[Array, "n d"], *, ranks: bool = True, where: Array | Non
     blow up rare binary covariates. Rows that ``where`` leaves out play no part.
     """
     where = jnp.ones(len(x), bool) if where is None else where
-    rows, used = first_rows(where, min(len(x), _KNOT_ROWS)), where[:, None]
+    rows, used = first_rows(where, min(len(x), KNOT_ROWS)), where[:, None]
     low, high = (
         end(x, 0, where=used, initial=at) for end, at in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
     )

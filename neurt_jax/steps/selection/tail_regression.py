@@ -17,6 +17,7 @@ from neurt_jax.steps.common import loops
 from neurt_jax.steps.densities.mixture import MAX_SHIFT
 from neurt_jax.steps.densities.null import Alternative, signs
 from neurt_jax.steps.prior.network import log_beta_from_log_odds
+from neurt_jax.steps.prior.scaling import with_squares
 from neurt_jax.steps.training.objective import log_mixture_ratio
 
 MOST_COVARIATES = 16
@@ -53,7 +54,7 @@ class TailRegression(NamedTuple):
 
     def log_chance(self, log_threshold: Float[Array, " n"], x: Float[Array, "n d"]) -> Array:
         """Up to a constant, the log chance of a strong signal, levelled off where it is high."""
-        change = self.signal[1] * log_threshold + _terms(x) @ self.covariates.ravel()
+        change = self.signal[1] * log_threshold + with_squares(x) @ self.covariates.ravel()
         intercept = self.signal[0] - _LEVEL_LOG_ODDS
         return jax.nn.log_sigmoid(intercept + change) - jax.nn.log_sigmoid(intercept)
 
@@ -64,10 +65,6 @@ class TailRegression(NamedTuple):
 
 def _mean_sign(side: Float[Array, " 2"], tilt: Float[Array, " n"]) -> Float[Array, " n"]:
     return jnp.tanh((side[0] + side[1] * tilt) / 2)
-
-
-def _terms(x: Float[Array, "n d"]) -> Float[Array, "n 2*d"]:
-    return jnp.hstack([x, x**2 * 0.5**0.5])
 
 
 def regress_signals(
@@ -91,7 +88,7 @@ def regress_signals(
     log_ratio = jax.nn.logsumexp(shift * sizes, 0)
     log_ratio -= shift**2 / 2 + jnp.log(jnp.asarray(len(sides), z.dtype))
     centre = counts @ log_threshold / jnp.maximum(counts.sum(), 1)
-    pooled, change = _shrunken_fit(log_threshold - centre, _terms(x), log_ratio, counts)
+    pooled, change = _shrunken_fit(log_threshold - centre, with_squares(x), log_ratio, counts)
     return change[:2].at[0].add(pooled - change[1] * centre), change[2:].reshape(2, -1)
 
 

@@ -7,12 +7,14 @@ import polars as pl
 
 from neurt_jax.analysis.checks.relation import relate
 from neurt_jax.analysis.inputs.cells import is_opaque, tidy
+from neurt_jax.analysis.inputs.controls import Marked, marked_by_value, marked_true
+from neurt_jax.analysis.inputs.groups import Membership, number_families
 from neurt_jax.analysis.inputs.standard_errors import found_errors, given_errors
 from neurt_jax.analysis.inputs.statistics import Statistic
-from neurt_jax.errors import bad_rows, listing, quote
-from neurt_jax.options import option
+from neurt_jax.errors import InputError, bad_rows, listing, quote
+from neurt_jax.options import option, options
 from neurt_jax.tables.io.table import Table
-from neurt_jax.tables.schema import names, programs, rows
+from neurt_jax.tables.schema import loci, names, programs, rows
 from neurt_jax.tables.schema.decide import decide
 from neurt_jax.tables.schema.evidence import gather
 from neurt_jax.tables.schema.finding import Finder
@@ -40,6 +42,8 @@ class Chooser:
         """The column that gave the sign."""
         self.se: str | None = None
         """The column of standard errors that goes with the statistic."""
+        self.family: str | None = None
+        """The column that names the families."""
         self._used: set[str] = set()
 
     def column(self, name: str) -> pl.Series:
@@ -82,30 +86,68 @@ class Chooser:
 
     def with_errors(
         self, statistic: Statistic, *, named: bool, sized: bool
-    ) -> tuple[Statistic, np.ndarray | None]:
-        """The tests with bad standard errors noted, and if ``sized``, the effect per unit of z."""
+    ) -> tuple[Statistic, np.ndarray | None, np.ndarray | None]:
+        """The tests, with bad standard errors noted; and if ``sized``, the effect per unit of z
+        and the standard errors as they are."""
         if self.se is None:
-            return statistic, None
+            return statistic, None, None
         if named:
             statistic, se = given_errors(statistic, self.finder.numbers(self.se), self.se)
         else:
             statistic, se = found_errors(statistic, self.finder.glance(self.se))
         if not sized or (not named and np.isnan(se).all()):
-            return statistic, None
+            return statistic, None, None
         self.said.append(f"standard errors {quote(self.se)}")
         if self.effect is None or names.role(self.effect) != "effect":
-            return statistic, se
+            return statistic, se, se
         # A z made from p falls short of effect / se for a t with few degrees of freedom, or a p
         # that underflows. Large effects must not shrink for that.
         with np.errstate(divide="ignore", invalid="ignore"):
             implied = np.abs(self.finder.numbers(self.effect) / statistic.z)
         short = (np.abs(statistic.z) > _CLEAR_Z) & (implied > se) & np.isfinite(implied)
-        return statistic, np.where(short, implied, se)
+        return statistic, np.where(short, implied, se), se
 
-    def groups(self, name: str | None) -> pl.Series | None:
+    def controls(self, text: str | None) -> Marked | None:
+        """The rows that "COLUMN" or "COLUMN=VALUE" marks. A name may itself hold an equals sign."""
+        if text is None:
+            return None
+        splits = [(text[:i], text[i + 1 :]) for i, letter in enumerate(text) if letter == "="]
+        if text in self.finder.names or not splits:
+            column = self.finder.column(text)
+            example = options(controls=f"{column.name}=VALUE")
+            marked = marked_true(column, f"or say which value marks a control, with {example}")
+        else:
+            name, value = next((s for s in splits if s[0] in self.finder.names), splits[0])
+            marked = marked_by_value(column := self.finder.column(name), value)
+        self._used.add(column.name)
+        self.said.append(f"controls {quote(marked.name)}")
+        return marked
+
+    def families(self, name: str | None, width: int | str | None) -> Membership | None:
+        """By the labels in a column, or as loci of this width."""
+        if name is not None:
+            self.family = (column := self.finder.column(name)).name
+            self._used.add(column.name)
+            self.said.append(f"families {quote(column.name)}")
+            return number_families(column)
+        if width is None:
+            return None
+        chromosome, position = rows.position_columns(self.finder, self.layout)
+        if not (chromosome and position):
+            raise InputError(
+                f"{option('loci')} needs a column of chromosomes and one of positions, such as "
+                f"'chr' and 'pos', and the columns are {listing(self.finder.names)}"
+            )
+        # Neighbouring loci are linked, whichever program wrote the table.
+        self.layout = self.layout._replace(chromosome=(chromosome,), position=(position,))
+        self.said.append(f"loci by {quote(chromosome)} and {quote(position)}")
+        places = self.finder.column(chromosome), position, self.finder.numbers(position)
+        return loci.windows(*places, loci.read_width(width))
+
+    def groups(self, name: str | None, families: Membership | None = None) -> pl.Series | None:
         """The column that was named, none for an empty name, or else the layout's own."""
         if name is None:
-            column = rows.default_groups(self.finder, self.layout)
+            column = rows.default_groups(self.finder, self.layout, families)
         else:
             column = self.finder.column(name) if name.strip() else None
         if column is not None:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis.inputs.cells import parse_numbers, tidy
+from neurt_jax.analysis.inputs.groups import NO_FAMILY, Membership
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options
 from neurt_jax.tables.schema.finding import Finder
@@ -94,7 +95,7 @@ def outliers(finder: Finder, layout: Layout) -> LeftOut | None:
     return LeftOut(layout.outliers, flagged, f"each has a {quote(stat)} and no {quote(p)}")
 
 
-def default_groups(finder: Finder, layout: Layout) -> pl.Series | None:
+def default_groups(finder: Finder, layout: Layout, families: Membership | None) -> pl.Series | None:
     """A genetic layout's linked tests: by phenotype or by chromosome."""
     if not (name := finder.first(layout.groups + layout.chromosome)):
         return None
@@ -109,6 +110,9 @@ def default_groups(finder: Finder, layout: Layout) -> pl.Series | None:
     if not (position := finder.first(layout.position)):
         return None
     places = np.nan_to_num(finder.glance(position))
+    if families is not None:  # No cut may pass through a family.
+        np.minimum.at(starts := np.full(len(families.labels) + 1, np.inf), families.numbers, places)
+        places = np.where(families.numbers == NO_FAMILY, places, starts[families.numbers])
     cuts = np.quantile(places, np.arange(1, _RUNS) / _RUNS)
     runs = np.searchsorted(cuts, places)
     return pl.Series(f"runs of {position}, as {name} has one value", runs) if np.ptp(runs) else None

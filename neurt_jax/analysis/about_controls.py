@@ -1,0 +1,60 @@
+"""The summary's lines on negative controls."""
+
+import numpy as np
+
+from neurt_jax.analysis.checks.corrections import adjusted
+from neurt_jax.analysis.inputs.statistics import p_values
+from neurt_jax.analysis.records import Analysis, Controls, remembered
+from neurt_jax.errors import listing, quote
+from neurt_jax.steps.densities.controls import SD_PER_SPREAD, Slopes
+
+_LEVEL = 0.05
+_SIGMAS = 3.0  # A slope is named if it is this many of its standard errors from 0.
+_CLEAR_BIAS = 0.1  # As a share of a typical control's variance.
+
+
+@remembered
+def facts(result: Analysis) -> dict[str, str]:
+    """What the controls showed, and the null that came of it."""
+    controls, side = result.controls, result.config.alternative
+    assert controls is not None
+    lines, p = {}, p_values(controls.given_z, side)
+    found = adjusted(p[result.tested.ravel()]) <= result.alpha
+    if controls.rows is not None and controls.is_control is not None:
+        z, count = controls.given_z[controls.rows], int(controls.is_control.sum())
+        used = f", of which {len(z):,} could be used" if len(z) < count else ""
+        shape = f"mean {z.mean():z.2f} and sd {z.std(ddof=1):.2f}"
+        if result.config.unsigned:
+            shape = f"a root mean square of {np.mean(z**2) ** 0.5:.2f}"
+        lines["controls"] = (
+            f"{count:,} ({quote(controls.name)}){used}. They are not tests. Their z have {shape}, "
+            f"and {np.mean(p[controls.rows] < _LEVEL):.1%} have p < {_LEVEL} as given, where "
+            f"{_LEVEL:.0%} should"
+        )
+    lines["BH on p as given"] = (
+        f"{found.sum():,} discoveries; every other count is under the controls' null"
+    )
+    return lines | {"null": _null(result, controls)}
+
+
+def _null(result: Analysis, controls: Controls) -> str:
+    null, followed = controls.calibration
+    source = "the" if controls.rows is not None else "the saved model's"
+    parts = [
+        f"from {source} {int(null.control_count):,} controls; for a typical test, mean "
+        f"{controls.centre:z.2f} and sd {controls.sd:.2f}"
+    ]
+    owners = [result.covariates.owners[i] for i in followed] * 2 if result.covariates.names else []
+    for what, slopes in (("mean", null.centre), ("sd", null.log_spread)):
+        is_clear = _is_clear(slopes)[len(slopes.mean) - len(owners) :]
+        if names := dict.fromkeys(o for o, clear in zip(owners, is_clear, strict=True) if clear):
+            parts.append(f"its {what} follows {listing(names)}")
+    if (bias := null.bias) is not None and (bias.share > _CLEAR_BIAS or _is_clear(null.centre)[1]):
+        tau = bias.tau(SD_PER_SPREAD * np.exp(null.log_spread.mean[0]))
+        mean = null.centre.mean[1] * bias.typical_se
+        parts.append(f"estimates have a bias of mean {mean:z.2g} and sd {tau:.2g}")
+    return "; ".join(parts)
+
+
+def _is_clear(slopes: Slopes) -> np.ndarray:
+    return np.square(slopes.mean) > _SIGMAS**2 * np.diag(slopes.covariance)
