@@ -22,8 +22,8 @@ HERE = Path(__file__).resolve().parent
 ROOT, RESULTS = HERE.parent, HERE / "results"
 # The longest first. These run side by side, and the timed ones alone.
 UNTIMED = (
-    *("simulation", "splits", "hard", "ablation", "paper", "guarantee"),
-    *("structured", "real_data", "stability", "effects", "checks", "covariates"),
+    *("simulation", "splits", "controls", "hard", "ablation", "paper", "guarantee"),
+    *("structured", "families", "real_data", "stability", "effects", "checks", "covariates"),
 )
 TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed")
 # For each benchmark that draws one, its picture and the manual's name for it.

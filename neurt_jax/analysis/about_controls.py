@@ -23,9 +23,9 @@ def facts(result: Analysis) -> dict[str, str]:
     if controls.rows is not None and controls.is_control is not None:
         z, count = controls.given_z[controls.rows], int(controls.is_control.sum())
         used = f", of which {len(z):,} could be used" if len(z) < count else ""
-        shape = f"mean {z.mean():z.2f} and sd {z.std(ddof=1):.2f}"
+        shape = f"mean {z.mean():z.3g} and sd {z.std(ddof=1):.3g}"
         if result.config.unsigned:
-            shape = f"a root mean square of {np.mean(z**2) ** 0.5:.2f}"
+            shape = f"a root mean square of {np.mean(z**2) ** 0.5:.3g}"
         lines["controls"] = (
             f"{count:,} ({quote(controls.name)}){used}. They are not tests. Their z have {shape}, "
             f"and {np.mean(p[controls.rows] < _LEVEL):.1%} have p < {_LEVEL} as given, where "
@@ -42,7 +42,7 @@ def _null(result: Analysis, controls: Controls) -> str:
     source = "the" if controls.rows is not None else "the saved model's"
     parts = [
         f"from {source} {int(null.control_count):,} controls; for a typical test, mean "
-        f"{controls.centre:z.2f} and sd {controls.sd:.2f}"
+        f"{controls.centre:z.3g} and sd {controls.sd:.3g}"
     ]
     owners = [result.covariates.owners[i] for i in followed] * 2 if result.covariates.names else []
     for what, slopes in (("mean", null.centre), ("sd", null.log_spread)):
@@ -51,8 +51,8 @@ def _null(result: Analysis, controls: Controls) -> str:
             parts.append(f"its {what} follows {listing(names)}")
     if (bias := null.bias) is not None and (bias.share > _CLEAR_BIAS or _is_clear(null.centre)[1]):
         tau = bias.tau(SD_PER_SPREAD * np.exp(null.log_spread.mean[0]))
-        mean = null.centre.mean[1] * bias.typical_se
-        parts.append(f"estimates have a bias of mean {mean:z.2g} and sd {tau:.2g}")
+        mean = null.centre.mean[:2].sum() * bias.typical_se
+        parts.append(f"a typical estimate has a bias of mean {mean:z.2g} and sd {tau:.2g}")
     return "; ".join(parts)
 
 

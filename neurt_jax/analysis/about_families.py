@@ -80,6 +80,7 @@ def strongest(result: Analysis) -> list[str]:
     rows = families.strongest_row[places]
     return [
         f"{quote(families.name[place])}: q = {families.qvalue[place]:.2g}; the strongest of its "
-        f"{families.tests[place]:,} tests is {_shown(name)}, with p = {result.claim_p.flat[row]:.2g}"
+        f"{families.tests[place]:,} tests is {_shown(name)}, "
+        f"with p = {result.claim_p.flat[row]:.2g}"
         for place, row, name in zip(places, rows, row_names(result, rows), strict=True)
     ]

@@ -148,10 +148,10 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
     mistaken = check_not_p(z, null[1]) if statistic.p_name is None else []
     warnings: list[str] = []
     p = given_p = p_values(z, config.alternative, null)
-    se, controls, encoded, of_controls = columns.se, None, None, list[str]()
+    controls, corrected, encoded, of_controls = None, None, None, list[str]()
     if has_controls:
         encoded = _encoded(columns, tested, request)
-        statistic, se, controls, of_controls = calibration.calibrated(
+        statistic, controls, corrected, of_controls = calibration.calibrated(
             as_given, statistic, encoded[0], columns, request
         )
         p = p_values(z := only(tested, statistic.z), config.alternative)
@@ -182,7 +182,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         covariates=covariates,
         index=columns.labels,
         groups=_groups(columns, tested, total, request),
-        se=se,
+        se=columns.se,
         total_tests=total,
         min_effect=request.min_effect,
         conservative=statistic.conservative,
@@ -194,6 +194,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         sign_unknown=statistic.sign_unknown,
         why_no_effects=statistic.why_no_effects,
         controls=controls,
+        corrected=corrected,
         membership=columns.families,
     )
     return asked, mistaken + warnings + encoding_warnings + of_controls

@@ -3,33 +3,33 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from scipy import special
 
 from neurt_jax.analysis.checks import controls as checks
 from neurt_jax.analysis.checks.ranks import rank_correlations
 from neurt_jax.analysis.inputs.encoding import Covariates, encode_rows
 from neurt_jax.analysis.inputs.known import Columns
-from neurt_jax.analysis.inputs.statistics import Statistic
+from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic
 from neurt_jax.analysis.ordering import order_by_values
-from neurt_jax.analysis.records import Controls
+from neurt_jax.analysis.records import Controls, Corrected
 from neurt_jax.analysis.request import Request
 from neurt_jax.errors import InputError
 from neurt_jax.options import option
 from neurt_jax.procedures.model import Calibration
 from neurt_jax.runtime.calibrating import apply_null, fit_null
+from neurt_jax.steps.densities.null import Alternative, extremeness
 from neurt_jax.steps.prior.scaling import KNOT_ROWS
 from neurt_jax.steps.selection.tail_regression import MOST_COVARIATES
-
-_NEAR_CENTRE = 0.1  # Within this calibrated z, the ratio of the two scales is rounding error.
 
 
 class Calibrated(NamedTuple):
     """The tests on the scale of the controls' null."""
 
     statistic: Statistic
-    se: np.ndarray
-    """The effect, less its bias, per unit of that z."""
     controls: Controls
+    corrected: Corrected
     warnings: list[str]
 
 
@@ -104,18 +104,20 @@ def calibrated(
         z, calibrated_z = np.where(weaker, -z, z), np.where(weaker, mirrored, calibrated_z)
     if np.isnan(calibrated_z).any():
         raise InputError("no null could be fitted to the controls; check their statistics")
-    is_clear = np.abs(calibrated_z) > _NEAR_CENTRE
-    unit, whole_z = np.full((2, len(tested)), np.nan)
-    unit[tested] = np.where(is_clear, (z - centre) / np.where(is_clear, calibrated_z, 1), sd)
-    whole_z[tested] = calibrated_z
-    controls = dataclasses.replace(
-        controls,
-        centre=float(np.median(centre)),
-        sd=float(np.median(sd)),
-        has_se=columns.se is not None,
-    )
-    unit *= 1 if columns.se is None else columns.se
-    return Calibrated(tests._replace(z=whole_z), unit, controls, warnings)
+    unit, middle, least = 1 if columns.se is None else columns.se[tested], None, None
+    if request.min_effect:
+        margin = request.min_effect / unit
+        low, high = (apply_null(null, z + side * margin, *known)[0] for side in (-1, 1))
+        middle, least = (high + low) / 2, (high - low) / 2
+
+    def by_row(values: np.ndarray) -> np.ndarray:
+        whole = np.full(len(tested), np.nan)
+        whole[tested] = values
+        return whole
+
+    corrected = jax.tree.map(by_row, Corrected((z - centre) * unit, sd * unit, middle, least))
+    controls = dataclasses.replace(controls, centre=np.median(centre), sd=np.median(sd))
+    return Calibrated(tests._replace(z=by_row(calibrated_z)), controls, corrected, warnings)
 
 
 def _learn(
@@ -140,7 +142,7 @@ def _learn(
     x = encode_rows(covariates.encoding, [*columns.x, *columns.aux], is_used, columns.decimal)
     order = order_by_values(x, by_row[is_used])
     rows, x = np.flatnonzero(is_used)[order], x[order]
-    z = known_z[rows]
+    z = _without_mass_at_one(known_z[rows], side)
     z[np.flatnonzero(is_unsigned[rows])[::2]] *= 1 if side == "unsigned" else -1
     # A sample of the tests scales the covariates, and shows where the null will be needed.
     sample = order_by_values(covariates.matrix, by_row[tested])[:KNOT_ROWS]
@@ -173,6 +175,25 @@ def _learn(
         calibrated_z=calibrated_z,
     )
     return controls, warnings
+
+
+def _without_mass_at_one(z: np.ndarray, side: Alternative) -> np.ndarray:
+    """A one-sided p of 1 has no z, and the one that it is given would pass for a huge spread.
+
+    So the controls that are tied at the weakest z are given the places that a normal curve
+    through the others leaves for them.
+    """
+    is_tied = extremeness(z, side) == extremeness(z, side).min()
+    if side not in ONE_SIDED or (count := is_tied.sum()) < 2:
+        return z
+    scores, ordered = (
+        special.ndtri((np.arange(len(z)) + 0.5) / len(z)),
+        np.sort(extremeness(z, side)),
+    )
+    upper, z = (count + 3 * len(z)) // 4, z.copy()  # The others' upper quartile.
+    sd = (ordered[upper] - ordered[count]) / (scores[upper] - scores[count])
+    z[is_tied] = extremeness(ordered[count] + sd * (scores[:count] - scores[count]), side)
+    return z
 
 
 def _columns_to_follow(x: np.ndarray, z: np.ndarray) -> np.ndarray:

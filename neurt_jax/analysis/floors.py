@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.analysis.checks.corrections import adjusted
+from neurt_jax.analysis.inputs.statistics import chance_within
 from neurt_jax.analysis.records import Asked
 from neurt_jax.procedures.effects import Effects
 from neurt_jax.runtime.scoring import HostScores
@@ -55,11 +56,10 @@ def unshrunken(
     asked: Asked, effects: Effects, chance_small: np.ndarray
 ) -> tuple[Effects, np.ndarray]:
     """Effects at the floor, as the table gives them. The model would draw them towards its tail."""
-    if asked.floor is None or asked.se is None:
+    if asked.floor is None or asked.se is None or asked.corrected:
         return effects, chance_small
     floor, z, se = (values[asked.tested] for values in (asked.floor, asked.z, asked.se))
-    least = asked.min_effect / se
-    within = special.ndtr(least - np.abs(z)) - special.ndtr(-least - np.abs(z))
+    within = chance_within(z, asked.min_effect / se)
     mean, sd = np.where(floor, z * se, effects.mean), np.where(floor, se, effects.sd)
     effects = effects._replace(mean=mean, sd=sd)
     return effects, np.where(floor, np.fmax(chance_small, within), chance_small)

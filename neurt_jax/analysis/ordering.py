@@ -10,6 +10,7 @@ import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from neurt_jax.analysis.records import FOUND_FOR_EACH_ROW, Analysis, Asked, fields_of
@@ -111,6 +112,7 @@ def in_order(asked: Asked, ordering: Ordering) -> Asked:
         asked,
         z=_take(only(asked.tested, asked.z), rows),
         se=taken(asked.se),
+        corrected=jax.tree.map(taken, asked.corrected),
         floor=taken(asked.floor),
         sign_unknown=taken(asked.sign_unknown),
         covariates=covariates._replace(matrix=_take(covariates.matrix, rows)),

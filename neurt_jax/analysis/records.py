@@ -49,6 +49,17 @@ class Origin(NamedTuple):
     """Whether they were asked for."""
 
 
+class Corrected(NamedTuple):
+    """Each row's estimate under the controls' null. NaN for a row that is not tested."""
+
+    estimate: np.ndarray
+    """Less the null's centre: in the units of the standard errors, or else in those of z."""
+    sd: np.ndarray
+    z: np.ndarray | None
+    least: np.ndarray | None
+    """With ``min_effect``: z, moved by that either way and calibrated, is this z ± ``least``."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Controls:
     """What negative controls showed. Arrays are flat; under a saved model's null, most are None."""
@@ -65,7 +76,6 @@ class Controls:
     centre: float = 0.0
     sd: float = 1.0
     """With ``centre``, the median over the tests of that of their null."""
-    has_se: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -104,6 +114,7 @@ class Asked:
     """With ``by``, the positions of these rows in the table."""
     origin: Origin = Origin()  # noqa: RUF009 (a tuple is immutable)
     controls: Controls | None = None
+    corrected: Corrected | None = None
     membership: Membership | None = None
     """Each row's family, if families were given."""
 
@@ -212,8 +223,10 @@ def p_under(asked: Asked, model: Model | None, least: float = 0.0) -> np.ndarray
     side = asked.config.alternative
     if not least:
         return p_values(asked.z, side, (mean, sd))
-    p = interval_p((asked.z - mean) / sd, least / sd / (1 if asked.se is None else asked.se), side)
-    return np.where(asked.tested, p, np.nan)
+    z, margin = (asked.z - mean) / sd, least / sd / (1 if asked.se is None else asked.se)
+    if asked.corrected is not None:
+        z, margin = np.reshape(np.array(asked.corrected[2:]), (2, *z.shape))
+    return np.where(asked.tested, interval_p(z, margin, side), np.nan)
 
 
 def has_fit(fitting: Fitting) -> bool:
@@ -230,11 +243,6 @@ def covariates_used(analysis: Analysis) -> list[str]:
     """The names of those that vary among the tests."""
     constant = constant_covariates(analysis)
     return [name for name in dict.fromkeys(analysis.covariates.owners) if name not in constant]
-
-
-def has_units(asked: Asked) -> bool:
-    """Whether effects are in the units of standard errors, and not in those of z."""
-    return asked.se is not None and (asked.controls is None or asked.controls.has_se)
 
 
 def row_names(asked: Asked, rows: np.ndarray) -> list[str]:

@@ -1,12 +1,13 @@
 """Effects on the host: their units, their posterior, and the claim that one exceeds a size."""
 
+import jax
 import numpy as np
 from scipy import special
 
 from neurt_jax import steps
 from neurt_jax.analysis import floors
 from neurt_jax.analysis.checks.corrections import TINY
-from neurt_jax.analysis.inputs.statistics import Statistic
+from neurt_jax.analysis.inputs.statistics import Statistic, chance_within
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, spread, why_no_model
 from neurt_jax.errors import InputError
 from neurt_jax.options import option, options
@@ -101,7 +102,24 @@ def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
     if not has_fit(result):
         raise InputError(f"effects need a fitted model, and there is none: {why_no_model(result)}")
     posterior = programs.call(effects_of, (), *_padded(result), np.float64(result.min_effect))
-    return floors.unshrunken(result, *_in_float64(result, unpadded(posterior, result.tested.sum())))
+    posterior = _under_controls(result, unpadded(posterior, result.tested.sum()))
+    return floors.unshrunken(result, *_in_float64(result, posterior))
+
+
+def _under_controls(result: Analysis, posterior: EffectPosterior) -> EffectPosterior:
+    """Calibration draws large z together, so f1 no longer tells the size of a signal.
+
+    A signal is therefore taken at its corrected estimate, and only the chance of none shrinks it.
+    """
+    if result.corrected is None:
+        return posterior
+    estimate, sd, z, least = jax.tree.map(lambda v: v[result.tested.ravel()], result.corrected)
+    chance = special.expit(np.asarray(posterior.log_odds, float))
+    return posterior._replace(
+        mean=chance * estimate,
+        sd=np.sqrt(chance * (sd**2 + (1 - chance) * estimate**2)),
+        chance_small=0 * chance if z is None or least is None else chance_within(z, least),
+    )
 
 
 def _in_float64(result: Analysis, posterior: EffectPosterior) -> tuple[Effects, np.ndarray]:

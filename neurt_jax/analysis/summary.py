@@ -10,7 +10,7 @@ from neurt_jax.analysis.families import families_of
 from neurt_jax.analysis.gain import found_by_bh, found_without_covariates, steps_from_bh
 from neurt_jax.analysis.inputs.decisions import Decision
 from neurt_jax.analysis.presets import preset_title
-from neurt_jax.analysis.records import Analysis, constant_covariates, has_prior, has_units
+from neurt_jax.analysis.records import Analysis, constant_covariates, has_prior
 from neurt_jax.errors import listing, quote
 
 _ASSUMPTIONS = {
@@ -170,7 +170,7 @@ def facts(result: Analysis) -> dict[str, str]:
             f"{_ASSUMPTIONS[result.rule]}; if tests share noise, its FDR can be far above alpha"
         ) + ", with controls too" * (result.controls is not None)
     if result.min_effect:
-        unit = "the units of the standard errors" if has_units(result) else "units of z"
+        unit = "units of z" if result.se is None else "the units of the standard errors"
         lines["a discovery"] = f"is an effect larger than {result.min_effect:g} in size, in {unit}"
     if result.rule in ("posterior", "masked") and (result.linked or result.groups is not None):
         lines["advice"] = f"these tests depend on each other, so {use_weighted()}"

@@ -7,7 +7,7 @@ import numpy as np
 from neurt_jax.analysis import about_families, explain
 from neurt_jax.analysis.families import families_of, strongest_families
 from neurt_jax.analysis.gain import rejected_without_covariates
-from neurt_jax.analysis.records import Analysis, has_prior, has_units, row_names, strongest
+from neurt_jax.analysis.records import Analysis, has_prior, row_names, strongest
 from neurt_jax.analysis.sizes import effects, has_effects
 
 _CELL_LENGTH = 60
@@ -40,7 +40,7 @@ def _listing(
     }
     if has_effects(result):
         mean, sd, lfsr, _ = (np.ravel(values)[rows] for values in effects(result))
-        name = "effect ± sd" if has_units(result) else "effect ± sd, in z"
+        name = "effect ± sd, in z" if result.se is None else "effect ± sd"
         columns[name] = [f"{m:.3g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True)]
         columns["false sign rate"] = [f"{value:.2g}" for value in lfsr]
     return _table(title, columns, count), rows

@@ -1,7 +1,7 @@
 """A methods paragraph that is true to a run's settings, and its references."""
 
 from neurt_jax.analysis import about_families
-from neurt_jax.analysis.records import Analysis, covariates_used, has_units
+from neurt_jax.analysis.records import Analysis, covariates_used
 from neurt_jax.analysis.sizes import has_effects
 from neurt_jax.report.findings import short
 from neurt_jax.steps.selection.corrections import TAIL_END
@@ -145,7 +145,7 @@ def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[s
         *_rule(result),
     ]
     if result.min_effect:
-        unit = "" if has_units(result) else " in units of z"
+        unit = " in units of z" if result.se is None else ""
         sentences.append(f"A discovery was an effect larger than {result.min_effect:g}{unit}.")
     sentences.append(f"This gave {result.rejected.sum():,} discoveries.")
     if result.membership is not None:

@@ -122,6 +122,11 @@ def p_values(
     return by_blocks(lambda z: p_value((np.asarray(z, float) - mean) / sd, alternative, np), z)
 
 
+def chance_within(z: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+    """That the mean of standardised z is within ``least`` of zero, under a flat prior."""
+    return special.ndtr(least - np.abs(z)) - special.ndtr(-least - np.abs(z))
+
+
 def interval_p(z: np.ndarray, least: np.ndarray | float, alternative: Alternative) -> np.ndarray:
     """p-values of standardised z, against the null that its mean is within ``least`` of zero."""
     if alternative in ONE_SIDED:

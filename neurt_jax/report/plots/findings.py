@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from neurt_jax.analysis import sizes, summary
 from neurt_jax.analysis.inputs.cells import parse_numbers
 from neurt_jax.analysis.inputs.columns import ColumnLike, one_column
-from neurt_jax.analysis.records import Analysis, has_units
+from neurt_jax.analysis.records import Analysis
 from neurt_jax.errors import InputError
 from neurt_jax.report.plots.common import (
     BLUE,
@@ -70,7 +70,7 @@ def volcano(result: Analysis, ax: Axes | None = None) -> Axes:
     scatter(ax, mean[~rejected], height[~rejected], GREY, "other tests")
     scatter(ax, mean[rejected], height[rejected], ORANGE, "discoveries")
     _fit_heights(ax, height)
-    unit = "" if has_units(result) else ", in units of z"
+    unit = ", in units of z" if result.se is None else ""
     ax.set(xlabel=f"shrunken effect{unit}", ylabel="-log10 p")
     legend_above(ax)
     return ax

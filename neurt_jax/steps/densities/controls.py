@@ -55,8 +55,8 @@ class Location(NamedTuple):
 
     @property
     def sd(self) -> Float[Array, " n"]:
-        """That of the regression's errors, which are Student's t with the spread for a scale."""
-        return self.spread * SD_PER_SPREAD
+        """Of a null z about this centre. The spread is the scale of a Student's t."""
+        return self.spread * SD_PER_SPREAD * jnp.sqrt(1 + self.leverage)
 
     def residual(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
         """Standardised z, made smaller by the predictive t for what is uncertain."""

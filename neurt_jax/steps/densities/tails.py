@@ -23,7 +23,11 @@ _LOG_SCALES, _INVERSE_DF = np.linspace(-1.2, 1.2, 97), np.linspace(0, 0.8, 13) *
 # Tuned on the cases of benchmarks/controls.py, with seeds from 50,000: with larger ones, 30
 # controls did not hold the FDR on a heavy or a skewed null.
 _NORMAL, _ALIKE = 0.75, 0.5
-_SIGMAS = 2.0  # A tail is raised to this far under the count of the sample that lies in it.
+# No tail is lighter than the sample's own count in it, less this many standard errors.
+_SIGMAS = 2.0
+# From this knot, a residual of 6, the count holds in full. How far beyond it an outlier lies is
+# censored, or a single one would decide the degrees of freedom.
+_FAR = 83
 
 
 def t_as_z(t: Array, inverse_df: Array) -> Array:
@@ -48,9 +52,11 @@ def fit_tails(
     log_tail = log_ndtr(-t_as_z(sizes[None] / jnp.exp(log_scale)[:, None], inverse_df[:, None]))
 
     # The peak says little of a tail, so all but about the root of the count are censored.
-    first = jnp.maximum((beyond.mean(0) > jnp.sqrt(count)).sum() - 1, 0)
+    first = jnp.clip((beyond.mean(0) > jnp.sqrt(count)).sum() - 1, 0, _FAR)
     fall = jnp.diff(log_tail, axis=1, append=-jnp.inf)
     log_mass = log_tail + jnp.log(-jnp.expm1(jnp.minimum(fall, -1e-6)))
+    is_far = jnp.arange(KNOTS)[None] >= _FAR
+    log_mass = jnp.where(is_far, log_tail[:, _FAR, None], log_mass)
     log_likelihood = jnp.where(jnp.arange(KNOTS)[None] >= first, histogram, 0) @ log_mass.T
     censored = count - beyond[:, first, None]
     log_likelihood += censored * jnp.log(-jnp.expm1(log_tail[None, :, first]))
@@ -64,7 +70,7 @@ def fit_tails(
 
     # Counting from the knot before takes in residuals that are tied, wherever they lie in a bin.
     seen = jnp.pad(beyond[:, :-1], ((0, 0), (1, 0)), "edge")
-    least = jnp.clip((seen - _SIGMAS * jnp.sqrt(seen)) / count, 0, 0.5)
+    least = jnp.clip((seen - jnp.where(is_far, 0, _SIGMAS * jnp.sqrt(seen))) / count, 0, 0.5)
     z = jnp.asarray(_Z_GRID, dtype)
     return jnp.interp(-jnp.maximum(log_p, jnp.log(least)), -log_ndtr(-z), z)
 
