@@ -29,12 +29,17 @@ def nested_rows(replicates: int) -> Iterator[list[object]]:
     methods = {
         "the default, with `families`": by_discover,
         "plain Simes and BH": "Simes and BH",
-        "the families that hold one of the default's rows": lambda _, d: nj.discover(d.z, x=d.x).qvalue,
+        "the families that hold one of the default's rows": lambda _, d: (
+            nj.discover(d.z, x=d.x).qvalue
+        ),
         "the families that hold one of BH's rows": "BH",
     }
     key = jax.random.key(STUDY_SEED)
     for cell in nj.studies.study(key, ["nested"], methods, [0.1], replicates=replicates):
-        fdr, power = f"{cell.fdr:.3f} ({cell.fdr_se:.3f})", f"{cell.power:.3f} ({cell.power_se:.3f})"
+        fdr, power = (
+            f"{cell.fdr:.3f} ({cell.fdr_se:.3f})",
+            f"{cell.power:.3f} ({cell.power_se:.3f})",
+        )
         yield [cell.method, fdr, power]
 
 
@@ -65,7 +70,8 @@ def screen_row(table: Path, flags: str, seeds: range) -> list[object]:
     counts, shares = [], []
     for seed in seeds:
         with tempfile.TemporaryDirectory() as folder:
-            arguments = table, *flags.split(), "--seed", seed, "-o", out := Path(folder, "out.csv")
+            out = Path(folder, "out.csv")
+            arguments = table, *flags.split(), "--seed", seed, "-o", out
             run_measured("-m", "neurt_jax", "run", *arguments, "--alternative", "less")
             rows = pl.read_csv(out, infer_schema_length=None)
         column = "neurt_family_rejected" if "--families" in flags else "neurt_rejected"
@@ -73,7 +79,11 @@ def screen_row(table: Path, flags: str, seeds: range) -> list[object]:
         counts.append(genes["found"].sum())
         shares.append([genes.filter(kind=k)["found"].mean() for k in ("essential", "nonessential")])
     ranges = (f"{min(share):.1%} to {max(share):.1%}" for share in zip(*shares, strict=True))
-    return [f"`{flags}`" if flags else "none: any guide counts", f"{np.median(counts):,.0f}", *ranges]
+    return [
+        f"`{flags}`" if flags else "none: any guide counts",
+        f"{np.median(counts):,.0f}",
+        *ranges,
+    ]
 
 
 def main() -> None:
@@ -88,7 +98,9 @@ def main() -> None:
     if table := data_file("hap1_guides.csv.gz"):
         runs = "--controls kind=control --families gene", "--families gene", ""
         rows = (screen_row(table, flags, SEEDS[:replicates]) for flags in runs)
-        print_table("screen", ["flags", "genes found", "of the essential", "of the nonessential"], rows)
+        print_table(
+            "screen", ["flags", "genes found", "of the essential", "of the nonessential"], rows
+        )
 
 
 if __name__ == "__main__":

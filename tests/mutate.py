@@ -326,6 +326,33 @@ MUTATIONS = {
         "procedures/test_own_parts.py"),
     "silent: a part that was changed": Mutation(
         "runtime/compiling.py", "config.snapshot()", "config", "procedures/test_own_parts.py"),
+    "controls: they are no tests": Mutation(
+        "analysis/calibration.py", 'control", columns.controls.rows)',
+        'control", 0 > columns.controls.rows)', "analysis/test_controls.py"),
+    "controls: a heavy tail": Mutation(
+        "steps/densities/tails.py", "0.8, 13) ** 2", "0.01, 13) ** 2", "steps/test_controls.py"),
+    "controls: the count in the tail": Mutation(
+        "steps/densities/tails.py", "jnp.log(least)", "-1e9", "steps/test_controls.py"),
+    "controls: each side's own tail": Mutation(
+        "steps/densities/controls.py", "symmetric=unsigned", "symmetric=True",
+        "steps/test_controls.py"),
+    "controls: uncertain slopes": Mutation(
+        "steps/densities/controls.py", "centre_variance / spread**2, variance)",
+        "0 * spread, 0 * variance)", "steps/test_controls.py"),
+    "controls: a point mass at 1": Mutation(
+        "analysis/calibration.py", "_without_mass_at_one(known_z[rows], side)", "known_z[rows]",
+        "analysis/test_controls.py"),
+    "controls: the model keeps the null": Mutation(
+        "analysis/saving.py", "_as_dicts(model.calibration)", "None", "analysis/test_controls.py"),
+    "families: whole in the folds": Mutation(
+        "analysis/analyse.py", "groups if request.model else", "groups if True else",
+        "analysis/test_families.py"),
+    "families: the size counts": Mutation(
+        "steps/selection/families.py", "xp.where(is_tested, total, 1)", "1",
+        "steps/test_families.py"),
+    "families: Bonferroni for any dependence": Mutation(
+        "procedures/scoring.py", "simes=config.combines_by_simes", "simes=True",
+        "analysis/test_families.py"),
     "silent: failed replicates": Mutation(
         "studies/study.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
 }

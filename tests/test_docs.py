@@ -60,6 +60,14 @@ def test_the_research_examples():
     assert_allclose(names["gradient"]["bias"].sum(), (up - down) / (2 * step), rtol=0.05)
 
 
+@pytest.mark.many_fits
+def test_the_examples_of_controls_and_families():
+    names = run_examples(ROOT / "docs" / "controls.md")
+    assert names["z"][~names["data"].signal].std() < 1.2
+    assert names["cell"].fdr < 0.1
+    assert (run_examples(ROOT / "docs" / "families.md")["qvalue"] <= 0.1).sum() > 40
+
+
 def test_the_readmes_links_lead_to_files():
     prose = "".join((ROOT / "README.md").read_text().split("```")[::2])
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)

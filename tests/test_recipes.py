@@ -94,6 +94,34 @@ def test_a_volume():
     assert found[~signal].sum() < 0.2 * found.sum()
 
 
+def test_a_screen(neurt):
+    rng, gene = np.random.default_rng(0), np.arange(240) // 4
+    z = 1 + rng.normal(size=240) - 5 * (gene >= 55)
+    table = {"gene": gene, "logFC": z, "logCPM": 5, "LR": z**2, "PValue": stats.chi2.sf(z**2, 1)}
+    pd.DataFrame(table | {"kind": np.where(gene < 40, "control", "")}).to_csv(
+        "guides.csv", index=False
+    )
+    hits = {*map(int, run("A screen with controls")["hits"])}
+    assert {*range(55, 60)} <= hits
+    assert len(hits) <= 7
+    assert (
+        neurt(*re.search("neurt (run .*)", SECTIONS["A screen with controls"])[1].split()).code == 0
+    )
+    assert {*pd.read_csv("out.csv").query("neurt_family_rejected")["gene"]} == hits
+
+
+def test_an_observational_study():
+    rng, effect = np.random.default_rng(0), 1.5 * (np.arange(1500) >= 1300)
+    se = 0.12 * rng.lognormal(0, 0.8, 1500)
+    table = {"log_hr": effect + rng.normal(0.25, np.hypot(0.2, se)), "se": se}
+    estimates = pd.DataFrame(table | {"is_control": np.arange(1500) < 200})
+    estimates = run("An observational study", estimates=estimates)["estimates"]
+    fdp, power = nj.studies.fdp_and_power(estimates["neurt_rejected"].to_numpy(), effect > 0)
+    assert fdp < 0.18
+    assert power > 0.85
+    assert estimates["neurt_effect"][1300:].median() == pytest.approx(1.5, abs=0.1)
+
+
 def first_rows(scenario, count):
     data = jax.device_get(nj.studies.replicate(jax.random.key(0), scenario, 0))
     return jax.tree.map(lambda column: column[:count], data)

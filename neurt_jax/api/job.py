@@ -128,7 +128,9 @@ class Job:
         x, aux = self._covariates(chooser, tested & ~controls.rows if controls else tested)
         groups = None if model else chooser.groups(settings.groups, families)
         sized = not self._brief or self.choices.effects or bool(settings.se)
-        sized = sized or bool(controls or (model and model.calibration))
+        if controls or (model and model.calibration):
+            chooser.find_errors_for_null()
+            sized = True
         statistic, se, reported = chooser.with_errors(
             statistic, named=bool(settings.se), sized=sized
         )

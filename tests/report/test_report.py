@@ -37,7 +37,7 @@ def test_a_report_without_a_model_shows_the_warning():
     assert page.count("<img") == 4
 
 
-@pytest.mark.parametrize("name", sorted({*nj.plots.__all__} - {"manhattan"}))
+@pytest.mark.parametrize("name", sorted({*nj.plots.__all__} - {"manhattan", "controls"}))
 def test_plots_take_and_return_axes(example_result, name):
     ax = Figure().subplots()
     assert getattr(nj.plots, name)(example_result, ax) is ax

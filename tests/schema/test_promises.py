@@ -192,10 +192,11 @@ def test_another_sheet_or_encoding_can_be_picked(neurt):
     assert "\u0436\u0443\u043a,0.5" in neurt("run", "t.csv", "--encoding", "koi8-r").out
 
 
-# These need a fit, and are followed in test_piles.py, analysis/test_advice.py and app/test_cli.py.
-WITH_A_FIT = "--null --unsigned --groups --correction --covariates"
+# These need a fit, and are followed in test_point_masses.py, analysis/ and cli/test_cli.py.
+WITH_A_FIT = "--null --unsigned --groups --correction --covariates --controls --se"
 # Messages name these only as what was given, or is to be left out.
 NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config --weights"
+NEVER_ADVISED += " --families --loci"
 
 
 def sources(app=False):

@@ -107,6 +107,13 @@ class Chooser:
         short = (np.abs(statistic.z) > _CLEAR_Z) & (implied > se) & np.isfinite(implied)
         return statistic, np.where(short, implied, se), se
 
+    def find_errors_for_null(self) -> None:
+        """Controls can show a bias only beside standard errors, so a lone such column is used."""
+        if self.se is None and len(found := names.with_role("se", self.finder.names)) == 1:
+            self.se = found[0]
+        elif self.se is None and found:
+            self.said.append(f"none of the standard errors {listing(found)} (see {option('se')})")
+
     def controls(self, text: str | None) -> Marked | None:
         """The rows that "COLUMN" or "COLUMN=VALUE" marks. A name may itself hold an equals sign."""
         if text is None:
