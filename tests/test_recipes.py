@@ -101,7 +101,7 @@ def test_a_screen(neurt):
     pd.DataFrame(table | {"kind": np.where(gene < 40, "control", "")}).to_csv(
         "guides.csv", index=False
     )
-    hits = {*map(int, run("A screen with controls")["hits"])}
+    hits = {*run("A screen with controls")["hits"]}
     assert {*range(55, 60)} <= hits
     assert len(hits) <= 7
     assert (

@@ -8,7 +8,7 @@ from neurt_jax.analysis.records import Analysis, Controls, remembered
 from neurt_jax.errors import listing, quote
 from neurt_jax.steps.densities.controls import SD_PER_SPREAD, Slopes
 
-_LEVEL = 0.05
+_LEVEL, _FEW = 0.05, 50
 _SIGMAS = 3.0  # A slope is named if it is this many of its standard errors from 0.
 _CLEAR_BIAS = 0.1  # As a share of a typical control's variance.
 
@@ -30,7 +30,7 @@ def facts(result: Analysis) -> dict[str, str]:
             f"{count:,} ({quote(controls.name)}){used}. They are not tests. Their z have {shape}, "
             f"and {np.mean(p[controls.rows] < _LEVEL):.1%} have p < {_LEVEL} as given, where "
             f"{_LEVEL:.0%} should"
-        )
+        ) + ". So few leave the null uncertain, which costs power" * (len(z) < _FEW)
     lines["BH on p as given"] = (
         f"{found.sum():,} discoveries; every other count is under the controls' null"
     )

@@ -124,7 +124,9 @@ class Job:
         chooser = Chooser(table, settings.layout)
         statistic = chooser.statistic(self.choices, settings.test)
         controls, tested = chooser.controls(settings.controls), ~np.isnan(statistic.z)
-        families = chooser.families(settings.families, settings.loci)
+        families = chooser.families(
+            settings.families, settings.loci, from_text=bool(self._origin.path)
+        )
         x, aux = self._covariates(chooser, tested & ~controls.rows if controls else tested)
         groups = None if model else chooser.groups(settings.groups, families)
         sized = not self._brief or self.choices.effects or bool(settings.se)

@@ -14,7 +14,7 @@ from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.errors import InputError, bad_rows, listing, quote
 from neurt_jax.options import option, options
 from neurt_jax.tables.io.table import Table
-from neurt_jax.tables.schema import loci, names, programs, rows
+from neurt_jax.tables.schema import loci, names, parts, programs, rows
 from neurt_jax.tables.schema.decide import decide
 from neurt_jax.tables.schema.evidence import gather
 from neurt_jax.tables.schema.finding import Finder
@@ -130,13 +130,15 @@ class Chooser:
         self.said.append(f"controls {quote(marked.name)}")
         return marked
 
-    def families(self, name: str | None, width: int | str | None) -> Membership | None:
+    def families(
+        self, name: str | None, width: int | str | None, *, from_text: bool
+    ) -> Membership | None:
         """By the labels in a column, or as loci of this width."""
         if name is not None:
             self.family = (column := self.finder.column(name)).name
             self._used.add(column.name)
             self.said.append(f"families {quote(column.name)}")
-            return number_families(column)
+            return number_families(parts.whole_if_all_are(column) if from_text else column)
         if width is None:
             return None
         chromosome, position = rows.position_columns(self.finder, self.layout)
@@ -200,5 +202,5 @@ class Chooser:
 
 def _varies(column: pl.Series, tested: np.ndarray) -> bool:
     """Among the tests. The first few nearly always settle it."""
-    parts = (column.head(rows).filter(tested[:rows]) for rows in (_FIRST_ROWS, len(tested)))
-    return is_opaque(column) or any(tidy(part.unique()).n_unique() > 1 for part in parts)
+    heads = (column.head(rows).filter(tested[:rows]) for rows in (_FIRST_ROWS, len(tested)))
+    return is_opaque(column) or any(tidy(part.unique()).n_unique() > 1 for part in heads)

@@ -1,6 +1,5 @@
 """Take a table apart by the values of some columns."""
 
-import re
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from neurt_jax.errors import InputError, quote
 from neurt_jax.options import options
 from neurt_jax.tables.schema.view import MAX_PARTS
 
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
 
 
 class Part(NamedTuple):
@@ -57,6 +56,11 @@ def _labels(column: pl.Series) -> pl.Series:
 def _keys(values: pl.Series, labels: pl.Series, from_text: bool) -> list[Hashable]:
     if values.dtype != pl.String:
         return [label and value for label, value in zip(labels, values, strict=True)]
-    if from_text and all(map(_WHOLE.fullmatch, labels.drop_nulls())):
-        return labels.cast(pl.Int64).to_list()
-    return labels.to_list()
+    return (whole_if_all_are(labels) if from_text else labels).to_list()
+
+
+def whole_if_all_are(labels: pl.Series) -> pl.Series:
+    """A file's labels as integers, if each is written as one or is missing."""
+    if labels.dtype != pl.String or not tidy(labels.unique()).str.contains(_WHOLE).all():
+        return labels
+    return tidy(labels).cast(pl.Int64)
