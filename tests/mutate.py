@@ -344,6 +344,9 @@ MUTATIONS = {
         "analysis/test_controls.py"),
     "controls: the model keeps the null": Mutation(
         "analysis/saving.py", "_as_dicts(model.calibration)", "None", "analysis/test_controls.py"),
+    "controls: a flat peak that they share": Mutation(
+        "analysis/advice.py", "not has_fewer_large_p(of_controls, z)", "False",
+        "analysis/test_controls.py"),
     "families: whole in the folds": Mutation(
         "analysis/analyse.py", "groups if request.model else", "groups if True else",
         "analysis/test_families.py"),

@@ -7,6 +7,7 @@ import numpy as np
 
 from neurt_jax.analysis.checks import null
 from neurt_jax.analysis.checks.categories import check_categories
+from neurt_jax.analysis.checks.controls import has_fewer_large_p
 from neurt_jax.analysis.checks.dependence import check_dependence
 from neurt_jax.analysis.checks.leaks import leak_warnings
 from neurt_jax.analysis.checks.limits import MIN_TESTS
@@ -131,6 +132,10 @@ def _about_noise(
     elif result.rejected.any():
         doubt = " Many of the discoveries may be false."
     if result.controls is not None:
+        # Folding a shifted null flattens its peak, which is no fault if the controls show it too.
+        of_controls = result.controls.calibrated_z
+        if unsigned and of_controls is not None and not has_fewer_large_p(of_controls, z):
+            return []
         return [f"{finding}, even after calibration by the controls.{doubt} {_UNLIKE_CONTROLS}"]
     advice = null.null_advice(peak, finding, unsigned=unsigned, omics=result.omics)
     return [f"{finding}.{doubt} {advice}"]

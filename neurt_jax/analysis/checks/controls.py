@@ -8,6 +8,7 @@ from scipy import special
 from neurt_jax.analysis.checks.corrections import adjusted
 from neurt_jax.analysis.checks.limits import CHANCE
 from neurt_jax.analysis.inputs.controls import Marked
+from neurt_jax.analysis.inputs.statistics import p_values
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option
 from neurt_jax.steps.densities.controls import LEAST_CONTROLS
@@ -17,6 +18,7 @@ _MOST_TIED = 0.75
 _OUTSIDE = 0.1  # Of the tests. Fewer than this beyond the controls' range are not remarked on.
 _TRIMMED = 0.01  # Of the controls at each end, as one stray does not extend their range.
 _OUTLIER_FDR, _SHOWN = 0.01, 3
+_SIGMAS = 3.0
 
 
 def require_enough(marked: Marked, z: np.ndarray) -> None:
@@ -57,6 +59,14 @@ def check_span(names: Sequence[str], controls: np.ndarray, tests: np.ndarray) ->
         "The null is extrapolated there, and the FDR may exceed alpha. Add controls that are like "
         "those tests, or leave those tests out"
     ]
+
+
+def has_fewer_large_p(controls: np.ndarray, tests: np.ndarray) -> bool:
+    """Whether p over a half are clearly rarer among the tests than among the controls."""
+    of_controls, of_tests = (np.mean(p_values(z, "unsigned") > 0.5) for z in (controls, tests))
+    return bool(
+        of_controls - of_tests > _SIGMAS * 0.5 * (1 / len(controls) + 1 / len(tests)) ** 0.5
+    )
 
 
 def check_outliers(
