@@ -339,6 +339,9 @@ MUTATIONS = {
     "controls: uncertain slopes": Mutation(
         "steps/densities/controls.py", "centre_variance / spread**2, variance)",
         "0 * spread, 0 * variance)", "steps/test_controls.py"),
+    "controls: the least spread": Mutation(
+        "steps/densities/controls.py", "_LEAST_SPREAD = 0.5", "_LEAST_SPREAD = 0.0",
+        "steps/test_controls.py"),
     "controls: a point mass at 1": Mutation(
         "analysis/calibration.py", "_without_mass_at_one(known_z[rows], side)", "known_z[rows]",
         "analysis/test_controls.py"),

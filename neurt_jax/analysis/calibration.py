@@ -103,7 +103,10 @@ def calibrated(
         weaker = tests.sign_unknown[tested] & (np.abs(mirrored) < np.abs(calibrated_z))
         z, calibrated_z = np.where(weaker, -z, z), np.where(weaker, mirrored, calibrated_z)
     if np.isnan(calibrated_z).any():
-        raise InputError("no null could be fitted to the controls; check their statistics")
+        raise InputError(
+            "no null could be fitted to the controls, as when they are few and several have a huge "
+            "z; check that those are null"
+        )
     unit, middle, least = 1 if columns.se is None else columns.se[tested], None, None
     if request.min_effect:
         margin = request.min_effect / unit
@@ -143,7 +146,8 @@ def _learn(
     order = order_by_values(x, by_row[is_used])
     rows, x = np.flatnonzero(is_used)[order], x[order]
     z = _without_mass_at_one(known_z[rows], side)
-    z[np.flatnonzero(is_unsigned[rows])[::2]] *= 1 if side == "unsigned" else -1
+    if side != "unsigned":  # Of those whose sign is unknown, every other one is negative.
+        z[np.flatnonzero(is_unsigned[rows])[::2]] *= -1
     # A sample of the tests scales the covariates, and shows where the null will be needed.
     sample = order_by_values(covariates.matrix, by_row[tested])[:KNOT_ROWS]
     sample_rows, sample_x = np.flatnonzero(tested)[sample], covariates.matrix[sample]
@@ -158,13 +162,11 @@ def _learn(
         unsigned=side == "unsigned",
     )
     calibrated_z, centre, sd = apply_null(null, z, x[:, followed], None if se is None else se[rows])
-    names, owners = covariates.owners, (x, sample_x)
+    names = covariates.owners
     if se is not None:
-        names, owners = (
-            [*names, "standard error"],
-            (np.c_[x, se[rows]], np.c_[sample_x, se[sample_rows]]),
-        )
-    warnings = checks.check_span(names, *owners)
+        names = [*names, "standard error"]
+        x, sample_x = np.c_[x, se[rows]], np.c_[sample_x, se[sample_rows]]
+    warnings = checks.check_span(names, x, sample_x)
     warnings += checks.check_outliers((z - centre) / sd, z, rows, side)
     controls = Controls(
         given_z=statistic.z,
@@ -186,10 +188,8 @@ def _without_mass_at_one(z: np.ndarray, side: Alternative) -> np.ndarray:
     is_tied = extremeness(z, side) == extremeness(z, side).min()
     if side not in ONE_SIDED or (count := is_tied.sum()) < 2:
         return z
-    scores, ordered = (
-        special.ndtri((np.arange(len(z)) + 0.5) / len(z)),
-        np.sort(extremeness(z, side)),
-    )
+    scores = special.ndtri((np.arange(len(z)) + 0.5) / len(z))
+    ordered = np.sort(extremeness(z, side))
     upper, z = (count + 3 * len(z)) // 4, z.copy()  # The others' upper quartile.
     sd = (ordered[upper] - ordered[count]) / (scores[upper] - scores[count])
     z[is_tied] = extremeness(ordered[count] + sd * (scores[:count] - scores[count]), side)

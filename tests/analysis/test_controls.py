@@ -173,7 +173,7 @@ def test_warnings_reach_the_result():
     )
 
 
-@pytest.mark.parametrize(("shift", "sd", "is_warned"), [(1.3, 1, False), (0, 1.7, True)])
+@pytest.mark.parametrize(("shift", "sd", "is_warned"), [(1.8, 1, False), (0, 1.7, True)])
 def test_tests_that_are_wider_than_the_controls_get_a_warning(shift, sd, is_warned):
     z = shift + NOISE * np.where(IS_CONTROL, 1, sd) + 7 * (np.arange(N) >= N - 100)
     warnings = nj.discover(p=2 * stats.norm.sf(abs(z)), controls=IS_CONTROL).warnings

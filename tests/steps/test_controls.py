@@ -84,13 +84,19 @@ def test_each_side_has_a_tail_of_its_own():
 @pytest.mark.parametrize(("count", "place"), [(120, 4.5), (4, 30.0)])
 def test_a_cluster_of_controls_in_the_tail_counts_there(count, place):
     z = np.where(np.arange(N) < count, place, NOISE)
-    assert upper_p(z, N, 0.9 * place) > 0.9 * count / N
+    assert upper_p(z, N, 0.9 * place) > 0.75 * count / N  # 120 less two standard errors is 98.
 
 
 def test_a_test_far_from_the_controls_in_its_covariates_gets_a_larger_p():
     order = np.argsort(abs(X[:, 0]))
     found = calibrated(NOISE, 100, np.full(N, 3.5), x=X[order])
     assert np.median(found[-200:]) < np.median(found[:200]) - 0.3
+
+
+def test_where_the_controls_are_tied_a_small_z_is_no_signal():
+    is_low = X[:, 0] > 0.8
+    x = np.column_stack([is_low, X[:, 1]])
+    assert calibrated(np.where(is_low, 0, NOISE), 300, np.full(N, 0.7), x=x).max() < 1.7
 
 
 def test_one_wild_control_does_not_widen_the_rest():

@@ -10,6 +10,8 @@ from neurt_jax.analysis.records import Analysis
 from neurt_jax.errors import InputError
 from neurt_jax.report.plots.common import BLUE, ORANGE, axes, legend_above, model_of, scatter
 
+_LINEAR_Z = 5
+
 
 def densities(result: Analysis, ax: Axes | None = None) -> Axes:
     """The histogram of z, with the fitted null f0, alternative f1 and their mixture."""
@@ -71,6 +73,9 @@ def controls(result: Analysis, ax: Axes | None = None) -> Axes:
     given = record.given_z[record.rows], ORANGE, "as given"
     for z, colour, label in (given, (record.calibrated_z, BLUE, "calibrated")):
         scatter(ax, expected, np.sort(np.abs(z) if unsigned else z), colour, label)
+    if np.abs(given[0]).max() > _LINEAR_Z * 2:  # A few huge values must not flatten the rest.
+        ax.set_yscale("symlog", linthresh=_LINEAR_Z)
+        ax.yaxis.set_major_formatter("{x:g}")
     name = "|z|" if unsigned else "z"
     ax.set(xlabel=f"expected {name}", ylabel=f"{name} of the controls")
     legend_above(ax)

@@ -19,10 +19,13 @@ from neurt_jax.steps.densities.tails import KNOTS, fit_tails, normal_score, t_as
 from neurt_jax.steps.prior.scaling import KNOT_ROWS, Scaler, fit_scaler, with_squares
 
 LEAST_CONTROLS = 10
-_ITERATIONS = 25
+_ITERATIONS, _FIRST_VARIANCE = 25, 0.3
 _FARTHEST = 1e4  # In spreads. Squares must fit float32.
 # Beyond these, one step no longer tells what the fit would be without a control.
 _MOST_LEVERAGE, _MOST_VARIANCE = 0.9, 0.25
+# Of the controls' overall spread, or of 1 if that is less. Where low counts tie the controls at 0,
+# the fitted spread falls to nothing, and any other z would pass for a signal.
+_LEAST_SPREAD = 0.5
 
 # The rest were tuned on the cases of benchmarks/controls.py, with seeds from 50,000.
 _ERROR_DF = 20.0  # The regression's errors are Student's t, so that no one control decides it.
@@ -78,6 +81,7 @@ class ControlNull(NamedTuple):
     tails: Float[Array, "2 knots"]
     """From a residual to the z with the same tail area, below the centre and above it."""
     control_count: Float[Array, ""]
+    least_spread: Float[Array, ""]
 
     def locate(self, x: Float[Array, "n d"], se: Float[Array, " n"] | None = None) -> Location:
         """The centre and spread for tests with these covariates and standard errors."""
@@ -87,7 +91,8 @@ class ControlNull(NamedTuple):
             raise ValueError(
                 f"x has {x.shape[1]} columns, but the null was fitted to {len(self.scaler.centre)}"
             )
-        return _locate(self, _design(self.bias, with_squares(self.scaler(x)), se))
+        location = _locate(self, _design(self.bias, with_squares(self.scaler(x)), se))
+        return location._replace(spread=jnp.maximum(location.spread, self.least_spread))
 
 
 class _Design(NamedTuple):
@@ -148,8 +153,8 @@ def control_null(
 
     Examples:
         >>> z = 1 + 2 * jax.random.normal(jax.random.key(0), (3000,))
-        >>> null = control_null(z, jnp.arange(3000) < 2000)
-        >>> round(float(calibrate(null, z)[2000:].std()), 1)
+        >>> null = jax.jit(control_null)(z, jnp.arange(3000) < 2000)
+        >>> round(float(jax.jit(calibrate)(null, z)[2000:].std()), 1)
         1.0
     """
     z, x, se = _as_columns(z, x, se)
@@ -171,16 +176,21 @@ def control_null(
     null = ControlNull(
         scaler,
         _first_slopes(middle, 2 + terms.shape[1], width**2),
-        _first_slopes(jnp.log(width), 1 + terms.shape[1], 0.3),
+        _first_slopes(jnp.log(width), 1 + terms.shape[1], _FIRST_VARIANCE),
         None if se is None else prior_bias(se, is_control),
         jnp.zeros((2, KNOTS), z.dtype),
         counts.sum(),
+        zero,
     )
     null = loops.fori_loop(
         0, _ITERATIONS, lambda _, null: _improve(null, z, terms, se, counts, unsigned), null
     )
-    left_out = _without_itself(_locate(null, _design(null.bias, terms, se)), z)
-    return null._replace(tails=fit_tails(left_out.residual(z), is_control, symmetric=unsigned))
+    fitted = _locate(null, _design(null.bias, terms, se))
+    overall_spread = jnp.sqrt((fitted.spread**2).mean(where=is_control))
+    return null._replace(
+        tails=fit_tails(_without_itself(fitted, z).residual(z), is_control, symmetric=unsigned),
+        least_spread=_LEAST_SPREAD * jnp.minimum(overall_spread, 1),
+    )
 
 
 def calibrate(
@@ -202,8 +212,8 @@ def calibrate(
 
     Examples:
         >>> z = jax.random.normal(jax.random.key(0), (3000,))
-        >>> few, many = (control_null(z, jnp.arange(3000) < count) for count in (10, 3000))
-        >>> bool(calibrate(few, z).max() < calibrate(many, z).max())
+        >>> few, many = (jax.jit(control_null)(z, jnp.arange(3000) < n) for n in (10, 3000))
+        >>> bool(jax.jit(calibrate)(few, z).max() < jax.jit(calibrate)(many, z).max())
         True
     """
     z, x, se = _as_columns(z, x, se)
@@ -250,6 +260,7 @@ def _improve(
 
     covariates = terms.shape[1] // 2
     by_term = jnp.repeat(jnp.array([1, _SQUARES], z.dtype), covariates) / max(covariates, 1)
+    # In spreads. A bias may well be as large as one.
     prior = jnp.exp(2 * null.log_spread.mean[0]) * jnp.append(1, _CENTRE_PRIOR * by_term)
     score = counts * weight * residual / spread
     slopes = _scoring_step(null.centre, design.centre, score, counts / spread**2, prior)
