@@ -135,7 +135,7 @@ def test_each_leaf_of_the_model_is_by_fold_or_of_the_whole_fit(weighted):
     by_fold, model = {"params", "coefficients", "tilt"}, weighted.model
     whole = {"null", "null_shifts", "mixture", "overlap", "scaler", "weighting", "status"}
     leaves = {f.name for f in dataclasses.fields(model) if f.metadata.get("pytree_node", True)}
-    assert leaves == by_fold | whole | {"regression", "sizing", "tail_regression"}
+    assert leaves == by_fold | whole | {"regression", "sizing", "tail_regression", "calibration"}
     for leaf in jax.tree.leaves([getattr(model, name) for name in by_fold]):
         assert len(leaf) == 5
         assert len(np.unique(leaf.reshape(5, -1), axis=0)) <= 2  # Copies of the two inner folds'.
