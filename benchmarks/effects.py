@@ -1,10 +1,11 @@
-"""How good the effects are: on the scenario `precision`, and against held-out yeast samples."""
+"""How good the effects are: on `precision`, beside ashr, and against held-out yeast samples."""
 
 import argparse
 from collections.abc import Iterator
 
 import jax
 import numpy as np
+import peers
 from common import SEEDS, STUDY_SEED, data_file, mean_and_error
 from figures import print_table
 from scipy import special
@@ -13,6 +14,15 @@ import neurt_jax as nj
 from neurt_jax.studies import hard_case
 
 ALPHA, LEAST = 0.1, 1.0
+_TESTS, _STRONG_T = 5000, 6.0
+# The share of effects that are not 0, and how those are drawn.
+EFFECTS = {
+    "normal": (0.2, lambda rng: rng.normal(0, 2, _TESTS)),
+    "heavy-tailed": (0.2, lambda rng: rng.standard_t(3, _TESTS)),
+    "two modes": (0.1, lambda rng: rng.choice([-2, 2], _TESTS) + rng.normal(0, 0.5, _TESTS)),
+    "all small": (1.0, lambda rng: rng.normal(0, 0.3, _TESTS)),
+}
+BESIDE_ASHR = [*(("normal", df) for df in (3, 6, 20, np.inf)), *((n, 6) for n in [*EFFECTS][1:])]
 
 
 def wrong_share(chosen: np.ndarray, wrong: np.ndarray) -> float:
@@ -54,6 +64,33 @@ def least_effect(count: int) -> Iterator[list[str]]:
         yield [name, mean_and_error(np.array(runs)[:, 0]), f"{np.mean(runs, 0)[1]:.0f}"]
 
 
+def with_t_errors(seed: int, kind: str, df: float) -> tuple[np.ndarray, np.ndarray]:
+    """The true effects; and a table of their estimates, estimated standard errors and df."""
+    rng, (share, draw) = np.random.default_rng(seed), EFFECTS[kind]
+    effect, sd = draw(rng) * (rng.random(_TESTS) < share), rng.lognormal(-1.2, 0.4, _TESTS)
+    se = sd * np.sqrt(rng.chisquare(df, _TESTS) / df) if np.isfinite(df) else sd
+    return effect, np.column_stack([rng.normal(effect, sd), se, np.full(_TESTS, df)])
+
+
+def beside_ashr(count: int, first_seed: int = STUDY_SEED) -> Iterator[list[str]]:
+    """The root mean squared error; and how often two sd cover an effect of over six errors."""
+    for kind, df in BESIDE_ASHR:
+        draws = [with_t_errors(first_seed + number, kind, df) for number in range(count)]
+        effect, tables = map(np.array, zip(*draws, strict=True))
+        ours = [nj.discover(t=b / se, df=df, se=se).effects()[:2] for b, se, _ in tables.mT]
+        is_strong = np.abs(effect) > _STRONG_T * np.median(tables[..., 1])
+        row = [kind, f"{df:g}", f"{np.sqrt(np.mean((tables[..., 0] - effect) ** 2)):.3f}"]
+        for posteriors in (ours, peers.ashr(tables)):
+            if posteriors is None:
+                row.append("not run")
+                continue
+            mean, sd = np.array(posteriors).swapaxes(0, 1)
+            covered = (np.abs(mean - effect) <= 2 * sd)[is_strong]
+            coverage = f"{covered.mean():.2f}" if len(covered) else "-"
+            row.append(f"{np.sqrt(np.mean((mean - effect) ** 2)):.3f} / {coverage}")
+        yield row
+
+
 def replication(file: np.lib.npyio.NpzFile) -> Iterator[list[str]]:
     """Means over the draws. Held-out samples contradict clearly if their p is under 0.05."""
     found: dict[str, list] = {}
@@ -81,6 +118,8 @@ def main() -> None:
     print_table("effects", header, estimates(count))
     header = ["rule", "FDR of that claim", "discoveries"]
     print_table("least-effect", header, least_effect(count))
+    header = ["effects", "df", "error of the estimates", "ours: error / coverage", "ashr"]
+    print_table("beside-ashr", header, beside_ashr(max(count // 4, 1)))
     if path := data_file("yeast_replication.npz"):
         header = ["chosen by", "discoveries", "sign contradicted", "clearly"]
         print_table("held-out-signs", header, replication(np.load(path)))

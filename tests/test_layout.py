@@ -20,6 +20,7 @@ ORDER = [
     "studies",
     "analysis",
     "tables report",
+    "side_information",
     "api plots",
     "compat",
     "cli __main__ __init__",

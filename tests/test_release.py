@@ -62,7 +62,7 @@ RESULT_FIELDS = """qvalue posterior lfdr prior_mean z p note warnings alpha rule
 status mirror_fdp training covariates fold index groups weight null_share gate held_back randomised
 se total_tests min_effect conservative linked remarks reading floor why_no_effects
 rows origin
-omics sign_unknown controls corrected membership"""
+omics sign_unknown controls corrected membership student"""
 RESULT_MEMBERS = """rejected tested claim_p bh_qvalue error_rate headline facts summary columns
 to_frame effects importance covariate_tests coefficients patterns report families"""
 

@@ -1,7 +1,8 @@
-"""Run the real IHW and AdaFDR, where they are installed, each in a process of its own.
+"""Run the real IHW, AdaFDR and ashr, where they are installed, each in a process of its own.
 
 IHW needs Rscript with the Bioconductor package. AdaFDR is looked for in the Python that
-ADAFDR_PYTHON names, or else in this one.
+ADAFDR_PYTHON names, or else in this one. ashr is looked for in the R that ASHR_RSCRIPT names,
+or else in Rscript.
 """
 
 import functools
@@ -61,3 +62,20 @@ def run(
         # A row for each alpha: the seconds, then the decisions.
         tables = [np.loadtxt(f"{path}.out", ndmin=2) for path in paths]
     return [(table[:, 1:] > 0, float(table[:, 0].mean())) for table in tables]
+
+
+def ashr(problems: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    """For each table of estimate, se and df: the posterior mean and sd. None without ashr."""
+    rscript = shutil.which(os.environ.get("ASHR_RSCRIPT", "Rscript"))
+    if (
+        not rscript
+        or subprocess.run([rscript, "-e", "library(ashr)"], capture_output=True).returncode
+    ):
+        print("ashr is not installed, and is left out", file=sys.stderr)
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [f"{folder}/{number}" for number in range(len(problems))]
+        for path, problem in zip(paths, problems, strict=True):
+            np.savetxt(path, problem)
+        subprocess.run([rscript, _HERE / "run_ashr.R", *paths], check=True, stdout=sys.stderr)
+        return [np.loadtxt(f"{path}.out").T for path in paths]

@@ -17,6 +17,7 @@ from neurt_jax.analysis.checks.signs import is_skewed
 from neurt_jax.analysis.inputs.encoding import Covariates, encode_for_model, learn_covariates
 from neurt_jax.analysis.inputs.groups import NO_FAMILY, Groups, number_groups, with_whole_families
 from neurt_jax.analysis.inputs.known import Columns
+from neurt_jax.analysis.inputs.standard_errors import per_unit_of_z, with_few_df
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, p_values
 from neurt_jax.analysis.records import (
     Analysis,
@@ -161,7 +162,9 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
     elif config.null != "empirical" or statistic.p_name is not None or statistic.family.finding:
         total, warnings = revealed_total(p, statistic.family, request.alpha)
     if statistic.p_name is not None:
-        warnings += check_unadjusted(statistic.p_name, given_p, raw=statistic.raw)
+        warnings += check_unadjusted(
+            statistic.p_name, given_p, raw=statistic.raw, guessed=statistic.guessed
+        )
     if total:
         encoded = learn_covariates((), (), tested, None, config)
     covariates, encoding_warnings = encoded or _encoded(columns, tested, request)
@@ -172,6 +175,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
     is_lopsided = request.min_effect or statistic.conservative or statistic.skewed
     if has_sides and (is_lopsided or is_skewed(z)):
         config = config.replace(sides=False)
+    student = None if has_controls else with_few_df(statistic, columns.se)
     asked = Asked(
         z=statistic.z,
         note=statistic.notes(),
@@ -182,7 +186,8 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
         covariates=covariates,
         index=columns.labels,
         groups=_groups(columns, tested, total, request),
-        se=columns.se,
+        se=columns.se if student else per_unit_of_z(as_given, columns.se),
+        student=student,
         total_tests=total,
         min_effect=request.min_effect,
         conservative=statistic.conservative,

@@ -11,6 +11,7 @@ from neurt_jax.analysis.checks import controls as checks
 from neurt_jax.analysis.checks.ranks import rank_correlations
 from neurt_jax.analysis.inputs.encoding import Covariates, encode_rows
 from neurt_jax.analysis.inputs.known import Columns
+from neurt_jax.analysis.inputs.standard_errors import per_unit_of_z
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic
 from neurt_jax.analysis.ordering import order_by_values
 from neurt_jax.analysis.records import Controls, Corrected
@@ -45,7 +46,7 @@ def is_wanted(columns: Columns, request: Request) -> bool:
 
 def _reported_se(statistic: Statistic, columns: Columns, request: Request) -> np.ndarray | None:
     """The standard errors, if the null is to depend on them."""
-    se, rows = columns.reported_se, ~np.isnan(statistic.z)
+    se, rows = columns.se, ~np.isnan(statistic.z)
     if (saved := _saved(columns, request)) is None:
         # A column that is mostly empty, or empty for most controls, would cost more than it tells.
         parts = (rows, rows & columns.controls.rows) if columns.controls else (rows,)
@@ -107,7 +108,8 @@ def calibrated(
             "no null could be fitted to the controls, as when they are few and several have a huge "
             "z; check that those are null"
         )
-    unit, middle, least = 1 if columns.se is None else columns.se[tested], None, None
+    units = per_unit_of_z(tests, columns.se)
+    unit, middle, least = 1 if units is None else units[tested], None, None
     if request.min_effect:
         margin = request.min_effect / unit
         low, high = (apply_null(null, z + side * margin, *known)[0] for side in (-1, 1))

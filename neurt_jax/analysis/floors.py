@@ -15,6 +15,8 @@ _SHORT_OF = 0.5  # The density of z is measured over this stretch before the flo
 _LONGEST_TAIL = 4.0
 _GAP = 0.3  # Of the tail's length. With none, the tests just short of the floor pass for signals.
 _HALVINGS, _REACH = 50, 40.0
+_FEWEST_TIED = 5
+_LARGEST_ALPHA = 0.2  # Where BH finds nothing even at this level, only weights can find anything.
 
 
 def spread_out(asked: Asked) -> Asked:
@@ -52,11 +54,23 @@ def rescored(scores: HostScores, asked: Asked, p: np.ndarray) -> HostScores:
     return scores._replace(log_odds=odds, standardised=None)
 
 
+def weighted_above_floor(asked: Asked, p: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """What to divide by the weights, so that the result is floor + (p - floor) / weight.
+
+    A low weight would put a test at the floor out of reach, however strong it is. This way every
+    threshold on p reaches the floor before any passes it, and their mean is still the common one.
+    """
+    tied = p == p.min() if asked.floor is None else asked.floor[asked.tested]
+    if tied.sum() < _FEWEST_TIED or not p[tied].any() or adjusted(p).min() > _LARGEST_ALPHA:
+        return p
+    return p + (weight - 1) * np.minimum(p, p[tied].max())
+
+
 def unshrunken(
     asked: Asked, effects: Effects, chance_small: np.ndarray
 ) -> tuple[Effects, np.ndarray]:
     """Effects at the floor, as the table gives them. The model would draw them towards its tail."""
-    if asked.floor is None or asked.se is None or asked.corrected:
+    if asked.floor is None or asked.se is None or asked.corrected or asked.student:
         return effects, chance_small
     floor, z, se = (values[asked.tested] for values in (asked.floor, asked.z, asked.se))
     within = chance_within(z, asked.min_effect / se)

@@ -112,6 +112,7 @@ def in_order(asked: Asked, ordering: Ordering) -> Asked:
         asked,
         z=_take(only(asked.tested, asked.z), rows),
         se=taken(asked.se),
+        student=jax.tree.map(taken, asked.student),
         corrected=jax.tree.map(taken, asked.corrected),
         floor=taken(asked.floor),
         sign_unknown=taken(asked.sign_unknown),

@@ -15,6 +15,7 @@ from neurt_jax.analysis.inputs.decisions import Decision
 from neurt_jax.analysis.inputs.encoding import Covariates
 from neurt_jax.analysis.inputs.groups import Groups, Membership
 from neurt_jax.analysis.inputs.statistics import interval_p, p_values
+from neurt_jax.analysis.inputs.student import Student, t_as_z
 from neurt_jax.blocks import only
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
@@ -47,6 +48,8 @@ class Origin(NamedTuple):
     """Each test's chromosome and position."""
     weights: bool = False
     """Whether they were asked for."""
+    inputs: tuple[Path, ...] = ()
+    """Every file that was read. ``path`` is the first table's."""
 
 
 class Corrected(NamedTuple):
@@ -117,6 +120,8 @@ class Asked:
     corrected: Corrected | None = None
     membership: Membership | None = None
     """Each row's family, if families were given."""
+    student: Student | None = None
+    """Each row's ``t`` and ``df``, flat; None without ``se``, or with many degrees of freedom."""
 
     @functools.cached_property
     def tested(self) -> np.ndarray:
@@ -224,6 +229,10 @@ def p_under(asked: Asked, model: Model | None, least: float = 0.0) -> np.ndarray
     if not least:
         return p_values(asked.z, side, (mean, sd))
     z, margin = (asked.z - mean) / sd, least / sd / (1 if asked.se is None else asked.se)
+    if asked.student is not None:  # It is t that moves with the effect, and not z.
+        (t, df), shift = asked.student, np.ravel(margin * sd)
+        low, high = (t_as_z(t + way * shift, df).reshape(z.shape) for way in (-1, 1))
+        z, margin = ((high + low) / 2 - mean) / sd, (high - low) / 2 / sd
     if asked.corrected is not None:
         z, margin = np.reshape(np.array(asked.corrected[2:]), (2, *z.shape))
     return np.where(asked.tested, interval_p(z, margin, side), np.nan)

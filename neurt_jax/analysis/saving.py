@@ -33,7 +33,7 @@ from neurt_jax.steps.selection.weighting import Weighting
 from neurt_jax.version import __version__
 
 FORMAT = "neurt_jax.model"
-VERSION = 6
+VERSION = 7
 _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}

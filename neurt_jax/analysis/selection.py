@@ -68,6 +68,7 @@ def _select(
     if (weight := scores.raw_weight) is not None:
         if scores.standardised is not None:
             p = p_values(scores.standardised, config.alternative)
+        p = floors.weighted_above_floor(asked, p, weight)
         return select_by_weights(p, weight, fold, None, config, np), weight
     gate = scores.gate
     if gate is None:

@@ -9,6 +9,7 @@ from neurt_jax.analysis import floors
 from neurt_jax.analysis.checks.corrections import TINY
 from neurt_jax.analysis.inputs.statistics import Statistic, chance_within
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, spread, why_no_model
+from neurt_jax.analysis.shrinkage import Estimates, shrink
 from neurt_jax.errors import InputError
 from neurt_jax.options import option, options
 from neurt_jax.procedures.effects import EffectPosterior, Effects
@@ -103,7 +104,23 @@ def posterior_effects(result: Analysis) -> tuple[Effects, np.ndarray]:
         raise InputError(f"effects need a fitted model, and there is none: {why_no_model(result)}")
     posterior = programs.call(effects_of, (), *_padded(result), np.float64(result.min_effect))
     posterior = _under_controls(result, unpadded(posterior, result.tested.sum()))
-    return floors.unshrunken(result, *_in_float64(result, posterior))
+    return floors.unshrunken(result, *_in_float64(result, _under_t(result, posterior)))
+
+
+def _under_t(result: Analysis, posterior: EffectPosterior) -> EffectPosterior:
+    """With few degrees of freedom, z still tells the sign, but the sizes come from t."""
+    if result.student is None or result.se is None or result.model is None:
+        return posterior
+    (mean, sd), tested = map(float, result.model.null), result.tested
+    (t, df), se = (values[tested.ravel()] for values in result.student), result.se[tested]
+    estimates = Estimates((t - mean) * se, sd * se, df)
+    shrunken = shrink(estimates, result.prior_mean[tested], result.min_effect)
+    # An infinite t leaves nothing to shrink, and is beyond any least effect.
+    return posterior._replace(
+        mean=np.where(np.isinf(t), estimates.value, shrunken.mean),
+        sd=np.where(np.isinf(t), estimates.se, shrunken.sd),
+        chance_small=np.where(np.isinf(t), 0, shrunken.chance_small),
+    )
 
 
 def _under_controls(result: Analysis, posterior: EffectPosterior) -> EffectPosterior:

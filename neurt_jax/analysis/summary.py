@@ -93,7 +93,8 @@ def of_several(parts: Sequence[Analysis], notes: Sequence[str] = ()) -> str:
         outcome = f"{headline_of_tests(part)} ({others}); {method(part)}{held}"
         if part.membership is not None:
             outcome = f"{headline(part)}; and, as a list of its own, {outcome}"
-        lines.append(f"  {_label(part)}: {outcome if part.tested.any() else 'nothing to test'}")
+        untested = "not analysed; see its warning" if part.warnings else "nothing to test"
+        lines.append(f"  {_label(part)}: {outcome if part.tested.any() else untested}")
     known, kinds = [*map(facts, results)], ["this rule assumes", "advice", "covariates", "not used"]
     kinds += ["controls", "null"] * (results[0].controls is not None)
     for kind in kinds:
@@ -105,7 +106,7 @@ def of_several(parts: Sequence[Analysis], notes: Sequence[str] = ()) -> str:
     lines += _readings(results)
     lines += dict.fromkeys(f"note: {text}" for result in results for text in result.remarks)
     lines += (f"note: {text}" for text in notes)
-    lines += (f"warning: {_label(entry)}: {text}" for entry in results for text in entry.warnings)
+    lines += (f"warning: {_label(entry)}: {text}" for entry in parts for text in entry.warnings)
     return "\n".join(lines)
 
 

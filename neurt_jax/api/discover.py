@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+import numpy as np
+
 from neurt_jax.analysis.analyse import analyse
 from neurt_jax.analysis.inputs.cells import require_numbers
 from neurt_jax.analysis.inputs.columns import (
@@ -20,6 +22,7 @@ from neurt_jax.analysis.inputs.pvalues import read_p_values
 from neurt_jax.analysis.inputs.shapes import as_column, as_rows
 from neurt_jax.analysis.inputs.standard_errors import given_errors
 from neurt_jax.analysis.inputs.statistics import from_log_p, from_z
+from neurt_jax.analysis.inputs.student import checked, t_as_z
 from neurt_jax.analysis.records import reshaped
 from neurt_jax.analysis.request import make_request, needs_signs
 from neurt_jax.api.result import Result
@@ -52,6 +55,8 @@ def discover(
     unsigned: bool = False,
     controls: ColumnLike | None = None,
     families: ColumnLike | None = None,
+    t: ColumnLike | None = None,
+    df: ColumnLike | float | None = None,
     model: Model | None = None,
     progress: ProgressCallback | None = None,
 ) -> Result:
@@ -67,7 +72,7 @@ def discover(
     Several covariates take one more axis at the end, a list or a dict.
 
     Args:
-        z: Test statistics. Give either these or ``p``.
+        z: Test statistics. Give one of ``z``, ``p`` and ``t``.
         p: Unsigned two-sided p-values; one-sided ones if ``alternative`` says so.
         x: Covariates: numeric or categorical, with missing values or not. A SciPy sparse matrix
             may have up to 20,000 columns and 200 million cells, zeros included. A dict may hold
@@ -101,6 +106,9 @@ def discover(
             result's ``z`` and ``p`` are calibrated by that null.
         families: A label for each row, such as its gene. The result's ``families`` then has a
             q-value for each, which bounds the FDR of families. Rows keep their own q-values.
+        t: t statistics, with ``df``. For an estimate and its standard error, give their ratio and
+            ``se``. The result's ``z`` has the same p-values.
+        df: Their degrees of freedom: a number, or one for each test.
         model: Score with this fitted model, and its settings, instead of fitting one.
         progress: Called with the share of training done.
 
@@ -115,8 +123,12 @@ def discover(
         >>> result.rejected.tolist(), result.rule
         ([True, False, False, False], 'BH')
     """
-    if (z is None) == (p is None):
-        raise InputError("give exactly one of z and p")
+    statistics = {name: v for name, v in (("z", z), ("p", p), ("t", t)) if v is not None}
+    if len(statistics) != 1:
+        raise InputError("give exactly one of z and p, or else t with df")
+    if (t is None) != (df is None):
+        raise InputError("t and df go together: df is the degrees of freedom of t")
+    (kind,) = statistics
     request = make_request(
         alpha,
         rule,
@@ -131,7 +143,7 @@ def discover(
         unsigned=unsigned,
     )
     side = request.config.alternative
-    values, shape = as_column(*(("z", z) if p is None else ("p", p)))
+    values, shape = as_column(kind, statistics[kind])
     known = {
         "x": x,
         "aux": aux,
@@ -139,13 +151,12 @@ def discover(
         "se": se,
         "controls": controls,
         "families": families,
+        "df": None if np.ndim(df) == 0 else df,  # type: ignore[arg-type]
     }
     as_given = {**known}
     known = {name: as_rows(name, array, shape) for name, array in known.items()}
     if p is None:
-        statistic = from_z(require_numbers(one_column("z", values)), side)
-        if not needs_signs(request):
-            statistic = unfolded(statistic, top_hits=total_tests is not None)
+        statistic = from_z(numbers := require_numbers(one_column(kind, values)), side)
     else:
         point_masses = read_point_masses(read_p_values(column := one_column("p", values)))
         statistic = point_masses.onto(from_log_p(point_masses.p.log, side, name=column.name))
@@ -161,9 +172,15 @@ def discover(
     for name, array in columns_of.items():
         for rows in {len(column) for column in array} - {len(statistic.z)}:
             raise InputError(
-                f"{name} has {rows:,} rows, but {'z' if p is None else 'p'} has "
+                f"{name} has {rows:,} rows, but {kind} has "
                 f"{len(statistic.z):,}; give a row for each test"
             )
+    if t is not None:
+        (degrees,) = columns_of.get("df") or [one_column("df", np.reshape(df, 1))]  # type: ignore[arg-type]
+        student = checked(numbers, np.broadcast_to(require_numbers(degrees), len(numbers)), "df")
+        statistic = from_z(t_as_z(*student), side)._replace(student=student)
+    if p is None and not needs_signs(request):
+        statistic = unfolded(statistic, top_hits=total_tests is not None)
     errors = None
     if se is not None:
         statistic, errors = given_errors(statistic, require_numbers(columns_of["se"][0]), "se")
@@ -172,8 +189,7 @@ def discover(
         columns_of["aux"],
         None if groups is None else columns_of["groups"][0],
         errors,
-        labels=shared_index(z=z, p=p, **as_given),
-        reported_se=errors,
+        labels=shared_index(**statistics, **as_given),
         controls=None if controls is None else marked_true(columns_of["controls"][0], _BOOLEANS),
         families=None if families is None else number_families(*columns_of["families"]),
     )

@@ -2,27 +2,29 @@
 
 import contextlib
 import dataclasses
-import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from neurt_jax.analysis import frames
 from neurt_jax.analysis.analyse import analyse, nothing_tested
 from neurt_jax.analysis.inputs.encoding import learn_covariates
 from neurt_jax.analysis.inputs.known import Columns
-from neurt_jax.analysis.inputs.statistics import Statistic
+from neurt_jax.analysis.inputs.statistics import Statistic, p_values
 from neurt_jax.analysis.inputs.thinning import sample_of
 from neurt_jax.analysis.records import Origin, fields_of
 from neurt_jax.analysis.running import compile_ahead
 from neurt_jax.analysis.sizes import effects, require_sizes
+from neurt_jax.api import sources
 from neurt_jax.api.result import Result, Results
 from neurt_jax.api.settings import Settings
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option
 from neurt_jax.runtime.compiling import ProgressCallback
+from neurt_jax.side_information import covariates
+from neurt_jax.side_information.annotating import annotate
+from neurt_jax.side_information.joined import Joined
 from neurt_jax.tables.io.frames import read_frame
 from neurt_jax.tables.io.reading import read_table
 from neurt_jax.tables.io.table import Table, plain_name
@@ -63,31 +65,52 @@ class Job:
         self.request = self.settings.request()
         self.choices = self.settings.choices(self.request)
         self._origin = Origin()
+        self._files: list[Joined] = []
         self._said: set[str] = set()
 
     def read(self, source: object) -> Table:
-        """Open a file, or take in a frame."""
-        settings, path = self.settings, None
-        if isinstance(source, str | os.PathLike):
-            path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for "~$a.xlsx")
-            self.watcher.stage(f"reading {path}")
-            named = {plain_name(name) for name in (settings.z, settings.p) if name} - {""}
-            table = read_table(
-                path, HEADER_NAMES | named, encoding=settings.encoding, sheet=settings.sheet
-            )
-        elif settings.encoding is not None or settings.sheet is not None:
+        """Open the files or take in the frames, and join any side information to them."""
+        settings, given = self.settings, sources.listed(source)
+        annotations = sources.listed([] if settings.annotate is None else settings.annotate)
+        paths = [path for path in given if isinstance(path, Path)]
+        if not given:
+            raise InputError("no table was given")
+        if not paths and (settings.encoding is not None or settings.sheet is not None):
             raise InputError(f"{option('encoding')} and {option('sheet')} apply only to files")
-        else:
-            table = read_frame(source)
+        inputs = [*paths, *(path for path in annotations if isinstance(path, Path))]
+        sources.require_distinct(inputs)
+        labels = [str(s) if isinstance(s, Path) else f"frame {n}" for n, s in enumerate(given, 1)]
+        tables = []
+        for one, label in zip(given, labels, strict=True):
+            try:
+                tables.append(self._read_one(one))
+            except InputError as error:
+                raise InputError(f"in {label}: " * (len(given) > 1) + str(error)) from error
+        table = sources.stacked(tables, labels)
+        if annotations:
+            chooser = Chooser(table, settings.layout)
+            self._files = annotate(chooser.finder, chooser.layout, annotations, settings.key or ())
+        remarks = (*table.remarks, *(remark for file in self._files for remark in file.remarks))
         self._origin = Origin(
-            path and path.absolute(),
-            settings.call(path),
-            (*table.remarks,),
+            paths[0].absolute() if paths else None,
+            settings.call(given),
+            remarks,
             settings.effects,
             weights=settings.weights,
+            inputs=tuple(path.absolute() for path in inputs),
         )
-        self.watcher.say(*table.remarks)
+        self.watcher.say(*remarks)
         return table
+
+    def _read_one(self, source: object) -> Table:
+        if not isinstance(source, Path):
+            return read_frame(source)
+        settings = self.settings
+        self.watcher.stage(f"reading {source}")
+        named = {plain_name(name) for name in (settings.z, settings.p, settings.t) if name} - {""}
+        return read_table(
+            source, HEADER_NAMES | named, encoding=settings.encoding, sheet=settings.sheet
+        )
 
     def run(self, table: Table) -> Result | Results:
         """Fit the table that was read, or score it if there is a model."""
@@ -105,21 +128,31 @@ class Job:
         names = tuple(column.name for column in columns)
         self.choices = self.choices._replace(by=names, whole=table.frame.height)
         results: dict[Hashable, Result] = {}
+        refusals = []
         for part in parts.split(columns, from_text=self._origin.path is not None):
             labels = None if table.labels is None else table.labels[part.rows]
             subtable = table._replace(frame=table.frame[part.rows], labels=labels)
             try:
                 results[part.key] = self._analyse(subtable, part)
             except InputError as error:
-                raise InputError(
-                    f"where {listing(names)} is {quote(part.label)} (rows count from its first): "
-                    f"{error}"
-                ) from error
+                where = f"where {listing(names)} is {quote(part.label)} (rows count from its first)"
+                refusals.append(f"{where}: {error}")
+                results[part.key] = self._refused(subtable, part, error)
         if not any(result.tested.any() for result in results.values()):
-            raise InputError("there is nothing to test: every statistic is missing")
+            raise InputError([*refusals, "there is nothing to test: every statistic is missing"][0])
         return Results(results)
 
-    def _choose(self, table: Table) -> tuple[Chooser, Statistic, Columns]:
+    def _refused(self, table: Table, part: parts.Part, error: InputError) -> Result:
+        """A part that cannot be analysed keeps its rows, and does not stop the others."""
+        rows = np.ones(table.frame.height, bool)
+        statistic = Statistic(np.nan * rows, "two-sided").without("its part was refused", rows)
+        analysis = nothing_tested(statistic, Columns(labels=table.labels), self.request)
+        analysis.warnings.append(f"not analysed (rows count from its first): {error}")
+        origin = self._origin._replace(by=self.choices.by, label=part.label)
+        return Result(**fields_of(dataclasses.replace(analysis, origin=origin, rows=part.rows)))
+
+    def _choose(self, table: Table, rows: np.ndarray | slice) -> tuple[Chooser, Statistic, Columns]:
+        """For a table that is these ``rows`` of the one that was read."""
         settings, model = self.settings, self.request.model
         chooser = Chooser(table, settings.layout)
         statistic = chooser.statistic(self.choices, settings.test)
@@ -127,43 +160,44 @@ class Job:
         families = chooser.families(
             settings.families, settings.loci, from_text=bool(self._origin.path)
         )
-        x, aux = self._covariates(chooser, tested & ~controls.rows if controls else tested)
+        files, tested = (
+            [file.at(rows) for file in self._files],
+            tested & ~controls.rows if controls else tested,
+        )
+        x, aux, said = self._covariates(chooser, files, statistic, tested)
+        chooser.said += said
+        of_files = (warning for file in files for warning in file.warnings)
+        statistic = statistic._replace(warnings=(*statistic.warnings, *of_files))
         groups = None if model else chooser.groups(settings.groups, families)
         sized = not self._brief or self.choices.effects or bool(settings.se)
         if controls or (model and model.calibration):
             chooser.find_errors_for_null()
             sized = True
-        statistic, se, reported = chooser.with_errors(
-            statistic, named=bool(settings.se), sized=sized
-        )
+        statistic, se = chooser.with_errors(statistic, self.choices, sized=sized)
         columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
         return (
             chooser,
             statistic,
             columns._replace(
                 vouched=chooser.vouched(),
-                reported_se=reported,
                 controls=controls,
                 families=families,
             ),
         )
 
     def _covariates(
-        self, chooser: Chooser, tested: np.ndarray
-    ) -> tuple[list[pl.Series], list[pl.Series]]:
+        self, chooser: Chooser, files: Sequence[Joined], statistic: Statistic, tested: np.ndarray
+    ) -> covariates.Picked:
         settings, model = self.settings, self.request.model
         if model is None or model.encoding is None:
-            return chooser.covariates(settings.covariates, settings.aux or (), tested)
+            p = np.where(tested, 1.0, np.nan)
+            if any(file.sets for file in files):
+                p *= p_values(statistic.z, statistic.alternative, self.request.config.stated_null)
+            return covariates.pick(chooser, files, (settings.covariates, settings.aux or ()), p)
         if settings.covariates or settings.aux:
             flags = f"{option('covariates')} and {option('aux')}"
             raise InputError(f"this model knows its covariates; leave out {flags}")
-        try:
-            names = (dict.fromkeys(rule.owner for rule in part) for part in model.encoding)
-            x, aux = ([chooser.column(name).alias(name) for name in part] for part in names)
-        except InputError as error:
-            raise InputError(f"the model needs a covariate, but {error}") from error
-        chooser.said.append(f"the model's covariates, {listing(c.name for c in x + aux) or 'none'}")
-        return x, aux
+        return covariates.of_model(chooser, files, model.encoding)
 
     def _compile_ahead(self, table: Table) -> None:
         height, request = table.frame.height, self.request
@@ -171,8 +205,8 @@ class Job:
             return
         # A wrong guess costs time only, and bad input is reported by the analysis itself.
         with contextlib.suppress(ValueError):
-            picked = table.frame[sample_of(height, _AHEAD_SAMPLE)]
-            _, statistic, columns = self._choose(table._replace(frame=picked))
+            sample = sample_of(height, _AHEAD_SAMPLE)
+            _, statistic, columns = self._choose(table._replace(frame=table.frame[sample]), sample)
             tested = ~np.isnan(statistic.z)
             guess, _ = learn_covariates(
                 columns.x, columns.aux, tested, columns.decimal, request.config
@@ -184,7 +218,7 @@ class Job:
     def _analyse(self, table: Table, part: parts.Part | None = None) -> Result:
         if part is None:
             self._compile_ahead(table)
-        chooser, statistic, columns = self._choose(table)
+        chooser, statistic, columns = self._choose(table, part.rows if part else slice(None))
         if (using := "using " + "; ".join(chooser.said)) not in self._said:
             self._said.add(using)
             self.watcher.say(using)

@@ -1,5 +1,6 @@
 """What can be asked of a table: the keywords of `discover_table`, which the flags fill in."""
 
+import numbers
 import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -17,9 +18,9 @@ from neurt_jax.tables.schema.loci import read_width
 from neurt_jax.tables.schema.user_choices import UserChoices
 
 Names = str | Sequence[str]
-_COLUMNS = ("z", "p", "effect", "se", "groups", "controls", "families")
+_COLUMNS = ("z", "p", "t", "effect", "se", "groups", "controls", "families")
 _TEXTS = (*_COLUMNS, "layout", "test", "encoding", "sheet", "preset")
-_LISTS = ("covariates", "aux", "by")
+_LISTS = ("covariates", "aux", "by", "key")
 
 
 def _preset(name: str) -> Config:
@@ -28,6 +29,12 @@ def _preset(name: str) -> Config:
         if plain_name(name) in (plain_name(method), plain_name(title)):
             return getattr(Config, method)()
     raise InputError(f"{setting('preset')} must be one of {listing(PRESETS)}; got {quote(name)}")
+
+
+def _as_argument(source: object) -> str:
+    if isinstance(source, list | tuple):
+        return f"[{', '.join(map(_as_argument, source))}]"
+    return repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else "frame"
 
 
 class Settings(NamedTuple):
@@ -62,6 +69,10 @@ class Settings(NamedTuple):
     controls: str | None = None
     families: str | None = None
     loci: int | str | None = None
+    t: str | None = None
+    df: str | float | None = None
+    annotate: object = None
+    key: Names | None = None
 
     def tidied(self) -> "Settings":
         """With lists of names as tuples. Values in the place of a name are refused."""
@@ -80,6 +91,12 @@ class Settings(NamedTuple):
                 changes[keyword] = tuple(map(str, names))
         if changes.get("by") == ():
             raise InputError(f"{setting('by')} names no column")
+        if not isinstance(self.df, str | numbers.Real | None) or isinstance(self.df, bool):
+            raise InputError(f"{setting('df')} takes a column's name, or one number")
+        if changes.get("key") and self.annotate is None:
+            raise InputError(
+                f"{option('key')} says how to join a file; give one with {option('annotate')}"
+            )
         if self.loci is not None:
             if self.families is not None:
                 raise InputError(f"give only one of {option('families')} and {option('loci')}")
@@ -117,7 +134,7 @@ class Settings(NamedTuple):
         """What bears on how the table is read. A config or a model may state the side."""
         side = request.config.alternative
         return UserChoices(
-            *(self.z, self.p, self.effect, self.se),
+            *(self.z, self.p, self.effect, self.se, self.t, self.df),
             alternative=self.alternative if side == "two-sided" else side,
             seed=request.seed,
             total_tests=request.total_tests,
@@ -126,12 +143,14 @@ class Settings(NamedTuple):
             steered=request.rule != "weighted" and not request.total_tests,
         )
 
-    def call(self, path: os.PathLike[str] | None) -> str:
+    def call(self, tables: Sequence[object]) -> str:
         """The Python that repeats the run."""
-        arguments = [repr(os.fspath(path)) if path else "frame"]
+        arguments = [_as_argument(tables if len(tables) > 1 else tables[0])]
         for keyword, value in self._asdict().items():
             if isinstance(value, Config | Model):
                 arguments.append(f"{keyword}={keyword}")
+            elif keyword == "annotate" and value is not None:
+                arguments.append(f"{keyword}={_as_argument(value)}")
             elif repr(value) != repr(self._field_defaults[keyword]):
                 arguments.append(f"{keyword}={value!r}")
         return f"nj.discover_table({', '.join(arguments)})"

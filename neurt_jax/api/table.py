@@ -1,7 +1,7 @@
 """`discover_table`: the entry point for a whole table."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from narwhals.typing import IntoFrame
@@ -15,14 +15,20 @@ from neurt_jax.procedures.model import Model
 from neurt_jax.runtime.compiling import ProgressCallback
 from neurt_jax.steps.selection.corrections import Correction
 
+FrameOrPath = IntoFrame | Mapping[str, ColumnLike] | str | os.PathLike[str]
+
 
 def discover_table(
-    frame_or_path: IntoFrame | Mapping[str, ColumnLike] | str | os.PathLike[str],
+    frame_or_path: FrameOrPath | Sequence[FrameOrPath],
     *,
     z: str | None = None,
     p: str | None = None,
+    t: str | None = None,
+    df: str | float | None = None,
     covariates: Names | None = None,
     aux: Names | None = None,
+    annotate: FrameOrPath | Sequence[FrameOrPath] | None = None,
+    key: Names | None = None,
     alpha: float = 0.1,
     rule: Literal["auto", "posterior", "masked", "weighted"] = "auto",
     alternative: Literal["two-sided", "less", "greater"] | None = None,
@@ -58,11 +64,18 @@ def discover_table(
     Args:
         frame_or_path: A pandas, polars or Arrow frame, a dict of columns, or a file of text,
             Parquet or xlsx. A pandas index is kept, and its named levels serve as columns.
+            A list of them, all with the same columns, is one family of tests.
         z: The column of z statistics.
         p: The column of p-values.
+        t: The column of t statistics.
+        df: Their degrees of freedom, or those of ``effect`` over ``se``: a column or a number.
         covariates: Names or patterns, such as ``["baseMean", "gene_*"]``. They replace the layout's
             default; ``[]`` means none.
         aux: A few features that also get a coefficient each.
+        annotate: Side information to join as covariates, or a list of such: a table or a frame,
+            which may be another study's results; gene sets in a .gmt file; intervals in a .bed.
+        key: The column to join by, if it is not found, or ``"OURS=THEIRS"`` where the names differ.
+            With a list, each file is joined by the first that it has.
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: As in ``discover``.
         alternative: Where signals lie; two-sided unless the table shows otherwise.

@@ -23,10 +23,25 @@ app = typer.Typer(
 
 
 TablePath = Annotated[
-    Path, Argument(metavar="TABLE", help="CSV, TSV or spaced text, packed or not; Parquet; xlsx.")
+    list[Path],
+    Argument(
+        metavar="TABLE...",
+        help="CSV, TSV or spaced text, packed or not; Parquet; xlsx. Several are one family.",
+    ),
 ]
 ZColumn = Annotated[str | None, Option("--z", metavar="COL", help="The column of z statistics.")]
 PColumn = Annotated[str | None, Option("--p", metavar="COL", help="The column of p-values.")]
+TColumn = Annotated[str | None, Option("--t", metavar="COL", help="The column of t statistics.")]
+DegreesOfFreedom = Annotated[
+    str | None, Option("--df", metavar="COL|NUMBER", help="Their degrees of freedom.")
+]
+Annotate = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="Covariates from a table, a .gmt or a .bed. May be repeated."),
+]
+Key = Annotated[
+    list[str] | None, Option(metavar="COL[=COL]", help="What to join by, if it is not found.")
+]
 Covariates = Annotated[
     list[str] | None,
     Option(metavar="A,B", help="Names or patterns, such as 'gene_*'. '' means none."),
@@ -148,6 +163,10 @@ def run(
     controls: Controls = None,
     families: Families = None,
     loci: Loci = None,
+    t: TColumn = None,
+    df: DegreesOfFreedom = None,
+    annotate: Annotate = None,
+    key: Key = None,
 ) -> None:
     """Fit a table of tests, and append posteriors, q-values and decisions.
 
@@ -183,6 +202,10 @@ def predict(
     controls: Controls = None,
     families: Families = None,
     loci: Loci = None,
+    t: TColumn = None,
+    df: DegreesOfFreedom = None,
+    annotate: Annotate = None,
+    key: Key = None,
 ) -> None:
     """Score a new table with a saved model, which knows the names of its covariates."""
     flags = {**locals()}

@@ -6,8 +6,8 @@ from typer.core import TyperCommand
 
 # The common ones come first. Any flag that is not here goes in a last section.
 SECTIONS = {
-    "Common": "output report alpha covariates by",
-    "Columns, if the layout is not known": "z p effect se layout test",
+    "Common": "output report alpha covariates annotate by",
+    "Columns, if the layout is not known": "z p t df effect se layout test key",
     "What is tested": "alternative unsigned null controls families loci groups total_tests",
     "Effects": "effects min_effect",
     "Method": "rule correction weights preset aux seed",

@@ -10,6 +10,7 @@ from neurt_jax.analysis import summary
 from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS, FAMILY_COLUMNS, WEIGHT_COLUMN
 from neurt_jax.api.job import Job
 from neurt_jax.api.settings import Settings
+from neurt_jax.api.sources import listed
 from neurt_jax.cli.console import Console
 from neurt_jax.cli.output import Targets, write, write_to_standard_output
 from neurt_jax.errors import InputError
@@ -28,16 +29,16 @@ def _return_freed_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def run(path: Path, settings: Settings, targets: Targets, *inputs: Path) -> None:
+def run(paths: list[Path], settings: Settings, targets: Targets, *inputs: Path) -> None:
     """Fit a table, or score it if the settings have a model."""
     console = Console()
     job = Job(settings, console, brief=not (targets.report or targets.model))
-    targets.check(path, *inputs)
+    targets.check(*paths, *inputs, *map(Path, map(str, listed(settings.annotate or []))))
     if settings.by is not None and targets.model is not None:
         raise InputError("--by fits several models, and --save-model keeps one; save each apart")
     use_cache()
     with console:
-        table = job.read(path)
+        table = job.read(paths)
         names = COLUMNS + EFFECT_COLUMNS * settings.effects + (WEIGHT_COLUMN,) * settings.weights
         names += FAMILY_COLUMNS * (settings.families is not None or settings.loci is not None)
         writing.check_room(targets.output, table, names)

@@ -66,7 +66,7 @@ _CAPTIONS = {
 def write(path: str | os.PathLike[str], results: Sequence[Analysis]) -> Path:
     """Write the page, and never over the table that it is of."""
     target = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for "~$a.html")
-    check_target(target, filter(None, [results[0].origin.path]))
+    check_target(target, results[0].origin.inputs)
     write_text(target, render(results))
     return target
 

@@ -176,5 +176,5 @@ def test_the_cross_check_picks_the_raw_p_among_columns(read, names):
 
 def test_a_table_larger_than_the_cross_check_looks_at():
     p = np.append(rng.random(70_000), rng.random(500) ** 20)
-    assert Pair(p, bh(p)).whole() == ("bh", 70_500)
+    assert Pair(p, bh(p)).whole() == ("bh", 70_500, True)
     assert Pair(p, bh(p) / 2).whole() is None

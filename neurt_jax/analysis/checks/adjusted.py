@@ -3,20 +3,33 @@
 import numpy as np
 
 from neurt_jax.analysis.checks.limits import MIN_TESTS
+from neurt_jax.errors import InputError, quote
+from neurt_jax.options import options
 
 _ADJUSTED_NAMES = ("padj", "fdr", "adj", "qval", "bonf", "fwer", "holm")
 
 
-def check_unadjusted(name: str, p: np.ndarray, *, raw: bool = False) -> list[str]:
-    """Warn of p-values that were already corrected, unless other columns show them ``raw``."""
+def check_unadjusted(
+    name: str, p: np.ndarray, *, raw: bool = False, guessed: bool = False
+) -> list[str]:
+    """Warn of p-values that were already corrected, unless other columns show them ``raw``.
+
+    A column that was only ``guessed`` to hold the raw ones is refused.
+    """
     plain = "".join(filter(str.isalnum, name.lower())).replace("unadj", "")
     if any(word in plain for word in _ADJUSTED_NAMES) or plain == "q":
-        sign = "the column's name says so"
+        sign, guessed = "the column's name says so", False
     elif not raw and len(p) >= MIN_TESTS and _has_adjusted_ties(p):
         sign = "they have the long runs of ties that adjustment leaves"
     else:
         return []
-    return [f"the p-values look already adjusted for multiple testing ({sign}); give the raw ones"]
+    text = f"the p-values look already adjusted for multiple testing ({sign}); give the raw ones"
+    if guessed:
+        raise InputError(
+            f"{text}, or compare those in {quote(name)} with alpha as they stand. If they are "
+            f"raw, say so with {options(p=name)}"
+        )
+    return [text]
 
 
 def _has_adjusted_ties(p: np.ndarray) -> bool:

@@ -45,6 +45,8 @@ def check_unfiltered(p: np.ndarray, advice: str = "") -> list[str]:
     absent = np.sum(p > largest / 2) * (1 - largest) / max(largest / 2, 1e-300)
     cut = tenth - edge < 0.5 * (median - tenth) and absent > -2 * np.log(CHANCE)
     if n >= _TOP_ROWS and (largest <= 0.05 or (cut and largest <= 0.5)):
+        if largest > 0.45:
+            advice += ". If instead each p is the smaller of two tails, double them and run again"
         raise InputError(
             f"the table looks filtered: its {n:,} tests have no p-value above {largest:.3g}. "
             f"{advice}"

@@ -1,5 +1,6 @@
 """Find how a column of p-values relates to a z, a t, or the sign of an effect."""
 
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -11,12 +12,16 @@ Relation = Literal["two-sided", "greater", "less", "halved", "conservative", "lo
 """A "halved" p is one-sided in whichever way its effect points. A "loose" one follows |t|, by
 some other formula."""
 
+EXACT = ("two-sided", "greater", "less", "halved")
+"""The relations in which p is a tail probability of the statistic."""
+
 _LEAST_SIZE = 0.25  # Nearer to zero, every relation gives much the same p.
 _SLACK = 0.04  # For rounding, and for corrections such as a saddlepoint's.
 _MOST = 0.9
 _FEWEST = 3
 _PILE = 0.1
 _LOOSE_CORRELATION, _LOOSE_ROWS = 0.3, 30
+_BULK_ROWS, _EDGE_ROWS = 50, 10
 
 
 def _within(p: np.ndarray, t: np.ndarray, factor: float = 1) -> np.ndarray:
@@ -70,6 +75,32 @@ def relate(p: np.ndarray, t: np.ndarray) -> Relation | None:
     above = np.mean(clear_p >= 2 * special.ndtr(-size) - _SLACK) > 0.97
     rising = np.sum(p > 0.75) > 2 * np.sum((p > 0.25) & (p <= 0.5)) + 2 * _FEWEST
     return "conservative" if above and (rising or np.mean(p > 0.5) > 0.6) else "loose"
+
+
+def is_nearer_tail(p: np.ndarray, effect: np.ndarray) -> bool:
+    """Whether p ends at 0.5 just where the effect reaches 0, as the smaller of two tails does.
+
+    For z, the ratio of these two medians is 0.09. If two-sided p were cut at 0.5, it is 0.62.
+    """
+    edge, inner = (np.abs(effect[(p > low) & (p <= low + 0.05)]) for low in (0.45, 0.22))
+    if (p > 0.5).any() or min(np.isfinite(edge).sum(), np.isfinite(inner).sum()) < _EDGE_ROWS:
+        return False
+    return bool(np.nanmedian(edge) < 0.35 * np.nanmedian(inner))
+
+
+def uniform_scales(values: np.ndarray, factors: Mapping[str, float | None]) -> list[str]:
+    """The scales on which the weak tests are uniform. A factor turns a value's size into -ln p.
+
+    The sizes under 1 then follow an exponential density of that rate; with no factor, a flat one.
+    """
+    if len(sizes := np.abs(values[np.abs(values) < 1])) < _BULK_ROWS or sizes.std() < 0.2:
+        return []
+    means = {
+        scale: 1 / rate - 1 / np.expm1(rate) if rate else 0.5 for scale, rate in factors.items()
+    }
+    slack = 0.01 + 2.5 * sizes.std() / len(sizes) ** 0.5
+    # Signals add large sizes, so a mean that is a little too high rules no scale out.
+    return [scale for scale, mean in means.items() if -slack < sizes.mean() - mean < slack + 0.03]
 
 
 def falls_both_ways(p: np.ndarray, effect: np.ndarray) -> bool:

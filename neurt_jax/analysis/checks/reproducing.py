@@ -13,7 +13,7 @@ _TOP = 50_000  # The strongest tests of a larger table are enough to check.
 _SLACK = 2e-3  # For single precision, and a test or two that were counted otherwise.
 _ROWS, _VALUES = 0.98, 0.9  # The shares of rows, and of distinct values, that must agree.
 _FEWEST = 3
-_LOOKED_AT, _AGREEMENT = 10, 0.03
+_LOOKED_AT, _MOST_TESTS = 10, 1e15
 _LATTICE_ROWS, _LATTICE_RANKS = 30, 50
 
 
@@ -22,6 +22,8 @@ class Match(NamedTuple):
 
     method: Correction
     tests: int
+    is_certain: bool = True
+    """Whether every row bears it out, and no other count would do as well."""
 
 
 class Pair:
@@ -68,9 +70,9 @@ class Pair:
             if len(np.unique(self.p[rows])) < fewest:
                 continue
             p, q = self._p.at(rows), self._q.at(rows)
-            tests = _shared(Range(q.low * factor[rows] / p.high, q.high * factor[rows] / p.low))
-            if tests and self._fits(method, tests):
-                return Match(method, tests)
+            counts = Range(q.low * factor[rows] / p.high, q.high * factor[rows] / p.low)
+            if (tests := _shared(counts)) and self._fits(method, tests):
+                return Match(method, tests, counts.high.min() - counts.low.max() < 1)
         return None
 
     def scattered(self) -> Match | None:
@@ -78,12 +80,14 @@ class Pair:
         ratio = self.p[self._ends] / self.q[self._ends]  # Each is a rank over the count.
         rank = np.flatnonzero(self._ends) + 1
         counts = (rank / ratio)[:_LOOKED_AT]
-        if len(counts) < _FEWEST:
+        if len(counts) < _FEWEST or np.median(counts) > _MOST_TESTS:
             return None
-        # Behind many zeros the ranks are all much alike, and must agree more closely.
-        agreement = np.clip(0.5 / rank[:_LOOKED_AT], _SLACK, _AGREEMENT)
+        # Counts that agree less well than their digits allow come of ranks that have gaps.
+        p, q = self._p.at(self._ends), self._q.at(self._ends)
+        rounding = (p.high / p.low * q.high / q.low - 1)[:_LOOKED_AT]
+        agreement = _SLACK + np.minimum(rounding, 0.5 / rank[:_LOOKED_AT])
         if np.mean(np.abs(counts / np.median(counts) - 1) < agreement) > 0.7:
-            return Match("bh", round(np.median(counts)))
+            return Match("bh", round(np.median(counts)), False)
         if len(ratio := ratio[:_LATTICE_ROWS]) < _LOOKED_AT:
             return None
         for first in range(1, rank[0] + _LATTICE_RANKS):
@@ -91,7 +95,7 @@ class Pair:
             whole = np.abs(ranks - ranks.round()) < 0.05
             if whole.mean() > 0.7 and (np.diff(ranks[whole]) > 0.9).all():
                 tests = round(np.median(ranks.round()[whole] / ratio[whole]))
-                return Match("bh", tests) if first >= rank[0] else None
+                return Match("bh", tests, False) if first >= rank[0] else None
         return None
 
 
@@ -99,4 +103,4 @@ def _shared(counts: Range) -> int | None:
     """The count that every range allows, or failing that the middle one."""
     low, high = counts.low.max(), counts.high.min()
     tests = (low + high) / 2 if low <= high else np.median((counts.low + counts.high) / 2)
-    return round(tests) if tests < 1e15 else None
+    return round(tests) if tests < _MOST_TESTS else None

@@ -9,9 +9,9 @@ from neurt_jax.analysis.checks.limits import SIGMAS
 from neurt_jax.analysis.checks.ranks import rank_correlations
 from neurt_jax.analysis.inputs.rounding import Range
 
-Bearing = Literal["tests", "apart", "joint"]
+Bearing = Literal["tests", "apart", "joint", "shifted"]
 """p "tests" an effect; or is "apart" from its size, as from a shrunken estimate's; or is a "joint"
-test of it and others."""
+test of it and others; or tests it against a value that is "shifted" from 0."""
 
 _ASTRAY, _FEWEST = 0.05, 3
 _ROUGH, _EXACT = (0.15, 0.1), (0.03, 0.01)  # Allowed on the z scale: a gap, and a share of z.
@@ -39,10 +39,15 @@ def _many(rows: np.ndarray) -> bool:
 def bearing(p: Range, t: Range) -> Bearing:
     """How a two-sided p bears on the size of an effect over its standard error."""
     stronger, weaker, far_weaker = _astray(p, t, _ROUGH)
-    if not _many(stronger | far_weaker):
+    # Against 0, a p over 0.9 has a t under 0.13.
+    is_shifted = len(weakest := t.low[p.low > 0.9]) >= 10 and np.mean(weakest > 0.25) > 0.25
+    if not (is_shifted or _many(stronger | far_weaker)):
         return "tests"
+    is_far = is_shifted and np.mean(weakest > 0.6) > 0.25  # One of two coefficients is under 0.46.
     follows = rank_correlations(t.high[:, None], -p.high)[0] > _FOLLOWS
-    return "joint" if _many(stronger) and _many(weaker) and not follows else "apart"
+    if _many(stronger) and _many(weaker) and not (follows or is_far):
+        return "joint"
+    return "shifted" if is_shifted else "apart"
 
 
 def is_square(p: Range, statistic: Range) -> bool:

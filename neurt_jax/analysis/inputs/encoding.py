@@ -16,6 +16,7 @@ from neurt_jax.analysis.inputs.arrays import (
     require_shape,
 )
 from neurt_jax.analysis.inputs.cells import is_opaque, parse_numbers, require_numbers, tidy
+from neurt_jax.analysis.inputs.dates import date_format, parse_dates
 from neurt_jax.errors import InputError, bad_rows, listing, quote
 from neurt_jax.options import setting
 from neurt_jax.procedures.config import DEFAULT, Config
@@ -57,6 +58,8 @@ class Column(NamedTuple):
     shape: tuple[int, ...] = ()
     integer_type: str | None = None
     """With ``shape``, what each of those arrays is."""
+    date_format: str | None = None
+    """If it holds dates, how they are written. Its values are then days since 1970."""
 
     @property
     def owner(self) -> str:
@@ -126,9 +129,12 @@ def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) ->
     if is_opaque(column):
         raise InputError(f"column {quote(column.name)} has type {column.dtype}: not a covariate")
     values, is_text = parse_numbers(column, decimal)
+    may_be_dates = column.dtype.is_temporal() or (is_text & tested).any()
+    if form := date_format(column.filter(tested)) if may_be_dates else None:
+        values, is_text = parse_dates(column, form)
     values, is_text = values[tested], is_text & tested
     numbers = values[~np.isnan(values)]
-    if is_text.any():
+    if is_text.any() and not form:
         codes = np.array_equal(numbers, numbers.round()) and len(np.unique(numbers)) <= _FEW_NUMBERS
         if not codes and len(numbers) >= _NUMERIC_SHARE * (len(numbers) + is_text.sum()):
             raise bad_rows(column.name, "mostly holds numbers, but has text", is_text, column)
@@ -136,7 +142,9 @@ def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) ->
     finite = numbers[np.isfinite(numbers)]
     quartiles = np.quantile(finite, [0, 0.25, 0.5, 0.75, 1]).tolist() if finite.size else [0] * 5
     low, lower, centre, upper, high = quartiles
-    rule = Column(column.name, None, centre, low, high, len(numbers) < len(values))
+    rule = Column(
+        column.name, None, centre, low, high, len(numbers) < len(values), date_format=form
+    )
     if high == low:
         return rule
     # The range will not do: one outlier would then squeeze the other values into a tie.
@@ -290,9 +298,11 @@ def _encode(
     warnings, start = [], 0
     for rule, column in zip(rules, columns, strict=True):
         if rule.levels is None:
-            values, is_text = parse_numbers(column, decimal)
+            form = rule.date_format
+            values, is_text = parse_dates(column, form) if form else parse_numbers(column, decimal)
             if (is_text := is_text & tested).any():
-                raise bad_rows(column.name, "should hold numbers, but has text", is_text, column)
+                wanted = f"dates, written as {form}" if form else "numbers"
+                raise bad_rows(column.name, f"should hold {wanted}, but has text", is_text, column)
             missing = np.isnan(values := values[tested])
             values = np.nan_to_num(values, nan=rule.centre, neginf=rule.low, posinf=rule.high)
             matrix[:, start], tied = _in_float32(values, rule)

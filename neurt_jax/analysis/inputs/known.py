@@ -20,13 +20,10 @@ class Columns(NamedTuple):
     aux: Sequence[pl.Series] = ()
     groups: pl.Series | None = None
     se: np.ndarray | None = None
-    """The effect per unit of z."""
     decimal: str | None = None
     """The decimal mark of the file that they came from."""
     labels: "pandas.Index | None" = None
     vouched: Sequence[str] = ()
     """The covariates that a table's layout knows to be valid."""
-    reported_se: np.ndarray | None = None
-    """The standard errors as they were given. Unlike ``se``, they owe nothing to z."""
     controls: Marked | None = None
     families: Membership | None = None

@@ -1,6 +1,7 @@
 """What a point mass of p-values means. Arrays and tables share this."""
 
 import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,14 @@ from scipy import special
 
 from neurt_jax.analysis.inputs.decisions import Decision
 from neurt_jax.analysis.inputs.pvalues import PValues
+from neurt_jax.analysis.inputs.rounding import unrounded
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic
 
 _FINEST_GRID, _COARSE_GRID = 1e-7, 0.02
 _GRID_TESTS, _COARSE_GRID_TESTS = 20, 100
 _GRID_VALUES = 200
+# So many of the least p are looked at, and B may be up to so many times 1 / the least of all.
+_FRACTIONS, _DENOMINATORS = 10, 6
 _FEWEST, _FEWEST_TESTS = 5, 20
 _HALF, _HALF_SHARE = (0.499, 0.5 + 1e-9), 0.1
 _FLOORS = 1e-7, 0.1  # A lower floor is so far out in the tail that it hides nothing.
@@ -102,6 +106,7 @@ def unfolded(statistic: Statistic, *, top_hits: bool = False) -> Statistic:
 
 
 def _off_zero(read: PValues, resampled: bool) -> PValues:
+    """0 means "under the column's resolution". Only where that is very fine is it an underflow."""
     p, zeros = np.exp(read.log), np.isneginf(read.log)
     if not zeros.any():
         return read
@@ -113,13 +118,23 @@ def _off_zero(read: PValues, resampled: bool) -> PValues:
             f"the p-values lie on a grid of {step:.3g}, as permutations or rounding give, so 0 "
             f"means only under {step:.3g}; every p was raised by one step"
         )
-    elif resampled and _FLOORS[0] <= least < 1:
+    elif _FLOORS[0] <= least < 1 and (resampled or _are_fractions(p[p > 0])):
         step, log_p = least, np.where(zeros, math.log(least), read.log)
-        remark = f"the p-values come from permutations, so 0 was read as the next, {step:.3g}"
+        remark = f"the p-values are no finer than {step:.3g}, so 0 was read as that"
     else:
         return read
     note = f"p = 0 was read as under {step:.3g}", zeros
     return PValues(log_p, (*read.remarks, remark), (*read.notes, note))
+
+
+def _are_fractions(p: np.ndarray) -> bool:
+    """Whether the least p are b / B to their printed digits, for a B that may differ among them."""
+    if len(p) < _GRID_TESTS:
+        return False
+    values = np.unique(p)[:_GRID_VALUES]
+    most, (low, high) = math.ceil(_DENOMINATORS / values[0]), unrounded(values)
+    nearest = [float(Fraction(value).limit_denominator(most)) for value in values[:_FRACTIONS]]
+    return bool(((low[:_FRACTIONS] <= nearest) & (nearest <= high[:_FRACTIONS])).all())
 
 
 def _grid_step(p: np.ndarray) -> float | None:

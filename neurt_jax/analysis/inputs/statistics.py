@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.analysis.inputs.decisions import Decision, Family
+from neurt_jax.analysis.inputs.student import Student
 from neurt_jax.blocks import by_blocks
 from neurt_jax.steps.densities.null import MAX_Z, Alternative, p_value
 
@@ -49,6 +50,10 @@ class Statistic(NamedTuple):
     """Whether the table's layout or its columns say that the null is skewed."""
     omics: bool = False
     """Whether the table's layout says that the tests are features measured on the same samples."""
+    guessed: bool = False
+    """Whether the column of p-values was found by its name, and not given."""
+    student: Student | None = None
+    """The t that z stands for, if it is known."""
 
     def without(self, reason: str, rows: np.ndarray) -> "Statistic":
         """Leave ``rows`` untested."""
@@ -61,7 +66,8 @@ class Statistic(NamedTuple):
         notes = np.full(len(self.z), "", object)
         for text, rows in self.noted:
             notes[rows] = text
-        notes[np.isnan(self.z)] = f"not tested: {'z' if self.p_name is None else 'p'} is missing"
+        missing = "p" if self.p_name is not None else "t or df" if self.student else "z"
+        notes[np.isnan(self.z)] = f"not tested: {missing} is missing"
         for reason, rows in self.excluded:
             notes[rows] = f"not tested: {reason}"
         return notes

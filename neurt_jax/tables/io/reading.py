@@ -40,7 +40,7 @@ def read_table(
     path: Path, wanted: Collection[str], *, encoding: str | None = None, sheet: str | None = None
 ) -> Table:
     """Read text, Parquet or xlsx. ``wanted`` holds plain names that mark the header row."""
-    data = _read_bytes(path)
+    data = read_bytes(path)
     for magic, problem in _UNSUPPORTED.items():
         if data.startswith(magic):
             raise InputError(f"{path} is {problem}")
@@ -56,7 +56,8 @@ def read_table(
     return read_delimited(data, wanted, remarks)
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
+    """A file, unpacked."""
     try:
         if path.stat().st_size > table.MAX_BYTES:
             raise table.too_large(path)

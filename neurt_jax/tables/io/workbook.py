@@ -63,8 +63,17 @@ def _choose_sheet(sheets: dict[str, Sheet], wanted: Collection[str], name: str |
 
     def merit(sheet: Sheet) -> tuple[bool, bool, int]:
         rows = _cells(sheet, table.HEAD_ROWS)
-        known = any(table.plain_name(cell) in wanted for row in rows for cell in row)
-        return known, sheet.sheet_state == "visible", min(sum(map(table.filled, rows)), 50)
+        # A legend has such names too, but no numbers under them.
+        columns = (
+            itertools.dropwhile(lambda cell: table.plain_name(cell) not in wanted, column)
+            for column in zip(*rows, strict=True)
+        )
+        known = any(any(map(table.is_number, cells)) for cells in columns)
+        return (
+            known,
+            sheet.sheet_state == "visible",
+            min(sum(map(table.is_number, itertools.chain(*rows))), 50),
+        )
 
     return max(sheets.values(), key=merit)
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import special
 
 from neurt_jax.analysis.checks.ranks import rank_correlations
 from neurt_jax.analysis.checks.reproducing import Match, Pair
+from neurt_jax.analysis.inputs.cells import tidy
 from neurt_jax.errors import listing, quote
 from neurt_jax.tables.schema import names
 from neurt_jax.tables.schema.view import MAX_PARTS, View
@@ -16,6 +18,7 @@ from neurt_jax.tables.schema.view import MAX_PARTS, View
 _COLUMNS, _LABELS, _PAIRED_LABELS = 4, 8, 3
 _PARTS, _PART_SIZE, _MOST = 50, 10, 0.8
 _FEWEST, _FEWEST_TESTS = 3, 10
+_STRONG = 1e-3
 
 
 class CrossCheck(NamedTuple):
@@ -51,8 +54,12 @@ def check_against_adjusted(
         if cross_check := next(
             filter(None, _accounts(view, name, p, q, stack, name == companion)), None
         ):
-            return cross_check
-    return CrossCheck(companion) if companion else None
+            break
+    else:
+        cross_check = CrossCheck(companion) if companion else None
+    if cross_check is None or cross_check.placeholders:
+        return cross_check
+    return cross_check._replace(placeholders=_unadjusted(view, cross_check.column, p))
 
 
 def only_raw(view: View, candidates: list[str]) -> str | None:
@@ -109,7 +116,7 @@ def _accounts(
             yield CrossCheck(name, Match("bonferroni", int(1 / pair.p[0])), pair.size, bound=True)
         return
     if match := pair.whole():
-        yield CrossCheck(name, match, pair.size, True, placeholders=_unadjusted(name, p, q))
+        yield CrossCheck(name, match, pair.size, True)
     for mark, rows in _placeholders(view, p, q):
         if rows.any() and (match := Pair(p[~rows], q[~rows]).whole()):
             yield CrossCheck(name, match, match.tests, True, placeholders=(mark, rows))
@@ -123,12 +130,19 @@ def _accounts(
         yield CrossCheck(name, match, pair.size)
 
 
-def _unadjusted(name: str, p: np.ndarray, q: np.ndarray) -> tuple[str, np.ndarray] | None:
-    """Rows with no adjusted p are tests, as under DESeq2's filter, unless all have one filler."""
-    rows = np.isnan(q) & ~np.isnan(p)
-    for filler in (0, 1):
-        if rows.sum() >= _FEWEST and (p[rows] == filler).all():
-            return f"p is {filler} and {quote(name)} is missing", rows
+def _unadjusted(view: View, name: str, p: np.ndarray) -> tuple[str, np.ndarray] | None:
+    """Rows with no adjusted p, unless they look like any weak tests, as behind DESeq2's filter."""
+    q = view.finder.glance(name)
+    rows, others = np.isnan(q) & ~np.isnan(p), ~np.isnan(q + p)
+    if not (rows.any() and others.any()):
+        return None
+    remarks = (tidy(column).is_not_null().to_numpy() for column in view.searched)
+    is_marked = rows[view.sample].any() and any((rows[view.sample] == r).all() for r in remarks)
+    chance = np.mean(p[others] < _STRONG) + _STRONG
+    are_strong = special.bdtrc(np.sum(p[rows] < _STRONG) - 1, rows.sum(), min(chance, 1)) < 0.01
+    are_ones = rows.sum() >= _FEWEST and (p[rows] == 1).all()
+    if are_strong or are_ones or (is_marked and rows.sum() < others.sum()):
+        return f"{quote(name)} is missing", rows
     return None
 
 

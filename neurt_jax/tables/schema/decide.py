@@ -30,7 +30,6 @@ class Reading(NamedTuple):
 
     statistic: Statistic
     using: str
-    effect: str | None
     se: str | None
 
 
@@ -50,9 +49,8 @@ class _Judge:
         self.side: Alternative = choices.alternative or "two-sided"
         self.tests = int(self.view.kept.sum())
         self.record = [Decision("statistic", self.source.label, self.source.why)]
-        self.warnings: list[str] = []
+        self.warnings = [*filter(None, [self.source.warning])]
         self.using = self.why_no_effects = ""
-        self.effect: str | None = None
 
     def reading(self, left_out: Sequence[LeftOut]) -> Reading:
         cross_check, relation = self.family.cross_check, self.signs.relation
@@ -69,12 +67,13 @@ class _Judge:
             linked=self.layout.is_genetic,
             skewed=bool(wording.why_skewed(self.layout, is_seen=self._skew_is_seen())),
             omics=self.layout.name in OMICS,
+            guessed=self.choices.p is None,
+            student=self.source.student,
             family=family,
             reading=tuple(self.record),
             warnings=tuple(self.warnings),
         )
-        se = None if statistic.why_no_effects else self.signs.se
-        return Reading(statistic, self.using, self.effect, se)
+        return Reading(statistic, self.using, None if statistic.why_no_effects else self.signs.se)
 
     def _tests(self) -> Statistic:
         if self.source.z is None:
@@ -98,7 +97,7 @@ class _Judge:
     def _placeholders(self) -> list[LeftOut]:
         cross_check, placeholders = self.family.cross_check, []
         if cross_check and cross_check.placeholders:
-            why = f"{quote(cross_check.column)} was computed without them, so they are placeholders"
+            why = f"they were left out of {quote(cross_check.column)}, so they are no tests"
             placeholders.append(LeftOut(*cross_check.placeholders, why))
         if self.contradictions.any():
             placeholders.append(wording.contradiction(self.contradictions, self.signs.effect))
@@ -109,10 +108,10 @@ class _Judge:
         layout_side = (
             self.layout.side if names.present(self.layout.stat, [source.name]) else "two-sided"
         )
-        self.side, self.effect = choices.alternative or layout_side, self.signs.effect
+        self.side, effect = choices.alternative or layout_side, self.signs.effect
         self.using = f"{'one-sided ' if self.side in ONE_SIDED else ''}{source.label}"
-        self.using += f"; the sign of {quote(self.effect)}" if self.effect else ""
-        side = self.side if self._may_steer(self.effect or source.name) else "unsigned"
+        self.using += f"; the sign of {quote(effect)}" if effect else ""
+        side = self.side if self._may_steer(effect or source.name) else "unsigned"
         statistic = from_z(
             np.where(self.view.kept, z, np.nan), side, self.signs.values, choices.seed
         )
@@ -144,9 +143,8 @@ class _Judge:
         if signs is None or not self._may_steer(self.signs.effect or name):
             self.using = f"unsigned {label}"
             return from_log_p(log_p, "unsigned", name=name)
-        self.effect = self.signs.effect
         self.using = f"z from {label}"
-        self.using += f" and the sign of {quote(self.effect)}" if self.effect else ""
+        self.using += f" and the sign of {quote(self.signs.effect)}" if self.signs.effect else ""
         if self.side in ONE_SIDED and self._skew_is_seen():
             # The tested side may hold all of the null's small p, so they cannot be halved.
             self.record.append(Decision("side", "p is not halved", "the null is skewed"))
@@ -192,7 +190,7 @@ class _Judge:
     def _may_steer(self, name: str) -> bool:
         """Whether signs go to the fit. Whether p tells an effect's size is settled on the way."""
         choices, is_seen, of_signs = self.choices, self._skew_is_seen(), self.signs
-        joint = of_signs.bearing == "joint" or (
+        joint = of_signs.bearing in ("joint", "shifted") or (
             self.layout.sign == "joint" and self.source.z is None
         )
         if joint or of_signs.bearing == "apart":
@@ -207,7 +205,7 @@ class _Judge:
         if self.side == "unsigned":
             why = "that was asked for"
         elif joint and not choices.signed:
-            why = f"p is not a test of {quote(name)} alone"
+            why = self.why_no_effects
         elif skewed and not (needed or (choices.effect and not is_seen)):
             why = skewed
         else:

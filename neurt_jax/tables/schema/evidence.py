@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from neurt_jax.analysis.checks.filtered import has_hole, lacks_large_p
-from neurt_jax.analysis.checks.relation import Relation, falls_both_ways, has_hump
+from neurt_jax.analysis.checks.relation import Relation, falls_both_ways, has_hump, relate
 from neurt_jax.analysis.checks.signs import Bearing, is_skewed
 from neurt_jax.analysis.inputs.point_masses import PointMasses, at_boundary, read_point_masses
-from neurt_jax.analysis.inputs.statistics import from_log_p
+from neurt_jax.analysis.inputs.statistics import from_log_p, p_values
 from neurt_jax.analysis.inputs.thinning import thinned
 from neurt_jax.tables.schema import adjusted, names, selection, signs, stacks
 from neurt_jax.tables.schema.adjusted import CrossCheck
@@ -40,6 +40,8 @@ class OfSigns(NamedTuple):
     bearing: Bearing | None = None
     borne_by: str = ""
     skewed: bool = False
+    estimate: str | None = None
+    """The effect, if it has units of its own."""
 
 
 class OfFamily(NamedTuple):
@@ -69,7 +71,7 @@ class Evidence(NamedTuple):
 
 def gather(view: View, source: Source, choices: UserChoices) -> Evidence:
     """Placeholders are found first, so that they mislead nothing else."""
-    log_p, layout = source.p.log, view.layout
+    log_p = source.p.log
     view = view.without(np.isnan(log_p if source.z is None else source.z))
     effect, se = signs.columns(
         view, source.name, choices._replace(effect=choices.effect or source.effect)
@@ -83,10 +85,10 @@ def gather(view: View, source: Source, choices: UserChoices) -> Evidence:
     if cross_check and cross_check.placeholders:
         view = view.without(cross_check.placeholders[1])
     claimed = log_p if source.z is None else np.zeros(len(log_p))
-    contradictions = signs.contradictions(view, claimed, effect)
+    contradictions = signs.contradictions(view, source.name, claimed, effect, se)
     view = view.without(contradictions)
     log_p = np.where(view.kept, log_p, np.nan)
-    point_masses = read_point_masses(source.p._replace(log=log_p), resampled=layout.resampled)
+    point_masses = read_point_masses(source.p._replace(log=log_p), resampled=view.layout.resampled)
     p = np.exp(point_masses.p.log[view.kept])
     sized = effect if effect and names.role(effect) == "effect" else None
     family = OfFamily(
@@ -98,7 +100,9 @@ def gather(view: View, source: Source, choices: UserChoices) -> Evidence:
         overlaps=selection.missing_terms(view, log_p),
         best_of=selection.best_of_each(view, log_p),
     )
+    has_units = sized or names.present(names.RATIO_NAMES, [effect or ""]) or (choices.effect and se)
     of_signs = _of_signs(view, source, log_p, effect, se, choices)
+    of_signs = of_signs._replace(estimate=effect if has_units else None)
     return Evidence(view, source, contradictions, point_masses, of_signs, family)
 
 
@@ -111,13 +115,22 @@ def _of_signs(
     choices: UserChoices,
 ) -> OfSigns:
     if source.z is not None:
+        se = se or view.finder.first(view.layout.se)
+        if effect and se and not choices.se:  # It must be the error of this statistic's effect.
+            t = view.signs(effect, view.sample) / np.where(
+                view.glance(se) > 0, view.glance(se), np.nan
+            )
+            se = (
+                se
+                if relate(p_values(source.z[view.sample], "two-sided"), t) == "two-sided"
+                else None
+            )
         effect = effect if choices.effect else None
-        se = se if choices.se else view.finder.first(view.layout.se)
         return OfSigns(effect, se, view.signs(effect) if effect else None)
     if source.signs is not None:
         return OfSigns(None, None, source.signs, "two-sided")
-    relation, statistic_column = signs.relation(view, source.name, log_p, effect, se)
     p = np.exp(log_p[view.sample])
+    relation, statistic_column = signs.relation(view, source.name, p, effect, se)
     if relation == "halved" and at_boundary(p) is not None:
         relation = "loose"
     both_ways = bool(effect) and falls_both_ways(p, view.signs(effect or "", view.sample))
@@ -140,7 +153,7 @@ def _of_signs(
         return of_signs
     two_sided = log_p + np.log(2) * (relation == "halved")
     # A statistic that gives the sign is over its standard error already.
-    se = None if names.present(names.Z_NAMES + names.T_NAMES, [of_signs.effect or ""]) else se
+    se = None if names.present(names.STATISTIC_NAMES, [of_signs.effect or ""]) else se
     bearing, borne_by = signs.bearing(view, source.name, two_sided, of_signs.effect or "", se)
     rows = thinned(np.flatnonzero(view.kept), _SKEW_ROWS)
     z = from_log_p(np.minimum(two_sided[rows], 0), "two-sided", values[rows]).z

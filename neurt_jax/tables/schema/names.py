@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from neurt_jax.tables.io.table import plain_name
 
 Z_NAMES = ("z", "z_score", "z_stat", "z_value")
-T_NAMES = ("t", "t_stat", "t_statistic", "t_value", "t_score", "stat", "statistic")
+T_NAMES = ("t", "t_stat", "t_statistic", "t_value", "t_ratio", "t_score", "stat", "statistic")
+STATISTIC_NAMES = Z_NAMES + T_NAMES
 P_NAMES = ("p", "p_value", "p_values", "p_val", "p_vals", "LOG10P", "mlog10p", "neg_log_10_p_value")
 SQUARE_NAMES = ("stat", "statistic", "test_stat", "LR", "LRT", "F", "chisq", "chi2", "F_stat")
 RATIO_NAMES = ("OR", "odds_ratio", "hazard_ratio", "HR", "fold_change", "FC")
@@ -21,9 +22,11 @@ _ROLES = {
     "adjusted": r"p ?adj\w*|adj(usted)? ?p?(val|value)?s?|fdr|q ?(val|value)?s?|bonf\w*|holm|bh"
     r"|corrected|fwer|sidak",
     "posterior": r"s ?(val|value)s?|lfsr|lfdr|pep|posterior",
-    "effect": r"beta|b|effect( size)?|estimate|coef(ficient)?|slope|difference|diff"
-    r"|(avg )?log ?2? ?(fc|fold ?changes?)|lfc",
+    "effect": r"beta|^b|effect( size)?|estimate|coef(ficient)?|slope|difference|diff"
+    r"|(avg )?log ?(2|10)? ?(fc|fold ?changes?)|lfc",
     "se": r"se|(std|standard) ?err(or)?|lfc ?se",
+    "df": r"d ?f|dof|degrees of freedom|^parameter$",
+    "statistic": r"[tz] ?(stat|statistic|value|score|ratio)?|stat(istic)?",
     "part": r"cluster|contrast|comparison|group|cell ?type|condition|tissue|trait",
     "arm": r"arms?|variants?|variations?|buckets?|versions?",
     "experiment": r"experiments?|exp|(a ?b )?tests?|trials?|campaigns?",
@@ -49,9 +52,14 @@ def words(name: str) -> str:
 
 
 def role(name: str) -> str | None:
-    """One of "posterior", "adjusted", "p", "se", "effect" and "part", or None."""
-    text, roles = words(name), ("posterior", "adjusted", "p", "se", "effect", "part")
-    return next((role for role in roles if _WORDS[role].search(text)), None)
+    """The first of these that a name claims, or None."""
+    roles = "posterior", "adjusted", "p", "se", "effect", "df", "statistic", "part"
+    return next((role for role in roles if _WORDS[role].search(words(name))), None)
+
+
+def is_t(name: str) -> bool:
+    """Whether a name says t, and not just "statistic"."""
+    return bool(re.match(r"t ?(stat|statistic|value|score|ratio)?\b", words(name)))
 
 
 def names_arms(name: str, id_name: str) -> bool:
@@ -68,14 +76,13 @@ def with_role(wanted: str, columns: Sequence[str]) -> list[str]:
     return [c for c in columns if role(c) == wanted and not _OTHER_P.search(words(c))]
 
 
-def log_base(name: str) -> str | None:
-    """For a p on a log scale: "10", "e", or "" if the name does not say; else None."""
-    text = words(name)
-    if not _LOGGED.search(text):
-        return None
+def scale(name: str) -> str:
+    """That which a p's name claims: "p", "-log10 p", "-ln p", or "" for a log of any base."""
+    if not _LOGGED.search(text := words(name)):
+        return "p"
     if re.search(r"\b\w{0,5}ln ?p?\b", text):
-        return "e"
-    return "10" if re.search(r"log ?10|^lp$", text) else ""
+        return "-ln p"
+    return "-log10 p" if re.search(r"log ?10|^lp$", text) else ""
 
 
 def _context(name: str, *roles: str) -> list[str]:
@@ -85,8 +92,8 @@ def _context(name: str, *roles: str) -> list[str]:
     return sorted(text.split())
 
 
-def sibling(p_name: str, wanted: str, columns: Sequence[str]) -> str | None:
-    """The column of this role that belongs with a p: BETA.Y1 for LOG10P.Y1."""
-    context, roles = _context(p_name, "p", "log"), (wanted, "p")
-    siblings = [c for c in with_role(wanted, columns) if _context(c, *roles) == context]
-    return siblings[0] if len(siblings) == 1 else None
+def sibling(name: str, wanted: str, columns: Sequence[str]) -> str | None:
+    """The first column of this role that belongs with another: BETA.Y1 for LOG10P.Y1."""
+    context = _context(name, role(name) or "p", "log")
+    roles = (wanted, "log" if wanted == "p" else "p")
+    return next((c for c in with_role(wanted, columns) if _context(c, *roles) == context), None)

@@ -16,7 +16,7 @@ from neurt_jax.tables.schema.names import ID_NAMES
 
 # Tests of the variant itself, best first. Other rows are covariates or further models.
 _MAIN_TESTS = ("ADD", "TREND", "DOM", "REC", "HOM", "HET", "GENO_2DF")
-_CHROMOSOME, _POSITION = ("chr", "chrom", "chromosome"), ("pos", "position", "bp")
+_CHROMOSOME, _POSITION = ("chr", "chrom", "chromosome", "seqnames"), ("pos", "position", "bp")
 _RUNS = 25  # A single chromosome is cut into this many runs of neighbours.
 _SAMPLE = 5000
 _FEW_IDS = 10

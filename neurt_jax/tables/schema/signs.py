@@ -1,10 +1,11 @@
 """Evidence from a table's effects and statistics: the sides of p, and what a sign is good for."""
 
 import numpy as np
+from scipy import special
 
 from neurt_jax.analysis.checks import signs as checks
 from neurt_jax.analysis.checks.ranks import rank_correlations
-from neurt_jax.analysis.checks.relation import Relation, relate, side_by_sign
+from neurt_jax.analysis.checks.relation import EXACT, Relation, is_nearer_tail, relate, side_by_sign
 from neurt_jax.analysis.inputs.rounding import Range, unrounded
 from neurt_jax.tables.schema import names
 from neurt_jax.tables.schema.user_choices import UserChoices
@@ -13,40 +14,49 @@ from neurt_jax.tables.schema.view import View
 _VAGUE = {"loose": 1, "unrelated": 2, None: 3}
 _FEWEST = 10
 _SELDOM = 0.01
+_CERTAIN = np.log(1e-10)
 
 
 def columns(view: View, p_name: str, choices: UserChoices) -> tuple[str | None, str | None]:
     """The effect and the standard error that were named, or else that go with a p."""
     effect, se = (name and view.finder.column(name).name for name in (choices.effect, choices.se))
-    return (
-        effect or view.beside(p_name, "effect", view.layout.effect),
-        se or view.beside(p_name, "se", view.layout.se),
-    )
+    effect = effect or view.beside(p_name, "effect", view.layout.effect)
+    return effect, se or view.beside(p_name or effect or "", "se", view.layout.se)
 
 
-def _statistics(view: View, p_name: str, known: tuple[str, ...]) -> list[str]:
-    # With several p, a lone statistic may belong to any of them.
-    alone = names.present(view.layout.p, [p_name]) or len(view.p_candidates()) == 1
-    return names.present(known, view.finder.names)[:1] if alone else []
+def statistics(view: View, p_name: str, known: tuple[str, ...]) -> list[str]:
+    """The column of one of these names that goes with a p. Among several p, its name must say."""
+    if names.present(view.layout.p, [p_name]) or len(view.p_candidates()) == 1:
+        return names.present(known, view.finder.names)[:1]
+    return [*filter(None, [names.sibling(p_name, "statistic", view.finder.names)])]
 
 
-def _ratio(view: View, effect: str, se: str) -> np.ndarray:
+def _ratios(
+    view: View, p_name: str, effect: str | None, se: str | None, rows: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Some rows of each z or t that the table gives, by the column that has its sign."""
+    known = view.layout.stat if view.layout.name else names.STATISTIC_NAMES
+    ratios = {name: view.signs(name, rows) for name in statistics(view, p_name, known)}
     with np.errstate(all="ignore"):
-        return view.signs(effect, view.sample) / view.glance(se)
+        if effect and se:
+            ratios.setdefault(effect, view.signs(effect, rows) / view.signs(se, rows))
+    return ratios
 
 
 def relation(
-    view: View, p_name: str, log_p: np.ndarray, effect: str | None, se: str | None
+    view: View, p_name: str, p: np.ndarray, effect: str | None, se: str | None
 ) -> tuple[Relation | None, str | None]:
-    """How p relates to the other columns, and the column that showed it."""
-    p = np.exp(log_p[view.sample])
-    known = view.layout.stat if view.layout.name else names.Z_NAMES + names.T_NAMES
-    ratios = [(view.glance(name), name) for name in _statistics(view, p_name, known)]
-    if effect and se:
-        ratios.append((_ratio(view, effect, se), effect))
-    relations = [(_vetted(p, t), name) for t, name in ratios]
+    """How the sample's p relate to the other columns, and the column that showed it."""
+    ratios = _ratios(view, p_name, effect, se, view.sample)
+    relations = [(_vetted(p, t), name) for name, t in ratios.items()]
     if effect and (side := side_by_sign(p, view.signs(effect, view.sample))):
         relations.append((side, effect))
+    if not ratios and not (p > 0.5).any():
+        signed = [effect] if effect else [c.name for c in view.searched]
+        signed = [name for name in signed if (view.signs(name, view.sample) < 0).any()]
+        relations += [
+            ("halved", n) for n in signed if is_nearer_tail(p, view.signs(n, view.sample))
+        ]
     return min(relations, key=lambda pair: _VAGUE.get(pair[0], 0), default=(None, None))
 
 
@@ -72,7 +82,7 @@ def bearing(
 ) -> tuple[checks.Bearing | None, str]:
     """Whether a two-sided p tests the effect, and what showed it."""
     p, size = np.exp(log_p[view.sample]), np.abs(view.signs(effect, view.sample))
-    for name in _statistics(view, p_name, names.SQUARE_NAMES):
+    for name in statistics(view, p_name, names.SQUARE_NAMES):
         values = view.glance(name)
         known = np.isfinite(p + values)
         # A column that is only called a statistic may be the size of a t.
@@ -99,15 +109,32 @@ def _effect_range(view: View, effect: str, known: np.ndarray) -> Range:
     return Range(np.maximum(np.abs(logs) - half, 0), np.abs(logs) + half)
 
 
-def contradictions(view: View, log_p: np.ndarray, effect: str | None) -> np.ndarray:
-    """Rows with p = 0 and no effect at all, unless rounding or gaps give the like elsewhere."""
-    contradicted = np.zeros(len(log_p), bool)
-    if effect is None or not (zeros := np.flatnonzero(np.isneginf(log_p) & view.kept)).size:
+def contradictions(
+    view: View, p_name: str, log_p: np.ndarray, effect: str | None, se: str | None
+) -> np.ndarray:
+    """Rows whose p claims certainty, though their statistic is weak or they have no effect."""
+    contradicted, is_finite = np.zeros(len(log_p), bool), np.isfinite(log_p) & view.kept
+    if not (rows := np.flatnonzero((log_p < _CERTAIN) & view.kept)).size:
         return contradicted
-    strong = np.flatnonzero((log_p < np.log(0.01)) & np.isfinite(log_p) & view.kept)
-    effect_signs, others = view.signs(effect, zeros), view.signs(effect, strong)
-    contradicted[zeros] = (effect_signs == 0) & (np.sum(others == 0) <= _SELDOM * len(others))
-    usual = view.signs(effect, view.sample)[np.isfinite(log_p[view.sample])]
-    if len(usual) >= _FEWEST and np.isnan(usual).mean() <= _SELDOM and not np.isnan(others).any():
-        contradicted[zeros] |= np.isnan(effect_signs)
+    p = np.where(log_p[view.sample] < _CERTAIN, np.nan, np.exp(log_p[view.sample]))
+    usual, is_zero = _ratios(view, p_name, effect, se, view.sample), np.isneginf(log_p[rows])
+    # A 0 is only under the table's least p, and by permutation may be well under the normal p.
+    limit = np.where(is_zero, max(30 * np.exp(log_p[is_finite].min(initial=0)), 1e-8), 0.05)
+    weak = [
+        2 * special.ndtr(-np.abs(t)) > limit
+        for name, t in _ratios(view, p_name, effect, se, rows).items()
+        if relate(p, usual[name]) in EXACT
+    ]
+    contradicted[rows] = bool(weak) and np.all(weak, axis=0)
+    if effect and is_zero.any():  # Unless rounding or gaps give the like elsewhere.
+        values, strong = view.signs(effect, rows[is_zero]), is_finite & (log_p < np.log(0.01))
+        others, usual_effects = (
+            view.signs(effect, np.flatnonzero(strong)),
+            view.signs(effect, view.sample)[p > 0],
+        )
+        has_gaps = len(usual_effects) < _FEWEST or np.isnan(usual_effects).mean() > _SELDOM
+        contradicted[rows[is_zero]] |= (values == 0) & (
+            np.sum(others == 0) <= _SELDOM * len(others)
+        )
+        contradicted[rows[is_zero]] |= np.isnan(values) & (not (has_gaps or np.isnan(others).any()))
     return contradicted

@@ -1,4 +1,4 @@
-"""Which column holds the statistic."""
+"""Which columns hold the statistic."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from neurt_jax.analysis.checks.relation import relate
-from neurt_jax.analysis.inputs.pvalues import PValues, read_logged_p_values, read_p_values
+from neurt_jax.analysis.checks.relation import EXACT, relate
+from neurt_jax.analysis.inputs import student
+from neurt_jax.analysis.inputs.pvalues import PValues
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED
+from neurt_jax.analysis.inputs.student import Student
 from neurt_jax.errors import InputError, listing, quote
-from neurt_jax.options import option, options
-from neurt_jax.tables.schema import adjusted, names, signs
+from neurt_jax.options import Blank, option, options
+from neurt_jax.tables.io.table import is_number
+from neurt_jax.tables.schema import adjusted, names, scale, signs
 from neurt_jax.tables.schema.user_choices import UserChoices
 from neurt_jax.tables.schema.view import View
+
+_FINER = 1.2  # A column is less rounded than another if it has so many times its distinct values.
+_LISTED = 12
 
 
 class Source(NamedTuple):
@@ -29,94 +35,168 @@ class Source(NamedTuple):
     """A z that was passed over, and still gives the sign."""
     signs: np.ndarray | None = None
     """Which of two one-sided p is the smaller."""
+    student: Student | None = None
+    warning: str = ""
 
 
 def find_source(view: View, choices: UserChoices) -> Source:
     """The column that the user named, or else the best guess."""
     finder, layout = view.finder, view.layout
-    if choices.z is not None and choices.p is not None:
-        raise InputError(f"give only one of {option('z')} and {option('p')}")
-    if choices.z is not None:
-        return _z(view, finder.column(choices.z).name, "you named it")
-    if choices.p is not None:
+    if sum(name is not None for name in (choices.z, choices.p, choices.t)) > 1:
+        raise InputError(f"give only one of {option('z')}, {option('p')} and {option('t')}")
+    if choices.p is not None and choices.df is None:
         return _p(view, finder.column(choices.p).name, "you named it", choices)
+    if choices.p is not None:
+        raise InputError(f"{option('df')} goes with {option('t')}; p-values allow for it already")
+    if (name := choices.t if choices.z is None else choices.z) is not None:
+        return _z_or_t(view, finder.column(name).name, "you named it", choices)
     why = f"the {layout.name} layout's own" if layout.name else "its name says so"
+    z, candidates = finder.first(names.Z_NAMES), view.p_candidates()
+    if choices.df is not None:
+        return _without_p(view, why, choices)
     if len(sides := names.present(layout.sides, finder.names)) == 2:
         if choices.alternative in ONE_SIDED:
             return _p(view, sides[choices.alternative == "greater"], why, choices)
         return _both_sides(view, sides, why, choices)
-    z, candidates = finder.first(names.Z_NAMES), view.p_candidates()
     if z is not None and not layout.name:
-        return (
-            _z_or_p(view, z, candidates[0], choices) if len(candidates) == 1 else _z(view, z, why)
-        )
+        alone = len(candidates) != 1
+        return _z_or_t(view, z, why, choices) if alone else _z_or_p(view, z, candidates[0], choices)
     if len(candidates) == 1:
+        logs = [c for c in finder.names if names.scale(c) != "p" and c != candidates[0]]
+        logged = names.sibling(candidates[0], "p", logs)
+        if logged and _is_finer(view.glance(logged), view.glance(candidates[0])):
+            return _p(view, logged, f"it has more digits than {quote(candidates[0])}", choices)
         return _p(view, candidates[0], why, choices)
     if name := adjusted.only_raw(view, candidates):
         return _p(view, name, "the one column of which another is the adjustment", choices)
-    raise _cannot_tell(finder.names, candidates)
-
-
-def _z_or_p_option() -> str:
-    return f"{option('z')} or {option('p')}"
-
-
-def _cannot_tell(columns: list[str], candidates: list[str]) -> InputError:
-    problem = f"cannot tell which column holds the statistic; name it with {_z_or_p_option()}"
-    others = names.with_role("adjusted", columns) + names.with_role("posterior", columns)
     if candidates:
-        problem += f", such as {options(p=candidates[0])}"
-    elif others:
-        problem = (
-            f"the table has no raw p-values, only {listing(others)}, which are already "
-            f"adjusted; export the raw ones, or name the statistic with {_z_or_p_option()}"
+        raise _several_p(view, candidates, choices)
+    return _without_p(view, why, choices)
+
+
+def _is_finer(values: np.ndarray, other: np.ndarray) -> bool:
+    return len(np.unique(np.abs(values))) > _FINER * len(np.unique(other))
+
+
+def _several_p(view: View, candidates: list[str], choices: UserChoices) -> InputError:
+    """What is known of each. The best are those that test an effect, other than an intercept."""
+    facts, merits = [], {}
+    for name in candidates[:_LISTED]:
+        p, (effect, se) = view.glance(name), signs.columns(view, name, choices)
+        p = p if names.scale(name) == "p" else 10 ** -np.abs(p)
+        relation, column = signs.relation(view, name, p, effect, se)
+        is_intercept = "intercept" in names.words(name)
+        known = f"{np.sum(p < 0.05) / max(np.sum(p >= 0), 1):.0%} under 0.05"
+        if column and relation:
+            known += f", {'agrees' if relation in EXACT else 'does not agree'} with {quote(column)}"
+        facts.append(f"{quote(name)} ({known}{', of an intercept' * is_intercept})")
+        merits[name] = not is_intercept, relation in EXACT
+    best = [options(p=name) for name in merits if merits[name] == max(merits.values())]
+    advice = f"use {best[0]}" if len(best) == 1 else f"run it for each: {' or '.join(best)}"
+    facts += [listing(candidates[_LISTED:], 100)] * (len(candidates) > _LISTED)
+    return InputError(f"cannot tell which p-values are wanted; {advice}. It has {'; '.join(facts)}")
+
+
+def _without_p(view: View, why: str, choices: UserChoices) -> Source:
+    """A t with its degrees of freedom, or else an estimate over its standard error."""
+    columns, (effect, se) = view.finder.names, signs.columns(view, "", choices)
+    others = names.with_role("adjusted", columns) + names.with_role("posterior", columns)
+    t, is_named = view.finder.first(names.T_NAMES), choices.effect and choices.se
+    if t and not is_named and (_df(view, t, choices) or names.is_t(t)):
+        return _z_or_t(view, t, why, choices._replace(t=t))
+    # Beside s-values or adjusted p alone, the estimates may have been shrunk.
+    if effect and se and (is_named or choices.df is not None or not others):
+        errors = view.finder.numbers(se)
+        ratio = view.signs(effect) / np.where(errors > 0, errors, np.nan)
+        df, label = _df(view, effect, choices), f"{quote(effect)} over {quote(se)}"
+        why = "there is no p" + f"; errors are taken as normal, without {option('df')}" * (not df)
+        return _standardised(effect, label, why, ratio, df)
+    problem, way = (
+        "cannot tell which column holds the statistic;",
+        f"{option('z')} or {option('p')}",
+    )
+    if others:
+        problem = f"the table has no raw p-values, only {listing(others)}, which are already "
+        problem += "adjusted; export the raw ones, or"
+    raise InputError(f"{problem} name the statistic with {way}. The columns are {listing(columns)}")
+
+
+def _df(view: View, name: str, choices: UserChoices) -> tuple[str, np.ndarray] | None:
+    """The degrees of freedom that were given, or that stand beside a column, and their name."""
+    stated, finder = str(choices.df), view.finder
+    if is_number(stated) or stated.lower() == "inf":
+        return stated, np.full(finder.frame.height, float(stated.replace(",", ".")))
+    column = view.beside(name, "df") if choices.df is None else finder.column(stated).name
+    return (column, finder.numbers(column)) if column else None
+
+
+def _standardised(
+    name: str, label: str, why: str, values: np.ndarray, df: tuple[str, np.ndarray] | None
+) -> Source:
+    t = df and student.checked(values, df[1], df[0])
+    z = student.t_as_z(*t) if t else values
+    label += f", as t with the degrees of freedom {quote(df[0])}" if df else ""
+    p = PValues(special.log_ndtr(-np.abs(z)) + math.log(2))
+    return Source(name, f"z from {label}", why, p, z, student=t or None)
+
+
+def _z_or_t(view: View, name: str, why: str, choices: UserChoices) -> Source:
+    """Beside degrees of freedom, a statistic is a t unless its name says that it is a z."""
+    is_z = names.present(names.Z_NAMES, [name]) and choices.t is None and choices.df is None
+    df, values = None if is_z else _df(view, name, choices), view.glance(name)
+    if choices.t is not None and df is None:
+        raise InputError(
+            f"the t statistics in {quote(name)} need their degrees of freedom; give a column or "
+            f"a number with {options(df=Blank('N'))}, or {options(z=name)} if there are very many"
         )
-    return InputError(f"{problem}. The columns are {listing(columns)}")
-
-
-def _z(view: View, name: str, why: str) -> Source:
-    z = view.finder.numbers(name)
-    source = Source(name, f"z from {quote(name)}", why, PValues(_log_p(z)), z)
-    if len(candidates := view.p_candidates()) != 1 or names.log_base(candidates[0]) is not None:
+    if df and not names.is_t(name) and (values > 0).sum() > _LISTED and not (values < 0).any():
+        raise InputError(
+            f"column {quote(name)} is never negative, so it may be a chi-square or an F, and no t; "
+            f"give its p-values with {option('p')}"
+        )
+    source = _standardised(name, quote(name), why, view.finder.numbers(name), df)
+    if len(candidates := view.p_candidates()) != 1 or names.scale(candidates[0]) != "p":
         return source
-    relation, sample = relate(view.glance(candidates[0]), z[view.sample]), z[view.sample]
+    relation = relate(p := view.glance(candidates[0]), values)
     if relation in ("loose", "conservative") and signs.is_squared(view, candidates[0], name):
         raise InputError(
             f"column {quote(name)} is no z: it is never negative, and {quote(candidates[0])} shows "
             f"it to be a chi-square or an F; use {options(p=candidates[0])}"
         )
-    if relation in (None, "unrelated", "loose") or np.isnan(sample).all():
+    if relation in (None, "unrelated", "loose"):
         return source
+    few = not df and relation == "two-sided" and student.implied_df(values, special.ndtri(p / 2))
+    if isinstance(few, np.ndarray):
+        warning = (
+            f"{quote(name)} was read as z, but {quote(candidates[0])} shows it to be a t with "
+        )
+        warning += f"about {np.median(few):.0f} degrees of freedom; use {options(p=candidates[0])}"
+        source = source._replace(warning=warning)
     with np.errstate(divide="ignore", invalid="ignore"):
         beside = np.log(view.finder.glance(candidates[0]))
-    return source._replace(p=PValues(np.where(np.isnan(z), np.nan, beside)))
-
-
-def _log_p(z: np.ndarray) -> np.ndarray:
-    return special.log_ndtr(-np.abs(z)) + math.log(2)
+    return source._replace(p=PValues(np.where(np.isnan(source.p.log), np.nan, beside)))
 
 
 def _z_or_p(view: View, z_name: str, p_name: str, choices: UserChoices) -> Source:
     """An exact p beats a rough z, and an exact z beats a rounded p."""
     z, p = view.glance(z_name), view.glance(p_name)
     if np.isnan(p).sum() > np.isnan(z).sum():
-        return _z(view, z_name, f"it has fewer gaps than {quote(p_name)}")
+        return _z_or_t(view, z_name, f"it has fewer gaps than {quote(p_name)}", choices)
     from_p = _p(view, p_name, f"it says at least as much as {quote(z_name)}", choices)
     relation = relate(np.exp(from_p.p.log[view.sample]), z)
     if relation == "unrelated":
         raise InputError(
             f"columns {quote(z_name)} and {quote(p_name)} do not describe the same tests; "
-            f"name the one to use with {_z_or_p_option()}"
+            f"name the one to use with {option('z')} or {option('p')}"
         )
-    finer = len(np.unique(np.abs(z))) > 1.2 * len(np.unique(p))
     normal = np.nanmax(np.abs(p - 2 * special.ndtr(-np.abs(z))), initial=0) < 0.006
-    if relation is None or (relation == "two-sided" and normal and finer):
-        return _z(view, z_name, f"{quote(p_name)} adds nothing to it")
+    if relation is None or (relation == "two-sided" and normal and _is_finer(z, p)):
+        return _z_or_t(view, z_name, f"{quote(p_name)} adds nothing to it", choices)
     return from_p._replace(effect=z_name)
 
 
 def _both_sides(view: View, sides: list[str], why: str, choices: UserChoices) -> Source:
-    low, high = (_read_p(view, name, choices).log for name in sides)
+    low, high = (scale.read(view, name, choices)[0].log for name in sides)
     label = f"twice the smaller of {quote(sides[0])} and {quote(sides[1])}"
     log_p = np.minimum(np.minimum(low, high) + math.log(2), 0)
     return Source(sides[0], label, why, PValues(log_p), signs=np.sign(np.exp(low) - np.exp(high)))
@@ -134,20 +214,5 @@ def _p(view: View, name: str, why: str, choices: UserChoices) -> Source:
             f"the null; leave out {option('p')}, to use {quote(view.layout.p[0])}, which allows "
             "for that"
         )
-    scale = {None: "p", "10": "-log10 p"}.get(names.log_base(name), "-log p")
-    return Source(name, f"{scale} in {quote(name)}", why, _read_p(view, name, choices))
-
-
-def _read_p(view: View, name: str, choices: UserChoices) -> PValues:
-    column, base, decimal = view.finder.column(name), names.log_base(name), view.finder.decimal
-    if base is None:
-        return read_p_values(column, decimal)
-    read = read_logged_p_values(column, math.e if base == "e" else 10, decimal)
-    if base == "" and not view.layout.name:
-        # The name leaves the base open, so a statistic beside it may settle it.
-        natural = read.log / math.log(10)
-        effect, se = signs.columns(view, name, choices)
-        if signs.relation(view, name, natural, effect, se)[0] in ("two-sided", *ONE_SIDED):
-            return PValues(natural, (f"{quote(name)} holds natural logs",))
-        return read._replace(remarks=(f"took the logs in {quote(name)} to be of base 10",))
-    return read
+    p, label, warning = scale.read(view, name, choices)
+    return Source(name, f"{label} in {quote(name)}", why, p, warning=warning)

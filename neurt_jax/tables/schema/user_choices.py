@@ -12,6 +12,8 @@ class UserChoices(NamedTuple):
     p: str | None = None
     effect: str | None = None
     se: str | None = None
+    t: str | None = None
+    df: str | float | None = None
     alternative: Alternative | None = None
     seed: int = 0
     total_tests: int | None = None

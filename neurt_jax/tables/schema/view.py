@@ -49,14 +49,20 @@ class View:
         of_layout = [*filter(self.layout.owns, candidates)]
         return names.present(names.P_NAMES, columns) or of_layout or candidates
 
-    def beside(self, p_name: str, role: str, layout_names: tuple[str, ...]) -> str | None:
+    def beside(
+        self, p_name: str, role: str, layout_names: tuple[str, ...] | None = None
+    ) -> str | None:
         """The column of this role that goes with a p, and has values."""
         columns = self.finder.names
         candidates = [names.sibling(p_name, role, columns)]
-        if names.present(self.layout.p, [p_name]):
+        if layout_names is not None and names.present(self.layout.p, [p_name]):
             candidates = [*names.present(layout_names, columns)]
-        elif candidates == [None] and len(names.with_role("p", columns)) == 1:
-            candidates = [*only] if len(only := names.with_role(role, columns)) == 1 else []
+        elif candidates == [None] and len(only := names.with_role(role, columns)) == 1:
+            # With several p, only an effect that has a standard error can show whose it is.
+            p_columns = names.with_role("p", columns)
+            free = not any(names.sibling(name, role, columns) for name in p_columns)
+            if len(p_columns) <= 1 or (free and names.with_role("se", columns)):
+                candidates = [*only]
         return min(filter(None, candidates), key=self.gaps, default=None)
 
     def signs(

@@ -26,18 +26,20 @@ def confirmation(cross_check: CrossCheck) -> Decision:
         how = (
             f" times {match.tests / cross_check.shown:.2f}"
             if scaled
-            else f" for {match.tests:,} tests"
+            else f" for {'about ' * (not match.is_certain)}{match.tests:,} tests"
         )
+    if not match.is_certain and match.tests > cross_check.shown:
+        return Decision("check", "consistent", f"{SHORT_NAMES[match.method]}{how} fits {column}")
     return Decision("check", "confirmed", f"{SHORT_NAMES[match.method]}{how} reproduces {column}")
 
 
 def contradiction(rows: np.ndarray, effect: str | None) -> LeftOut:
     """Rows that claim both certainty and no effect."""
     warning = (
-        f"{rows.sum():,} rows have p = 0 though {quote(effect)} is 0 or missing. They contradict "
-        "themselves, as placeholders do, and were left untested; write NA where no test was run"
+        f"{rows.sum():,} rows have p = 0, or nearly, though {quote(effect)} is weak or missing. "
+        "They contradict themselves and were left untested; write NA where no test was run"
     )
-    return LeftOut("p is 0 and there is no effect", rows, "no test gives that", warning=warning)
+    return LeftOut("p contradicts the effect", rows, "no test gives that", warning=warning)
 
 
 def of_relation(relation: str, statistic_column: str | None) -> Decision:
@@ -64,6 +66,8 @@ def of_sign(name: str, of_signs: OfSigns, source: Source, skewed: str) -> Decisi
 
 def why_no_effects(name: str, of_signs: OfSigns, layout: Layout, *, joint: bool) -> str:
     """Why p does not tell the size of an effect."""
+    if of_signs.bearing == "shifted":
+        return f"p is not a test of {quote(name)} against 0: it is near 1 where that is far from 0"
     if joint:
         shown = (
             f"{quote(of_signs.borne_by)} shows"

@@ -1,0 +1,1 @@
+"""Covariates from other files: tables joined by a key, gene sets, and intervals."""

@@ -1,0 +1,91 @@
+"""Pick a table's covariates: its own columns, and those that other files gave it."""
+
+import fnmatch
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from neurt_jax.analysis import screening
+from neurt_jax.analysis.inputs.cells import is_opaque, tidy
+from neurt_jax.analysis.inputs.encoding import Encoding, learn_covariates
+from neurt_jax.errors import InputError, listing
+from neurt_jax.options import option
+from neurt_jax.side_information.joined import Joined
+from neurt_jax.tables.schema.choosing import Chooser
+
+_FIRST_ROWS = 1000
+
+
+class Picked(NamedTuple):
+    """The columns, and the words for them."""
+
+    x: list[pl.Series]
+    aux: list[pl.Series]
+    said: list[str]
+
+
+def pick(
+    chooser: Chooser,
+    files: Sequence[Joined],
+    lists: tuple[Sequence[str] | None, Sequence[str]],
+    p: np.ndarray,
+) -> Picked:
+    """By the ``lists`` of names or patterns for x and aux. p is NaN where a row is no test.
+
+    Without a list, x has the layout's default. A file gives all that it has, and the sets that
+    screening keeps, unless some of its columns are named.
+    """
+    tested, aux = ~np.isnan(p), _named(chooser, files, lists[1])
+    x = chooser.default_covariate() if lists[0] is None else _named(chooser, files, lists[0])
+    named = {column.name for column in x + aux}
+    whole = [file for file in files if named.isdisjoint(file.names)]
+    x += [column for file in whole for column in file.columns]
+    x = [column for column in x if column.name not in {other.name for other in aux}]
+    said = []
+    if with_sets := [file for file in whole if file.sets]:
+        features = learn_covariates(x, aux, tested, chooser.finder.decimal)[0].matrix
+        collections = [file.sets for file in with_sets if file.sets]
+        kept = screening.useful(collections, p, features)
+        for file, sets, names in zip(with_sets, collections, kept, strict=True):
+            x += map(file.column, names)
+            said.append(f"{len(names)} of the {len(sets.names):,} sets in {file.label}")
+    chosen, auxiliary = (listing(c.name for c in part if _varies(c, tested)) for part in (x, aux))
+    said.append(f"covariates {chosen}" if chosen else f"no covariates (see {option('covariates')})")
+    return Picked(x, aux, said + [f"auxiliary features {auxiliary}"] * bool(auxiliary))
+
+
+def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> Picked:
+    """The columns that a model was fitted to."""
+    names = (dict.fromkeys(rule.owner for rule in part) for part in encoding)
+    try:
+        x, aux = ([_column(chooser, files, name).alias(name) for name in part] for part in names)
+    except InputError as error:
+        raise InputError(
+            f"the model needs a covariate, but {error} (if it came from another file, give that "
+            f"again with {option('annotate')})"
+        ) from error
+    return Picked(x, aux, [f"the model's covariates, {listing(c.name for c in x + aux) or 'none'}"])
+
+
+def _column(chooser: Chooser, files: Sequence[Joined], name: str) -> pl.Series:
+    owner = next((file for file in files if name in file.names), chooser)
+    return owner.column(name)
+
+
+def _named(chooser: Chooser, files: Sequence[Joined], lists: Sequence[str]) -> list[pl.Series]:
+    """A pattern that fits none of the table's columns is tried on the files'."""
+    joined = [name for file in files for name in file.names]
+    names = (
+        name
+        for item in chooser.finder.expand(lists, chooser.used)
+        for name in ([] if item in joined else fnmatch.filter(joined, item)) or [item]
+    )
+    return [*{(column := _column(chooser, files, name)).name: column for name in names}.values()]
+
+
+def _varies(column: pl.Series, tested: np.ndarray) -> bool:
+    """Among the tests. The first few nearly always settle it."""
+    heads = (column.head(rows).filter(tested[:rows]) for rows in (_FIRST_ROWS, len(tested)))
+    return is_opaque(column) or any(tidy(part.unique()).n_unique() > 1 for part in heads)

@@ -1,0 +1,58 @@
+"""What another file says of each row of a table."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from neurt_jax.analysis.screening import Sets
+
+
+class Joined(NamedTuple):
+    """Everything has a value for each row, in the table's order."""
+
+    label: str
+    """The file's name."""
+    columns: tuple[pl.Series, ...] = ()
+    sets: Sets | None = None
+    remarks: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    spare: tuple[pl.Series, ...] = ()
+    """Columns that are used only if they are named."""
+
+    @property
+    def names(self) -> list[str]:
+        """Of all its columns and sets."""
+        named = [column.name for column in (*self.columns, *self.spare)]
+        return [*named, *(self.sets.names if self.sets else ())]
+
+    def column(self, name: str) -> pl.Series:
+        """One of those."""
+        for column in (*self.columns, *self.spare):
+            if column.name == name:
+                return column
+        assert self.sets is not None
+        return pl.Series(name, self.sets.holds(self.sets.names.index(name)))
+
+    def at(self, rows: np.ndarray | slice) -> "Joined":
+        """For some of the rows."""
+        return self._replace(
+            columns=tuple(column[rows] for column in self.columns),
+            spare=tuple(column[rows] for column in self.spare),
+            sets=self.sets and self.sets._replace(item=self.sets.item[rows]),
+        )
+
+    def apart_from(self, taken: set[str], prefix: str) -> "Joined":
+        """With the prefix before each name that is in use. ``taken`` gains the new names."""
+
+        def free(name: str) -> str:
+            while name in taken:
+                name = f"{prefix}: {name}"
+            taken.add(name)
+            return name
+
+        return self._replace(
+            columns=tuple(column.alias(free(column.name)) for column in self.columns),
+            spare=tuple(column.alias(free(column.name)) for column in self.spare),
+            sets=self.sets and self.sets._replace(names=[*map(free, self.sets.names)]),
+        )
