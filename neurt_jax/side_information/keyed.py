@@ -28,11 +28,11 @@ def join(file: Table, match: Match, label: str, stem: str) -> Joined:
     others = [name for name in file.frame.columns if name not in match.file_columns]
     remarks, wanted = [match.remark], others
     columns = [_typed(file.frame[name], chooser.finder.decimal) for name in others]
+    plain = [name for name in others if names.role(name) not in _OF_A_TEST]
     if (z := _z_of_study(chooser)) is not None:
         columns.insert(0, pl.Series(f"z of {stem}", z, nan_to_null=True))
-        plain = [name for name in others if names.role(name) not in _OF_A_TEST]
         wanted = [columns[0].name, *plain * (not chooser.layout.name)]
-    if z is not None or names.with_role("p", others):
+    if z is not None or plain != others:
         remarks.append(
             f"{label} holds a study's results, and must come from other samples than this table's: "
             "if they share any, the FDR does not hold"
@@ -107,7 +107,7 @@ def _about_repeats(item: np.ndarray, label: str, varying: list[str]) -> list[str
 
 def _to_screen(frame: pl.DataFrame, varying: list[str]) -> Iterator[str]:
     """The columns that would make more features than the weights can be learnt from."""
-    tags = [c.name for c in frame if c.dtype.is_float() and c.drop_nulls().is_in([0, 1]).all()]
+    tags = [c.name for c in frame if c.dtype.is_float() and c.drop_nulls().is_in([0.0, 1.0]).all()]
     yield from tags * (len(tags) > MOST_COVARIATES // 2)
     for column in frame:
         if column.dtype == pl.String and not date_format(column):
@@ -116,7 +116,7 @@ def _to_screen(frame: pl.DataFrame, varying: list[str]) -> Iterator[str]:
 
 def _sets(frame: pl.DataFrame, item: np.ndarray, match: Match) -> Sets:
     labels = (
-        f"{c.name}=" + c if c.dtype == pl.String else c.replace_strict(1, c.name, default=None)
+        f"{c.name}=" + c if c.dtype == pl.String else c.replace_strict(1.0, c.name, default=None)
         for c in frame
     )
     return Sets.of(pl.concat(labels), np.tile(item, frame.width), match.of_rows, match.items)
