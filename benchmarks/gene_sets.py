@@ -15,8 +15,8 @@ from splits import CASES
 import neurt_jax as nj
 from neurt_jax.studies import fdp_and_power, replicate
 
-SETS, USEFUL, _USEFUL_SIZE, _SIGNAL_SHARE = 699, 5, 120, 0.5
-KINDS = ("no sets", "useless sets", "co-expressed sets", "5 useful among the useless")
+SETS, USEFUL, COEXPRESSED, _USEFUL_SIZE, _SIGNAL_SHARE = 699, 5, 35, 120, 0.5
+KINDS = ("no sets", "useless sets", "5 of them useful", "35 co-expressed", "all co-expressed")
 
 
 def draw_sets(
@@ -31,10 +31,12 @@ def draw_sets(
     size = min(_USEFUL_SIZE, count // 20)
     yield []
     yield useless
-    yield [np.argsort(-row)[:size] for row, size in zip(correlations, sizes, strict=True)]
     yield useless[USEFUL:] + [
         rng.choice(count, size, False, chance / chance.sum()) for _ in range(USEFUL)
     ]
+    coexpressed = [np.argsort(-row)[:size] for row, size in zip(correlations, sizes, strict=True)]
+    yield useless[COEXPRESSED:] + coexpressed[:COEXPRESSED]
+    yield coexpressed
 
 
 def measure(name: str, count: int, seed: int, path: Path) -> list[str]:
@@ -61,7 +63,7 @@ def measure(name: str, count: int, seed: int, path: Path) -> list[str]:
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    replicates = {"methylation": 200, "methylation_null": 200, "leukaemia": 60, "pickrell": 60}
+    replicates = {"methylation": 100, "leukaemia": 50, "pickrell": 30}
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*replicates])
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--seed", type=int, default=STUDY_SEED)

@@ -1,7 +1,9 @@
 """Of hundreds of sets of tests, keep the few that clearly say where the small p-values are.
 
 Given them all, a network learns noise, and the weights lose what the other covariates gave. Sets
-enter one at a time, each by a binomial test given the covariates and the sets before it.
+enter one at a time, each by a binomial test given the covariates and the sets before it. The test
+allows for noise that a set's members share, by a variance inflation factor as in CAMERA (Wu and
+Smyth 2012).
 """
 
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ LEVEL = 0.02
 """The chance of keeping any set when none is of use."""
 MOST_SETS = 12
 _SMALL_P, _BINS, _PASSES = 0.02, 10, 2
+_MEDIAN_CHI_SQUARE = 0.455
 
 
 class Sets(NamedTuple):
@@ -46,6 +49,11 @@ class Sets(NamedTuple):
         """Whether each row is in this set."""
         return (self.members[:, [number]].toarray()[:, 0] > 0)[self.item]
 
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Of each item's rows, which may be dependent and so count once; 0 if it has none."""
+        rows = np.bincount(self.item, minlength=self.members.shape[0])
+        return np.bincount(self.item, values, len(rows)) / np.maximum(rows, 1)
+
 
 def useful(collections: Sequence[Sets], p: np.ndarray, features: np.ndarray) -> list[list[str]]:
     """The names to keep of each collection. ``features`` are of the rows whose p is not NaN."""
@@ -53,9 +61,16 @@ def useful(collections: Sequence[Sets], p: np.ndarray, features: np.ndarray) -> 
     collections = [sets._replace(item=sets.item[tested]) for sets in collections]
     is_small, count = p[tested] <= _SMALL_P, sum(len(sets.names) for sets in collections)
     factors = [*map(_bins, features.T)]
-    for _ in range(MOST_SETS if count and is_small.any() and not is_small.all() else 0):
+    if not count or not is_small.any() or is_small.all():
+        return kept
+    residual = p[tested] - _expected(p[tested], factors)
+    inflations = [_variance_inflation(sets, residual) for sets in collections]
+    for _ in range(MOST_SETS):
         expected = _expected(is_small, factors)
-        chances = [np.append(_chances(sets, is_small, expected), 1) for sets in collections]
+        chances = [
+            np.append(_chances(sets, is_small, expected, inflation), 1)
+            for sets, inflation in zip(collections, inflations, strict=True)
+        ]
         best = int(np.argmin([chance.min() for chance in chances]))
         sets, number = collections[best], int(chances[best].argmin())
         if chances[best][number] > LEVEL / count:
@@ -71,24 +86,35 @@ def _bins(values: np.ndarray) -> np.ndarray:
     return (np.searchsorted(edges, values) + (values == values.max())).astype(np.int8)
 
 
-def _expected(is_small: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
-    """Each test's chance of a small p, by iterative proportional fitting to the factors."""
-    expected = np.full(len(is_small), is_small.mean())
+def _expected(values: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+    """Of values from 0 to 1, by iterative proportional fitting to the factors."""
+    expected = np.full(len(values), values.mean())
     for factor in factors[::-1] * _PASSES + factors[-1:]:
-        ratio = (np.bincount(factor, is_small) + 0.5) / (np.bincount(factor, expected) + 0.5)
+        ratio = (np.bincount(factor, values) + 0.5) / (np.bincount(factor, expected) + 0.5)
         expected *= ratio[factor]
     return np.minimum(expected, 0.99)
 
 
-def _chances(sets: Sets, is_small: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Each set's two-sided p. An item's rows may be dependent, so their mean counts once."""
-    rows = np.bincount(sets.item, minlength=sets.members.shape[0])
-    share, mean = (
-        np.bincount(sets.item, v, len(rows)) / np.maximum(rows, 1) for v in (is_small, expected)
-    )
+def _variance_inflation(sets: Sets, residual: np.ndarray) -> np.ndarray:
+    """1 + correlation * size, with the correlation that the median set's mean p implies."""
+    means, is_tested = sets.means(residual), sets.means(np.ones(len(residual)))
+    sizes, sums = is_tested @ sets.members, means @ sets.members
+    size, variance = sizes[sizes > 0], max(np.sum(means**2) / is_tested.sum(), 1e-12)
+    implied = (sums[sizes > 0] ** 2 / (size * variance * _MEDIAN_CHI_SQUARE) - 1) / size
+    # Among a few sets, the median one may be useful, so the strongest are passed over.
+    weaker = np.sort(implied)[::-1][max(len(implied) // 2, MOST_SETS) :]
+    return 1 + weaker.max(initial=0) * sizes
+
+
+def _chances(
+    sets: Sets, is_small: np.ndarray, expected: np.ndarray, inflation: np.ndarray
+) -> np.ndarray:
+    """Each set's two-sided p."""
+    is_tested, share, mean = map(sets.means, (np.ones(len(expected)), is_small, expected))
     # Means vary less than single rows do, which makes each worth more than one trial.
-    dispersion = max(np.sum((share - mean) ** 2) / np.sum(mean * (1 - mean)), 1 / rows.max())
-    trials, hits, due = (v / dispersion @ sets.members for v in (rows > 0, share, mean))
+    least = 1 / np.bincount(sets.item).max()
+    dispersion = max(np.sum((share - mean) ** 2) / np.sum(mean * (1 - mean)), least) * inflation
+    trials, hits, due = (v @ sets.members / dispersion for v in (is_tested, share, mean))
     misses, chance = np.maximum(trials - hits, 0), due / np.maximum(trials, 1e-9)
     more = np.where(hits > 0, special.betainc(hits, misses + 1, chance), 1)
     fewer = np.where(misses > 0, special.betainc(misses, hits + 1, 1 - chance), 1)

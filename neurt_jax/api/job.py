@@ -160,10 +160,8 @@ class Job:
         families = chooser.families(
             settings.families, settings.loci, from_text=bool(self._origin.path)
         )
-        files, tested = (
-            [file.at(rows) for file in self._files],
-            tested & ~controls.rows if controls else tested,
-        )
+        files = [file.at(rows) for file in self._files]
+        tested = tested & ~controls.rows if controls else tested
         x, aux, said = self._covariates(chooser, files, statistic, tested)
         chooser.said += said
         of_files = (warning for file in files for warning in file.warnings)
@@ -173,17 +171,11 @@ class Job:
         if controls or (model and model.calibration):
             chooser.find_errors_for_null()
             sized = True
-        statistic, se = chooser.with_errors(statistic, self.choices, sized=sized)
+        statistic, se = chooser.with_errors(statistic, sized=sized)
         columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
-        return (
-            chooser,
-            statistic,
-            columns._replace(
-                vouched=chooser.vouched(),
-                controls=controls,
-                families=families,
-            ),
-        )
+        vouched = covariates.vouched(chooser)
+        columns = columns._replace(vouched=vouched, controls=controls, families=families)
+        return chooser, statistic, columns
 
     def _covariates(
         self, chooser: Chooser, files: Sequence[Joined], statistic: Statistic, tested: np.ndarray

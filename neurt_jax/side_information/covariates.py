@@ -10,10 +10,12 @@ import polars as pl
 from neurt_jax.analysis import screening
 from neurt_jax.analysis.inputs.cells import is_opaque, tidy
 from neurt_jax.analysis.inputs.encoding import Encoding, learn_covariates
-from neurt_jax.errors import InputError, listing
+from neurt_jax.errors import InputError, bad_rows, listing
 from neurt_jax.options import option
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.tables.schema.choosing import Chooser
+from neurt_jax.tables.schema.layouts import MINOR_ALLELE_FREQUENCY
+from neurt_jax.tables.schema.names import present
 
 _FIRST_ROWS = 1000
 
@@ -38,7 +40,7 @@ def pick(
     screening keeps, unless some of its columns are named.
     """
     tested, aux = ~np.isnan(p), _named(chooser, files, lists[1])
-    x = chooser.default_covariate() if lists[0] is None else _named(chooser, files, lists[0])
+    x = _of_layout(chooser) if lists[0] is None else _named(chooser, files, lists[0])
     named = {column.name for column in x + aux}
     whole = [file for file in files if named.isdisjoint(file.names)]
     x += [column for file in whole for column in file.columns]
@@ -69,9 +71,28 @@ def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> P
     return Picked(x, aux, [f"the model's covariates, {listing(c.name for c in x + aux) or 'none'}"])
 
 
+def vouched(chooser: Chooser) -> tuple[str, ...]:
+    """The covariates that the layout knows to be valid."""
+    return (*present(chooser.layout.covariate, chooser.finder.names), MINOR_ALLELE_FREQUENCY)
+
+
+def _of_layout(chooser: Chooser) -> list[pl.Series]:
+    finder, layout = chooser.finder, chooser.layout
+    if name := finder.first(layout.covariate):
+        return [pl.Series(name, finder.numbers(name))]
+    if not (name := finder.first(layout.frequency)):
+        return []
+    values = finder.numbers(name)
+    if (outside := (values < 0) | (values > 1)).any():
+        raise bad_rows(name, "should hold frequencies, from 0 to 1", outside, finder.column(name))
+    return [pl.Series(MINOR_ALLELE_FREQUENCY, np.minimum(values, 1 - values))]
+
+
 def _column(chooser: Chooser, files: Sequence[Joined], name: str) -> pl.Series:
-    owner = next((file for file in files if name in file.names), chooser)
-    return owner.column(name)
+    if name == MINOR_ALLELE_FREQUENCY and not chooser.finder.matches(name):
+        for derived in _of_layout(chooser):
+            return derived
+    return next((file for file in files if name in file.names), chooser.finder).column(name)
 
 
 def _named(chooser: Chooser, files: Sequence[Joined], lists: Sequence[str]) -> list[pl.Series]:

@@ -215,7 +215,7 @@ def test_a_regenie_line_may_lack_its_last_cell_and_one_chromosome_is_cut_by_posi
     (tmp_path / "t").write_text("CHROM GENPOS ID TEST BETA LOG10P EXTRA\n" + "\n".join(lines))
     chooser = Chooser(read_table(tmp_path / "t", HEADER_NAMES))
     assert_allclose(chooser.statistic(UserChoices()).z, norm.isf(10**-0.5 / 2) + np.zeros(100))
-    assert_allclose(chooser.groups(None), chooser.column("GENPOS").cast(int) // 4)
+    assert_allclose(chooser.groups(None), chooser.finder.column("GENPOS").cast(int) // 4)
 
 
 def test_columns_by_pattern_and_the_nearest_names(tmp_path):

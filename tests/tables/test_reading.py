@@ -75,9 +75,9 @@ def read(tmp_path, data):
 @pytest.mark.parametrize("name", SAVED)
 def test_every_way_of_saving_reads_as_the_clean_file(tmp_path, name):
     chooser = Chooser(read(tmp_path, SAVED[name]))
-    assert chooser.column("gene").to_list() == ["café", "007", "SEPT2", "last"]
+    assert chooser.finder.column("gene").to_list() == ["café", "007", "SEPT2", "last"]
     assert_array_equal(chooser.statistic(UserChoices()).z, [1.25, -2.5, np.nan, 0.125])
-    assert_array_equal(require_numbers(chooser.column("size")), [10.5, 3.25, 7.75, 1.5])
+    assert_array_equal(require_numbers(chooser.finder.column("size")), [10.5, 3.25, 7.75, 1.5])
 
 
 def test_row_names_with_a_closing_delimiter(tmp_path):

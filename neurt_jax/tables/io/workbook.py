@@ -69,11 +69,8 @@ def _choose_sheet(sheets: dict[str, Sheet], wanted: Collection[str], name: str |
             for column in zip(*rows, strict=True)
         )
         known = any(any(map(table.is_number, cells)) for cells in columns)
-        return (
-            known,
-            sheet.sheet_state == "visible",
-            min(sum(map(table.is_number, itertools.chain(*rows))), 50),
-        )
+        numbers = sum(map(table.is_number, itertools.chain(*rows)))
+        return known, sheet.sheet_state == "visible", min(numbers, 50)
 
     return max(sheets.values(), key=merit)
 

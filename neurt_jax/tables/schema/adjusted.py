@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import special
 
+from neurt_jax.analysis.checks.corrections import SHORT_NAMES
 from neurt_jax.analysis.checks.ranks import rank_correlations
 from neurt_jax.analysis.checks.reproducing import Match, Pair
 from neurt_jax.analysis.inputs.cells import tidy
@@ -39,27 +40,38 @@ class CrossCheck(NamedTuple):
     """The columns within whose values it was computed."""
     each: int | None = None
 
+    def verdict(self) -> tuple[str, str]:
+        """What it says of the reading, and why."""
+        column, match, how = quote(self.column), self.match, ""
+        if match is None or self.bound:
+            return "none", f"no adjustment of these p is shown to give {column}"
+        if self.parts:
+            how = f" within each {listing(self.parts)}"
+        elif match.method == "bh" and match.tests < self.shown:
+            how = f" times {match.tests / self.shown:.2f}"  # Storey's share of nulls.
+        elif match.tests != self.shown:
+            how = f" for {'about ' * (not match.is_certain)}{match.tests:,} tests"
+        if not match.is_certain and match.tests > self.shown:
+            return "consistent", f"{SHORT_NAMES[match.method]}{how} fits {column}"
+        return "confirmed", f"{SHORT_NAMES[match.method]}{how} reproduces {column}"
 
-def check_against_adjusted(
+
+def cross_check(
     view: View, p_name: str, log_p: np.ndarray, stack: tuple[str, ...]
 ) -> CrossCheck | None:
     """The simplest account of an adjusted column. ``stack`` may tell analyses apart."""
     p = np.where(view.kept, np.exp(log_p), np.nan)
     named, companion = _named(view, p_name)
-    unnamed = [
-        name for name in view.chances if name not in (p_name, *named) and _like(view, name, p)
-    ]
-    for name in [*named[:_COLUMNS], *unnamed[:_COLUMNS]]:
-        q = view.finder.glance(name)
-        if cross_check := next(
-            filter(None, _accounts(view, name, p, q, stack, name == companion)), None
-        ):
-            break
-    else:
-        cross_check = CrossCheck(companion) if companion else None
-    if cross_check is None or cross_check.placeholders:
-        return cross_check
-    return cross_check._replace(placeholders=_unadjusted(view, cross_check.column, p))
+    unnamed = [n for n in view.chances if n not in (p_name, *named) and _like(view, n, p)]
+    accounts = (
+        account
+        for name in [*named[:_COLUMNS], *unnamed[:_COLUMNS]]
+        for account in _accounts(view, name, p, view.finder.glance(name), stack, name == companion)
+    )
+    check = next(filter(None, accounts), CrossCheck(companion) if companion else None)
+    if check is None or check.placeholders:
+        return check
+    return check._replace(placeholders=_unadjusted(view, check.column, p))
 
 
 def only_raw(view: View, candidates: list[str]) -> str | None:
@@ -86,9 +98,8 @@ def _named(view: View, p_name: str) -> tuple[list[str], str | None]:
     candidates = [name for name in names.with_role("adjusted", columns) if name != p_name]
     alone = len(candidates) == 1 and len(view.p_candidates()) <= 1
     companion = candidates[0] if alone else names.sibling(p_name, "adjusted", columns)
-    return sorted(
-        candidates, key=lambda name: name != companion
-    ), None if companion == p_name else companion
+    candidates.sort(key=lambda name: name != companion)
+    return candidates, None if companion == p_name else companion
 
 
 def _like(view: View, name: str, p: np.ndarray) -> bool:

@@ -8,14 +8,14 @@ from neurt_jax.analysis.inputs.controls import Marked, marked_by_value, marked_t
 from neurt_jax.analysis.inputs.groups import Membership, number_families
 from neurt_jax.analysis.inputs.standard_errors import found_errors, given_errors
 from neurt_jax.analysis.inputs.statistics import Statistic
-from neurt_jax.errors import InputError, bad_rows, listing, quote
+from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options, setting
 from neurt_jax.tables.io.table import Table
 from neurt_jax.tables.schema import loci, names, parts, programs, rows, units
-from neurt_jax.tables.schema.decide import decide
+from neurt_jax.tables.schema.decide import Judge
 from neurt_jax.tables.schema.evidence import gather
 from neurt_jax.tables.schema.finding import Finder
-from neurt_jax.tables.schema.layouts import MINOR_ALLELE_FREQUENCY, UNKNOWN, Layout
+from neurt_jax.tables.schema.layouts import UNKNOWN, Layout
 from neurt_jax.tables.schema.source import find_source
 from neurt_jax.tables.schema.user_choices import UserChoices
 from neurt_jax.tables.schema.view import View
@@ -43,17 +43,10 @@ class Chooser:
         """The column that names the families."""
         self.used: set[str] = set()
 
-    def column(self, name: str) -> pl.Series:
-        """A column by name, or the minor allele frequency that a layout derives."""
-        if name == MINOR_ALLELE_FREQUENCY and not self.finder.matches(name):
-            for derived in self.default_covariate():
-                return derived
-        return self.finder.column(name)
-
     def _bears_out(self, layout: Layout) -> bool:
         if not layout.headerless:
             return True
-        view = View(self.finder, layout, np.ones(self.finder.frame.height, bool))
+        view = View(self.finder, layout, UserChoices(), np.ones(self.finder.frame.height, bool))
         columns = layout.p, layout.stat, layout.covariate, layout.se
         if len(present := [*filter(None, map(self.finder.first, columns))]) < len(columns):
             return False
@@ -65,27 +58,21 @@ class Chooser:
         finder, layout = self.finder, self.layout
         exclusions = rows.other_tests(finder, layout, test), rows.not_run(finder, layout)
         left_out = [o for o in (*exclusions, rows.outliers(finder, layout)) if o and o.rows.any()]
-        kept = np.ones(finder.frame.height, bool)
-        for out in left_out:
-            kept &= ~out.rows
-        view = View(finder, layout, kept)
-        source = find_source(view, choices)
-        self._evidence = gather(view, source, choices)
-        statistic, using, self.se = decide(self._evidence, choices, left_out)
-        self.said.append(using)
+        untested = np.any([np.zeros(finder.frame.height, bool), *(o.rows for o in left_out)], 0)
+        view = View(finder, layout, choices, ~untested)
+        self._evidence = gather(view, source := find_source(view))
+        statistic = (judge := Judge(self._evidence)).statistic(left_out)
+        self.se = None if statistic.why_no_effects else self._evidence.signs.se
+        self.said.append(judge.using)
         self.used.add(source.name)
         return statistic
 
-    def vouched(self) -> tuple[str, ...]:
-        """The covariates that the layout knows to be valid."""
-        return (*names.present(self.layout.covariate, self.finder.names), MINOR_ALLELE_FREQUENCY)
-
     def with_errors(
-        self, statistic: Statistic, choices: UserChoices, *, sized: bool
+        self, statistic: Statistic, *, sized: bool
     ) -> tuple[Statistic, np.ndarray | None]:
         """The tests, with bad standard errors noted; and if ``sized``, those errors."""
-        se, source = None, self._evidence.source
-        if self.se and (choices.se or source.name == self._evidence.signs.estimate):
+        se, source, choices = None, self._evidence.source, self._evidence.view.choices
+        if self.se and (choices.se or source.name == self._evidence.estimate):
             statistic, se = given_errors(statistic, self.finder.numbers(self.se), self.se)
         elif self.se:
             statistic, se = found_errors(statistic, self.finder.glance(self.se))
@@ -95,7 +82,7 @@ class Chooser:
         statistic, se, said = units.errors_and_t(self._evidence, statistic, se)
         if se is not None:
             self.said.append(said or f"standard errors {quote(self.se)}")
-        elif choices.effects and (source.z is None or self._evidence.signs.estimate):
+        elif choices.effects and (source.z is None or self._evidence.estimate):
             warning = (
                 f"effects and {setting('min_effect')} are in units of z, and not the table's own, "
                 f"as no column gives standard errors; name them with {option('se')}"
@@ -158,14 +145,3 @@ class Chooser:
         if column is not None:
             self.said.append(f"groups {quote(column.name)}")
         return column
-
-    def default_covariate(self) -> list[pl.Series]:
-        """The layout's own, if it has one."""
-        if name := self.finder.first(self.layout.covariate):
-            return [pl.Series(name, self.finder.numbers(name))]
-        if not (name := self.finder.first(self.layout.frequency)):
-            return []
-        values = self.finder.numbers(name)
-        if (outside := (values < 0) | (values > 1)).any():
-            raise bad_rows(name, "should hold frequencies, from 0 to 1", outside, self.column(name))
-        return [pl.Series(MINOR_ALLELE_FREQUENCY, np.minimum(values, 1 - values))]

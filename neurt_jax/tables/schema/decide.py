@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,72 +9,42 @@ from neurt_jax.analysis.inputs.decisions import Count, Decision, Family
 from neurt_jax.analysis.inputs.point_masses import unfolded
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, from_log_p, from_z
 from neurt_jax.errors import InputError, listing, quote
-from neurt_jax.options import option
+from neurt_jax.options import Blank, option, options
 from neurt_jax.steps.densities.null import Alternative
-from neurt_jax.tables.schema import names, wording
+from neurt_jax.tables.schema import names
 from neurt_jax.tables.schema.evidence import Evidence
 from neurt_jax.tables.schema.programs import OMICS
 from neurt_jax.tables.schema.rows import LeftOut
-from neurt_jax.tables.schema.user_choices import UserChoices
 
 _MAX_UNSIGNED = 0.01  # If more effects than this share are missing, signs are not used.
 _SIGNED = ("two-sided", "conservative", "loose", "halved")
 # Fewer absent rows than the second may be tests without a p, unless the ranks show otherwise.
 _RANKED_EXCESS, _EXCESS = 1.02, 1.1
 _AGREEMENT = 0.03
+_SKEWED = "the null is skewed: small p lean to one sign, and large p to the other"
 
 
-class Reading(NamedTuple):
-    """A table's tests, whose ``reading`` is the record, and the columns that went into them."""
-
-    statistic: Statistic
-    using: str
-    se: str | None
-
-
-def decide(evidence: Evidence, choices: UserChoices, left_out: Sequence[LeftOut]) -> Reading:
-    """What the evidence and the user's choices come to."""
-    return _Judge(evidence, choices).reading(left_out)
-
-
-class _Judge:
+class Judge:
     """Each method settles one question, and adds to the record."""
 
-    def __init__(self, evidence: Evidence, choices: UserChoices) -> None:
-        self.view, self.source, self.contradictions, self.point_masses, self.signs, self.family = (
-            evidence
-        )
-        self.layout, self.choices = self.view.layout, choices
-        self.side: Alternative = choices.alternative or "two-sided"
-        self.tests = int(self.view.kept.sum())
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.view, self.source = evidence, evidence.view, evidence.source
+        self.signs, self.layout, self.choices = evidence.signs, self.view.layout, self.view.choices
+        self.side: Alternative = self.choices.alternative or "two-sided"
+        self.point_masses, self.tests = evidence.point_masses, int(self.view.kept.sum())
         self.record = [Decision("statistic", self.source.label, self.source.why)]
         self.warnings = [*filter(None, [self.source.warning])]
         self.using = self.why_no_effects = ""
+        # Shared noise can give a t statistic the same look, and is for the null's check to name.
+        self.skew_is_seen = self.signs.skewed and self.layout.sign != "symmetric"
+        expected = f"{self.layout.name}'s null may be skewed" * (self.layout.sign == "skewed")
+        self.why_skewed = _SKEWED if self.skew_is_seen else expected
 
-    def reading(self, left_out: Sequence[LeftOut]) -> Reading:
-        cross_check, relation = self.family.cross_check, self.signs.relation
+    def statistic(self, left_out: Sequence[LeftOut]) -> Statistic:
+        """The table's tests, whose ``reading`` is the record."""
+        cross_check, relation = self.evidence.cross_check, self.signs.relation
         if cross_check:
-            self.record.append(wording.confirmation(cross_check))
-        statistic = self._tests()
-        for out in (*left_out, *self._placeholders()):
-            statistic = self._without(statistic, out)
-        family, is_layouts_own = self._family(self._stack()), self.layout.owns(self.source.name)
-        statistic = statistic._replace(
-            raw=is_layouts_own or bool(cross_check) or relation not in (None, "unrelated", "loose"),
-            conservative=relation == "conservative"
-            or (is_layouts_own and self.layout.conservative),
-            linked=self.layout.is_genetic,
-            skewed=bool(wording.why_skewed(self.layout, is_seen=self._skew_is_seen())),
-            omics=self.layout.name in OMICS,
-            guessed=self.choices.p is None,
-            student=self.source.student,
-            family=family,
-            reading=tuple(self.record),
-            warnings=tuple(self.warnings),
-        )
-        return Reading(statistic, self.using, None if statistic.why_no_effects else self.signs.se)
-
-    def _tests(self) -> Statistic:
+            self._note("check", *cross_check.verdict())
         if self.source.z is None:
             statistic = self._from_p()._replace(why_no_effects=self.why_no_effects)
             statistic = self.point_masses.onto(statistic, sized=self.signs.bearing == "tests")
@@ -83,202 +52,230 @@ class _Judge:
             statistic = self._from_z(self.source.z)
         # A later decision on a topic, such as that z is folded, replaces an earlier one.
         replaced = {decision.topic for decision in statistic.reading}
-        self.record = [decision for decision in self.record if decision.topic not in replaced]
-        self.record += statistic.reading
-        return statistic
+        self.record = [*(d for d in self.record if d.topic not in replaced), *statistic.reading]
+        for out in (*left_out, *self.evidence.no_tests):
+            self._note("rows", f"{out.rows.sum():,} untested, as {out.reason}", out.why)
+            self.warnings += filter(None, [out.warning])
+            remarks = (*statistic.remarks, *filter(None, [out.remark]))
+            statistic = statistic.without(out.reason, out.rows)._replace(remarks=remarks)
+        family, is_layouts = self._family(self._stack()), self.layout.owns(self.source.name)
+        return statistic._replace(
+            raw=is_layouts or bool(cross_check) or relation not in (None, "unrelated", "loose"),
+            conservative=relation == "conservative" or (is_layouts and self.layout.conservative),
+            linked=self.layout.is_genetic,
+            skewed=bool(self.why_skewed),
+            omics=self.layout.name in OMICS,
+            guessed=self.choices.p is None,
+            student=self.source.student,
+            family=family,
+            reading=tuple(self.record),
+            warnings=tuple(self.warnings),
+        )
 
-    def _without(self, statistic: Statistic, out: LeftOut) -> Statistic:
-        what = f"{out.rows.sum():,} untested, as {out.reason}"
-        self.record.append(Decision("rows", what, out.why))
-        self.warnings += filter(None, [out.warning])
-        remarks = (*statistic.remarks, *filter(None, [out.remark]))
-        return statistic.without(out.reason, out.rows)._replace(remarks=remarks)
-
-    def _placeholders(self) -> list[LeftOut]:
-        cross_check, placeholders = self.family.cross_check, []
-        if cross_check and cross_check.placeholders:
-            why = f"they were left out of {quote(cross_check.column)}, so they are no tests"
-            placeholders.append(LeftOut(*cross_check.placeholders, why))
-        if self.contradictions.any():
-            placeholders.append(wording.contradiction(self.contradictions, self.signs.effect))
-        return placeholders
+    def _note(self, topic: str, what: str, why: str) -> None:
+        self.record.append(Decision(topic, what, why))
 
     def _from_z(self, z: np.ndarray) -> Statistic:
-        source, choices = self.source, self.choices
-        layout_side = (
-            self.layout.side if names.present(self.layout.stat, [source.name]) else "two-sided"
-        )
-        self.side, effect = choices.alternative or layout_side, self.signs.effect
+        source, choices, effect = self.source, self.choices, self.signs.effect
+        if names.present(self.layout.stat, [source.name]):
+            self.side = choices.alternative or self.layout.side
         self.using = f"{'one-sided ' if self.side in ONE_SIDED else ''}{source.label}"
         self.using += f"; the sign of {quote(effect)}" if effect else ""
         side = self.side if self._may_steer(effect or source.name) else "unsigned"
-        statistic = from_z(
-            np.where(self.view.kept, z, np.nan), side, self.signs.values, choices.seed
-        )
-        if choices.signed:
-            return statistic
-        return unfolded(statistic, top_hits=bool(choices.total_tests))
+        tests = from_z(np.where(self.view.kept, z, np.nan), side, self.signs.values, choices.seed)
+        return tests if choices.signed else unfolded(tests, top_hits=bool(choices.total_tests))
 
     def _from_p(self) -> Statistic:
-        name, relation, log_p = self.source.name, self.signs.relation, self.point_masses.p.log
+        name, relation, shown_by = self.source.name, self.signs.relation, quote(self.signs.shown_by)
         sides, why = names.present(self.layout.sides, self.view.finder.names), self.source.why
         if name in sides and len(sides) == 2 and self.source.signs is None:
             return self._one_sided("less" if name == sides[0] else "greater", why)
         if self.layout.side in ONE_SIDED and names.present(self.layout.p, [name]):
             return self._one_sided(self.layout.side, f"{self.layout.name} tests that side")
-        if relation in ONE_SIDED:
-            side: Alternative = "less" if relation == "less" else "greater"
-            return self._one_sided(side, f"{quote(self.signs.statistic_column)} shows it")
-        label, signs = self.source.label, self._usable_signs()
+        if relation == "less" or relation == "greater":
+            return self._one_sided(relation, f"{shown_by} shows it")
+        label, signs, log_p = self.source.label, self._usable_signs(), self.point_masses.p.log
         two_sided = signs is not None or self.choices.effect or relation in _SIGNED
         if self.side in ONE_SIDED and self.choices.p and not two_sided:
             return self._one_sided(self.side, "you said so")
         if relation == "halved":
             log_p, label = np.minimum(log_p + math.log(2), 0), f"{label} (doubled, being one tail)"
-        if relation in ("halved", "conservative"):
-            self.record.append(wording.of_relation(relation, self.signs.statistic_column))
+            self._note("side", "p was doubled", f"it is the nearer tail of {shown_by}")
+        if relation == "conservative":
+            why = f"{shown_by} shows a test against a threshold"
+            self._note("side", "two-sided and conservative", why)
         label = f"{'conservative ' if relation == 'conservative' else ''}two-sided {label}"
         if signs is None and self.side in ONE_SIDED:
-            raise wording.needs_direction(self.side, name)
+            raise InputError(
+                f"{options(alternative=self.side)} needs a direction, and nothing gives the p in "
+                f"{quote(name)} one. If they are two-sided, name a signed column with "
+                f"{option('effect')}; if they are one-sided already, say so with {options(p=name)}"
+            )
         if signs is None or not self._may_steer(self.signs.effect or name):
             self.using = f"unsigned {label}"
             return from_log_p(log_p, "unsigned", name=name)
         self.using = f"z from {label}"
         self.using += f" and the sign of {quote(self.signs.effect)}" if self.signs.effect else ""
-        if self.side in ONE_SIDED and self._skew_is_seen():
+        if self.side in ONE_SIDED and self.skew_is_seen:
             # The tested side may hold all of the null's small p, so they cannot be halved.
-            self.record.append(Decision("side", "p is not halved", "the null is skewed"))
+            self._note("side", "p is not halved", "the null is skewed")
             towards = signs > 0 if self.side == "greater" else signs < 0
             return from_log_p(log_p * towards, self.side, name=name)
         return from_log_p(log_p, self.side, signs, name, self.choices.seed)
 
     def _one_sided(self, side: Alternative, why: str) -> Statistic:
-        if self.choices.alternative not in (None, "unsigned", side):
-            raise wording.other_side(self.source.label, side, self.choices.alternative)
+        if (wanted := self.choices.alternative) not in (None, "unsigned", side):
+            raise InputError(
+                f"the {self.source.label} are one-sided ({side}), so they cannot serve "
+                f"{options(alternative=wanted)}; leave that out, or name a statistic with "
+                f"{option('z')}"
+            )
         self.using = f"one-sided {self.source.label} ({side})"
         self.record = [decision for decision in self.record if decision.topic != "sign"]
-        self.record.append(Decision("side", f"one-sided, {side}", why))
+        self._note("side", f"one-sided, {side}", why)
         return from_log_p(self.point_masses.p.log, side, name=self.source.name)
 
     def _usable_signs(self) -> np.ndarray | None:
         """The signs, if a column can be trusted to give them."""
         of_signs, named, one_sided = self.signs, self.choices.effect, self.side in ONE_SIDED
+        effect, has_gaps = quote(of_signs.effect), of_signs.gaps > _MAX_UNSIGNED * self.tests
         # Where a side is asked of a named p, it may be one-sided already, unless shown otherwise.
         trusted = of_signs.both_ways if one_sided and self.choices.p else self.layout.name
-        tied = of_signs.statistic_column or trusted or self.layout.owns(self.source.name)
-        if of_signs.gaps > _MAX_UNSIGNED * self.tests and named:
-            raise wording.lacks_signs(of_signs.effect, of_signs.gaps, self.tests)
+        tied = of_signs.shown_by or trusted or self.layout.owns(self.source.name)
+        if has_gaps and named:
+            raise InputError(
+                f"column {effect} has no value for {of_signs.gaps:,} of the {self.tests:,} tests, "
+                f"so it cannot give their signs; leave out {option('effect')}"
+            )
         if of_signs.values is None:
             why = "no column gives one"
         elif not (named or (tied and of_signs.relation != "unrelated")):
-            why = f"nothing shows that p tests {quote(of_signs.effect)}"
-            why += f"; {option('effect')} would say so"
-        elif of_signs.gaps > _MAX_UNSIGNED * self.tests:
-            why = f"{quote(of_signs.effect)} has no value for {of_signs.gaps:,} tests"
+            why = f"nothing shows that p tests {effect}; {option('effect')} would say so"
+        elif has_gaps:
+            why = f"{effect} has no value for {of_signs.gaps:,} tests"
         elif of_signs.one_sign and not one_sided:
             # Such effects were selected by their sign, or have none. Their p are still uniform.
-            why = f"{quote(of_signs.effect)} has only one sign"
+            why = f"{effect} has only one sign"
         else:
             return of_signs.values
-        self.record.append(Decision("sign", "unsigned", why))
+        self._note("sign", "unsigned", why)
         return None
 
-    def _skew_is_seen(self) -> bool:
-        # Shared noise can give a t statistic the same look, and is for the null's check to name.
-        return self.signs.skewed and self.layout.sign != "symmetric"
+    def _is_joint(self, name: str) -> bool:
+        """Whether p tests something else than this effect against 0. Also, if it tells its size."""
+        bearing, effect, by = self.signs.bearing, quote(name), quote(self.signs.borne_by)
+        is_known = self.layout.sign == "joint" and self.source.z is None
+        if bearing == "shifted":
+            why = f"p is not a test of {effect} against 0: it is near 1 where that is far from 0"
+        elif bearing == "joint" or is_known:
+            shown = f"{by} shows" if bearing == "joint" else f"in {self.layout.name}"
+            why = f"p tests more than {effect} alone, as {shown}"
+        elif bearing == "apart":
+            why = f"p is not a test of {effect}{f' over {by}' * (by != effect)}, which may be "
+            why += "shrunken or from another model"
+        else:
+            return False
+        self.why_no_effects = why
+        self._note("effects", "none", why)
+        return bearing != "apart" or is_known
 
     def _may_steer(self, name: str) -> bool:
-        """Whether signs go to the fit. Whether p tells an effect's size is settled on the way."""
-        choices, is_seen, of_signs = self.choices, self._skew_is_seen(), self.signs
-        joint = of_signs.bearing in ("joint", "shifted") or (
-            self.layout.sign == "joint" and self.source.z is None
-        )
-        if joint or of_signs.bearing == "apart":
-            self.why_no_effects = wording.why_no_effects(name, of_signs, self.layout, joint=joint)
-            self.record.append(Decision("effects", "none", self.why_no_effects))
-        if joint and self.side in ONE_SIDED:
+        """Whether signs go to the fit."""
+        choices, skewed, is_joint = self.choices, self.why_skewed, self._is_joint(name)
+        if is_joint and self.side in ONE_SIDED:
             raise InputError(
                 f"{self.why_no_effects}, so it has no side; leave out {option('alternative')}"
             )
-        skewed = wording.why_skewed(self.layout, is_seen=is_seen)
         needed = choices.signed or choices.effects or self.side in ONE_SIDED
         if self.side == "unsigned":
             why = "that was asked for"
-        elif joint and not choices.signed:
+        elif is_joint and not choices.signed:
             why = self.why_no_effects
-        elif skewed and not (needed or (choices.effect and not is_seen)):
+        elif skewed and not (needed or (choices.effect and not self.skew_is_seen)):
             why = skewed
         else:
-            if skewed and choices.steered:
-                self.warnings.append(
-                    wording.steered_by_skew(skewed, refuse=is_seen and choices.effects)
-                )
-            self.record.append(wording.of_sign(name, of_signs, self.source, skewed))
+            self._note_sign(name)
             return True
-        self.record.append(Decision("sign", "unsigned", why))
+        self._note("sign", "unsigned", why)
         return False
 
-    def _is_pooled(self) -> bool:
-        """One adjustment over all the rows shows that they were meant as one family."""
-        cross_check = self.family.cross_check
-        return bool(cross_check and cross_check.ranked and not cross_check.parts)
+    def _note_sign(self, name: str) -> None:
+        skewed, why = self.why_skewed, "nothing shows a lopsided null"
+        if skewed and self.choices.steered:
+            text = f"{skewed}, and this rule lets the sign choose discoveries, so its FDR may "
+            text += f"exceed alpha; use {options(rule='weighted')}"
+            if self.skew_is_seen and self.choices.effects:
+                raise InputError(f"effects need the sign, but {text}")
+            self.warnings.append(text)
+        if self.signs.bearing == "tests":
+            why = f"p tests it over {quote(self.signs.borne_by)}, and {why}"
+        if self.source.signs is None:
+            why = f"it was asked for, though {skewed}" if skewed else why
+            self._note("sign", f"from {quote(name)}", why)
+        else:
+            self._note("sign", "that of the smaller side", self.source.why)
 
     def _stack(self) -> tuple[str, ...]:
         """The columns that tell stacked analyses apart, if each has a count of its own."""
-        cross_check, stack = self.family.cross_check, self.family.stack
-        match = cross_check.match if cross_check else None
-        if cross_check and cross_check.parts:
-            columns, why = (
-                cross_check.parts,
-                f"{quote(cross_check.column)} was computed within each",
-            )
-        elif stack is None:
-            return ()
-        else:
-            cut = self.family.weak_absent or (match and match.tests > self.tests)
-            if (self._is_pooled() and not self.layout.parts) or not (stack.firm or cut):
-                return ()
+        check, stack, by = self.evidence.cross_check, self.evidence.stack, self.choices.by
+        # One adjustment over all the rows shows that they were meant as one family.
+        is_pooled = check and check.ranked and not check.parts
+        lacks_rows = check and check.match and check.match.tests > self.tests
+        is_cut = self.evidence.weak_absent or lacks_rows
+        if check and check.parts:
+            columns, why = check.parts, f"{quote(check.column)} was computed within each"
+        elif stack and (stack.firm or is_cut) and (self.layout.parts or not is_pooled):
             columns, why = stack.columns, stack.why
-        self.record.append(Decision("analyses", f"stacked, by {listing(columns)}", why))
-        self.warnings.append(wording.stacked(columns, why, self.choices.by))
-        return () if self._is_pooled() else (*self.choices.by, *columns)
+        else:
+            return ()
+        self._note("analyses", f"stacked, by {listing(columns)}", why)
+        self.warnings.append(
+            f"the table looks like stacked analyses, by {listing(columns)}: {why}. The FDR holds "
+            f"for all together, not for each; {'use' if by else 'add'} "
+            + options(by=",".join((*by, *columns)))
+        )
+        return () if is_pooled else (*by, *columns)
 
     def _family(self, by: tuple[str, ...]) -> Family:
         """Whether the rows are all of the tests, and if not, how many there were."""
-        evidence, tests = self.family, self.tests
+        evidence, tests, overlaps = self.evidence, self.tests, self.evidence.overlaps
         if evidence.best_of and self.choices.total_tests is None:
-            raise wording.best_of_many(evidence.best_of, self.layout)
-        family = Family(by=",".join(by), export=self.layout.export)
+            raise InputError(
+                f"each {quote(evidence.best_of)} has one row, and nearly every p is small, so each "
+                f"is the minimum of many tests; give every test that was run ({self.layout.export})"
+                f", or the count of all pairs with {options(total_tests=Blank('N'))}"
+            )
+        family, here = Family(by=",".join(by), export=self.layout.export), f"{tests:,} are here"
         count, each, ranked = self._count(stacked=bool(by))
         picked = evidence.weak_absent or evidence.hole or self.signs.one_sign
-        if evidence.overlaps and (evidence.overlaps.terms or math.inf) > _RANKED_EXCESS * tests:
-            terms = max(evidence.overlaps.terms or 0, count.tests if count else 0)
-            count = Count(terms, "estimate") if terms else None
-            family = family._replace(finding=wording.lacks_terms(evidence.overlaps, terms, tests))
+        if overlaps and (overlaps.terms or math.inf) > _RANKED_EXCESS * tests:
+            terms = max(overlaps.terms or 0, count.tests if count else 0)
+            count, about = Count(terms, "estimate") if terms else None, f", of about {terms:,}"
+            finding = f"tests are missing: {overlaps.why}, and {here}{about if terms else ''}"
         elif count and (ranked or (picked and count.tests > _EXCESS * tests)):
-            family = family._replace(finding=wording.filtered(count, tests))
+            shown = "at least " * (count.kind == "bound") + f"{count.tests:,} tests"
+            finding = f"the table is filtered: its adjusted p-values show {shown}, and {here}"
         elif evidence.hole and evidence.weak_absent:
-            count = None
-            family = family._replace(finding=wording.lacks_small(self.signs.effect))
-        elif count:
-            self.record.append(wording.not_chosen(count, tests))
-        if family.finding:
-            self.record.append(Decision("tests", "only some are here", family.finding))
-            return family._replace(total=count, each=each)
-        return family
+            count, effect = None, quote(self.signs.effect)
+            finding = f"the table is filtered: it has no small {effect}, and few large p"
+        else:
+            if count:
+                why = "were adjusted for, but nothing shows that the rest were left out as weak"
+                self._note("tests", f"the {tests:,} that are here", f"{count.tests:,} {why}")
+            return family
+        self._note("tests", "only some are here", finding)
+        return family._replace(finding=finding, total=count, each=each)
 
     def _count(self, *, stacked: bool) -> tuple[Count | None, int | None, bool]:
         """The tests adjusted for, if more than are here; those of one part; and whether ranked."""
-        cross_check = self.family.cross_check
-        if cross_check is None or cross_check.match is None:
+        check, stack = self.evidence.cross_check, self.evidence.stack
+        if check is None or check.match is None:
             return None, None, False
-        total, each = cross_check.match.tests, cross_check.each or cross_check.match.tests
-        if stacked and not cross_check.parts:
-            total *= self.family.parts  # The count is each analysis's own.
-        innocent = any(
-            abs(total - rows) <= _AGREEMENT * rows and rows > self.tests
-            for rows in (len(self.view.kept), self.choices.whole)
-        )
+        total, each = check.match.tests, check.each or check.match.tests
+        if stacked and stack and not check.parts:
+            total *= len(self.view.parts(stack.columns))  # The count is each analysis's own.
+        heights = [rows for rows in (len(self.view.kept), self.choices.whole) if rows > self.tests]
+        innocent = any(abs(total - rows) <= _AGREEMENT * rows for rows in heights)
         if innocent or total <= _RANKED_EXCESS * self.tests:
             return None, None, False
-        return Count(total, "bound" if cross_check.bound else "exact"), each, cross_check.ranked
+        return Count(total, "bound" if check.bound else "exact"), each, check.ranked

@@ -25,11 +25,8 @@ class Part(NamedTuple):
 
 def split(columns: Sequence[pl.Series], *, from_text: bool) -> list[Part]:
     """The parts in order of appearance. In a file, whole numbers may have been read as text."""
-    for column in columns:
-        if is_opaque(column):
-            raise InputError(
-                f"column {quote(column.name)} has type {column.dtype}: it has no labels"
-            )
+    for column in filter(is_opaque, columns):
+        raise InputError(f"column {quote(column.name)} has type {column.dtype}: it has no labels")
     cells = pl.DataFrame({str(place): _labels(column) for place, column in enumerate(columns)})
     parts = cells.with_row_index("row").group_by(cells.columns, maintain_order=True).agg("row")
     if parts.height > MAX_PARTS:

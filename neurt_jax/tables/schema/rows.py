@@ -50,9 +50,7 @@ def other_tests(finder: Finder, layout: Layout, wanted: str | None) -> LeftOut |
     """The rows of other kinds of test than the one that is wanted, or is the main one."""
     if not (name := finder.first(layout.test if wanted is None else (*layout.test, "TEST"))):
         if wanted is not None:
-            raise InputError(
-                f"{option('test')} picks rows by a column named TEST, and there is none"
-            )
+            raise InputError(f"{option('test')} picks rows by a column TEST, and there is none")
         return None
     present, others = _kinds(finder, name)
     main = (layout.main,) if layout.main else _MAIN_TESTS
@@ -79,9 +77,8 @@ def not_run(finder: Finder, layout: Layout) -> LeftOut | None:
     if not (name := finder.first(layout.status)):
         return None
     present, others = _kinds(finder, name)
-    why = (
-        f"{layout.name} ran no test where it is {listing(k for k in present if k != layout.valid)}"
-    )
+    idle = listing(kind for kind in present if kind != layout.valid)
+    why = f"{layout.name} ran no test where it is {idle}"
     return LeftOut(f"{name} is not {layout.valid}", others(layout.valid), why)
 
 

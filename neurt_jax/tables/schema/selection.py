@@ -37,13 +37,9 @@ def missing_terms(view: View, log_p: np.ndarray) -> Overlaps | None:
         return None
     fractions, p = _fractions(view), np.exp(log_p[view.kept])
     if not fractions:
-        listed = view.layout.enrichment and not (p == 1).any()
-        return (
-            Overlaps(f"{view.layout.name} lists no term without overlap", None) if listed else None
-        )
-    (name, fraction), *others = sorted(
-        fractions.items(), key=lambda item: np.nanmean(item[1][:, 1])
-    )
+        why = f"{view.layout.name} lists no term without overlap"
+        return Overlaps(why, None) if view.layout.enrichment and not (p == 1).any() else None
+    (name, fraction), *others = sorted(fractions.items(), key=lambda f: np.nanmean(f[1][:, 1]))
     # clusterProfiler gives hits over the list's size, and the term's size over all genes.
     hits, sizes = fraction[:, 0], others[-1][1][:, 0] if others else fraction[:, 1]
     if (hits == 0).any():

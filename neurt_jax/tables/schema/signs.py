@@ -8,7 +8,6 @@ from neurt_jax.analysis.checks.ranks import rank_correlations
 from neurt_jax.analysis.checks.relation import EXACT, Relation, is_nearer_tail, relate, side_by_sign
 from neurt_jax.analysis.inputs.rounding import Range, unrounded
 from neurt_jax.tables.schema import names
-from neurt_jax.tables.schema.user_choices import UserChoices
 from neurt_jax.tables.schema.view import View
 
 _VAGUE = {"loose": 1, "unrelated": 2, None: 3}
@@ -17,9 +16,10 @@ _SELDOM = 0.01
 _CERTAIN = np.log(1e-10)
 
 
-def columns(view: View, p_name: str, choices: UserChoices) -> tuple[str | None, str | None]:
+def columns(view: View, p_name: str, effect: str | None = None) -> tuple[str | None, str | None]:
     """The effect and the standard error that were named, or else that go with a p."""
-    effect, se = (name and view.finder.column(name).name for name in (choices.effect, choices.se))
+    named = view.choices.effect or effect, view.choices.se
+    effect, se = (name and view.finder.column(name).name for name in named)
     effect = effect or view.beside(p_name, "effect", view.layout.effect)
     return effect, se or view.beside(p_name or effect or "", "se", view.layout.se)
 
@@ -37,9 +37,8 @@ def _ratios(
     """Some rows of each z or t that the table gives, by the column that has its sign."""
     known = view.layout.stat if view.layout.name else names.STATISTIC_NAMES
     ratios = {name: view.signs(name, rows) for name in statistics(view, p_name, known)}
-    with np.errstate(all="ignore"):
-        if effect and se:
-            ratios.setdefault(effect, view.signs(effect, rows) / view.signs(se, rows))
+    if effect and se and effect not in ratios:
+        ratios[effect] = view.ratio(effect, se, rows)
     return ratios
 
 
@@ -52,11 +51,10 @@ def relation(
     if effect and (side := side_by_sign(p, view.signs(effect, view.sample))):
         relations.append((side, effect))
     if not ratios and not (p > 0.5).any():
-        signed = [effect] if effect else [c.name for c in view.searched]
-        signed = [name for name in signed if (view.signs(name, view.sample) < 0).any()]
-        relations += [
-            ("halved", n) for n in signed if is_nearer_tail(p, view.signs(n, view.sample))
-        ]
+        searched = [effect] if effect else [column.name for column in view.searched]
+        signed = {name: view.signs(name, view.sample) for name in searched}
+        signed = {name: values for name, values in signed.items() if (values < 0).any()}
+        relations += [("halved", name) for name in signed if is_nearer_tail(p, signed[name])]
     return min(relations, key=lambda pair: _VAGUE.get(pair[0], 0), default=(None, None))
 
 
@@ -126,15 +124,10 @@ def contradictions(
         if relate(p, usual[name]) in EXACT
     ]
     contradicted[rows] = bool(weak) and np.all(weak, axis=0)
-    if effect and is_zero.any():  # Unless rounding or gaps give the like elsewhere.
-        values, strong = view.signs(effect, rows[is_zero]), is_finite & (log_p < np.log(0.01))
-        others, usual_effects = (
-            view.signs(effect, np.flatnonzero(strong)),
-            view.signs(effect, view.sample)[p > 0],
-        )
+    if effect and (zeros := rows[is_zero]).size:  # Unless rounding or gaps give the like elsewhere.
+        values, usual_effects = view.signs(effect, zeros), view.signs(effect, view.sample)[p > 0]
+        strong = view.signs(effect, np.flatnonzero(is_finite & (log_p < np.log(0.01))))
         has_gaps = len(usual_effects) < _FEWEST or np.isnan(usual_effects).mean() > _SELDOM
-        contradicted[rows[is_zero]] |= (values == 0) & (
-            np.sum(others == 0) <= _SELDOM * len(others)
-        )
-        contradicted[rows[is_zero]] |= np.isnan(values) & (not (has_gaps or np.isnan(others).any()))
+        contradicted[zeros] |= (values == 0) & (np.sum(strong == 0) <= _SELDOM * len(strong))
+        contradicted[zeros] |= np.isnan(values) & (not (has_gaps or np.isnan(strong).any()))
     return contradicted

@@ -15,7 +15,6 @@ from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import Blank, option, options
 from neurt_jax.tables.io.table import is_number
 from neurt_jax.tables.schema import adjusted, names, scale, signs
-from neurt_jax.tables.schema.user_choices import UserChoices
 from neurt_jax.tables.schema.view import View
 
 _FINER = 1.2  # A column is less rounded than another if it has so many times its distinct values.
@@ -39,50 +38,50 @@ class Source(NamedTuple):
     warning: str = ""
 
 
-def find_source(view: View, choices: UserChoices) -> Source:
+def find_source(view: View) -> Source:
     """The column that the user named, or else the best guess."""
-    finder, layout = view.finder, view.layout
+    finder, layout, choices = view.finder, view.layout, view.choices
     if sum(name is not None for name in (choices.z, choices.p, choices.t)) > 1:
         raise InputError(f"give only one of {option('z')}, {option('p')} and {option('t')}")
     if choices.p is not None and choices.df is None:
-        return _p(view, finder.column(choices.p).name, "you named it", choices)
+        return _p(view, finder.column(choices.p).name, "you named it")
     if choices.p is not None:
         raise InputError(f"{option('df')} goes with {option('t')}; p-values allow for it already")
     if (name := choices.t if choices.z is None else choices.z) is not None:
-        return _z_or_t(view, finder.column(name).name, "you named it", choices)
+        return _z_or_t(view, finder.column(name).name, "you named it", is_t=choices.z is None)
     why = f"the {layout.name} layout's own" if layout.name else "its name says so"
     z, candidates = finder.first(names.Z_NAMES), view.p_candidates()
     if choices.df is not None:
-        return _without_p(view, why, choices)
+        return _without_p(view, why)
     if len(sides := names.present(layout.sides, finder.names)) == 2:
         if choices.alternative in ONE_SIDED:
-            return _p(view, sides[choices.alternative == "greater"], why, choices)
-        return _both_sides(view, sides, why, choices)
+            return _p(view, sides[choices.alternative == "greater"], why)
+        return _both_sides(view, sides, why)
     if z is not None and not layout.name:
         alone = len(candidates) != 1
-        return _z_or_t(view, z, why, choices) if alone else _z_or_p(view, z, candidates[0], choices)
+        return _z_or_t(view, z, why) if alone else _z_or_p(view, z, candidates[0])
     if len(candidates) == 1:
         logs = [c for c in finder.names if names.scale(c) != "p" and c != candidates[0]]
         logged = names.sibling(candidates[0], "p", logs)
         if logged and _is_finer(view.glance(logged), view.glance(candidates[0])):
-            return _p(view, logged, f"it has more digits than {quote(candidates[0])}", choices)
-        return _p(view, candidates[0], why, choices)
+            return _p(view, logged, f"it has more digits than {quote(candidates[0])}")
+        return _p(view, candidates[0], why)
     if name := adjusted.only_raw(view, candidates):
-        return _p(view, name, "the one column of which another is the adjustment", choices)
+        return _p(view, name, "the one column of which another is the adjustment")
     if candidates:
-        raise _several_p(view, candidates, choices)
-    return _without_p(view, why, choices)
+        raise _several_p(view, candidates)
+    return _without_p(view, why)
 
 
 def _is_finer(values: np.ndarray, other: np.ndarray) -> bool:
     return len(np.unique(np.abs(values))) > _FINER * len(np.unique(other))
 
 
-def _several_p(view: View, candidates: list[str], choices: UserChoices) -> InputError:
+def _several_p(view: View, candidates: list[str]) -> InputError:
     """What is known of each. The best are those that test an effect, other than an intercept."""
     facts, merits = [], {}
     for name in candidates[:_LISTED]:
-        p, (effect, se) = view.glance(name), signs.columns(view, name, choices)
+        p, (effect, se) = view.glance(name), signs.columns(view, name)
         p = p if names.scale(name) == "p" else 10 ** -np.abs(p)
         relation, column = signs.relation(view, name, p, effect, se)
         is_intercept = "intercept" in names.words(name)
@@ -97,36 +96,32 @@ def _several_p(view: View, candidates: list[str], choices: UserChoices) -> Input
     return InputError(f"cannot tell which p-values are wanted; {advice}. It has {'; '.join(facts)}")
 
 
-def _without_p(view: View, why: str, choices: UserChoices) -> Source:
+def _without_p(view: View, why: str) -> Source:
     """A t with its degrees of freedom, or else an estimate over its standard error."""
-    columns, (effect, se) = view.finder.names, signs.columns(view, "", choices)
+    columns, (effect, se) = view.finder.names, signs.columns(view, "")
     others = names.with_role("adjusted", columns) + names.with_role("posterior", columns)
-    t, is_named = view.finder.first(names.T_NAMES), choices.effect and choices.se
-    if t and not is_named and (_df(view, t, choices) or names.is_t(t)):
-        return _z_or_t(view, t, why, choices._replace(t=t))
+    t, is_named = view.finder.first(names.T_NAMES), view.choices.effect and view.choices.se
+    if t and not is_named and (_df(view, t) or names.is_t(t)):
+        return _z_or_t(view, t, why, is_t=True)
     # Beside s-values or adjusted p alone, the estimates may have been shrunk.
-    if effect and se and (is_named or choices.df is not None or not others):
-        errors = view.finder.numbers(se)
-        ratio = view.signs(effect) / np.where(errors > 0, errors, np.nan)
-        df, label = _df(view, effect, choices), f"{quote(effect)} over {quote(se)}"
+    if effect and se and (is_named or view.choices.df is not None or not others):
+        df, label = _df(view, effect), f"{quote(effect)} over {quote(se)}"
         why = "there is no p" + f"; errors are taken as normal, without {option('df')}" * (not df)
-        return _standardised(effect, label, why, ratio, df)
-    problem, way = (
-        "cannot tell which column holds the statistic;",
-        f"{option('z')} or {option('p')}",
-    )
+        return _standardised(effect, label, why, view.ratio(effect, se), df)
+    problem = "cannot tell which column holds the statistic;"
     if others:
         problem = f"the table has no raw p-values, only {listing(others)}, which are already "
         problem += "adjusted; export the raw ones, or"
+    way = f"{option('z')} or {option('p')}"
     raise InputError(f"{problem} name the statistic with {way}. The columns are {listing(columns)}")
 
 
-def _df(view: View, name: str, choices: UserChoices) -> tuple[str, np.ndarray] | None:
+def _df(view: View, name: str) -> tuple[str, np.ndarray] | None:
     """The degrees of freedom that were given, or that stand beside a column, and their name."""
-    stated, finder = str(choices.df), view.finder
+    stated, finder = str(view.choices.df), view.finder
     if is_number(stated) or stated.lower() == "inf":
         return stated, np.full(finder.frame.height, float(stated.replace(",", ".")))
-    column = view.beside(name, "df") if choices.df is None else finder.column(stated).name
+    column = view.beside(name, "df") if view.choices.df is None else finder.column(stated).name
     return (column, finder.numbers(column)) if column else None
 
 
@@ -140,11 +135,11 @@ def _standardised(
     return Source(name, f"z from {label}", why, p, z, student=t or None)
 
 
-def _z_or_t(view: View, name: str, why: str, choices: UserChoices) -> Source:
+def _z_or_t(view: View, name: str, why: str, *, is_t: bool = False) -> Source:
     """Beside degrees of freedom, a statistic is a t unless its name says that it is a z."""
-    is_z = names.present(names.Z_NAMES, [name]) and choices.t is None and choices.df is None
-    df, values = None if is_z else _df(view, name, choices), view.glance(name)
-    if choices.t is not None and df is None:
+    is_z = names.present(names.Z_NAMES, [name]) and not is_t and view.choices.df is None
+    df, values = None if is_z else _df(view, name), view.glance(name)
+    if is_t and df is None:
         raise InputError(
             f"the t statistics in {quote(name)} need their degrees of freedom; give a column or "
             f"a number with {options(df=Blank('N'))}, or {options(z=name)} if there are very many"
@@ -157,32 +152,30 @@ def _z_or_t(view: View, name: str, why: str, choices: UserChoices) -> Source:
     source = _standardised(name, quote(name), why, view.finder.numbers(name), df)
     if len(candidates := view.p_candidates()) != 1 or names.scale(candidates[0]) != "p":
         return source
-    relation = relate(p := view.glance(candidates[0]), values)
-    if relation in ("loose", "conservative") and signs.is_squared(view, candidates[0], name):
+    relation = relate(p := view.glance(p_name := candidates[0]), values)
+    if relation in ("loose", "conservative") and signs.is_squared(view, p_name, name):
         raise InputError(
-            f"column {quote(name)} is no z: it is never negative, and {quote(candidates[0])} shows "
-            f"it to be a chi-square or an F; use {options(p=candidates[0])}"
+            f"column {quote(name)} is no z: it is never negative, and {quote(p_name)} shows "
+            f"it to be a chi-square or an F; use {options(p=p_name)}"
         )
     if relation in (None, "unrelated", "loose"):
         return source
     few = not df and relation == "two-sided" and student.implied_df(values, special.ndtri(p / 2))
     if isinstance(few, np.ndarray):
-        warning = (
-            f"{quote(name)} was read as z, but {quote(candidates[0])} shows it to be a t with "
-        )
-        warning += f"about {np.median(few):.0f} degrees of freedom; use {options(p=candidates[0])}"
+        warning = f"{quote(name)} was read as z, but {quote(p_name)} shows it to be a t with "
+        warning += f"about {np.median(few):.0f} degrees of freedom; use {options(p=p_name)}"
         source = source._replace(warning=warning)
     with np.errstate(divide="ignore", invalid="ignore"):
-        beside = np.log(view.finder.glance(candidates[0]))
+        beside = np.log(view.finder.glance(p_name))
     return source._replace(p=PValues(np.where(np.isnan(source.p.log), np.nan, beside)))
 
 
-def _z_or_p(view: View, z_name: str, p_name: str, choices: UserChoices) -> Source:
+def _z_or_p(view: View, z_name: str, p_name: str) -> Source:
     """An exact p beats a rough z, and an exact z beats a rounded p."""
     z, p = view.glance(z_name), view.glance(p_name)
     if np.isnan(p).sum() > np.isnan(z).sum():
-        return _z_or_t(view, z_name, f"it has fewer gaps than {quote(p_name)}", choices)
-    from_p = _p(view, p_name, f"it says at least as much as {quote(z_name)}", choices)
+        return _z_or_t(view, z_name, f"it has fewer gaps than {quote(p_name)}")
+    from_p = _p(view, p_name, f"it says at least as much as {quote(z_name)}")
     relation = relate(np.exp(from_p.p.log[view.sample]), z)
     if relation == "unrelated":
         raise InputError(
@@ -191,28 +184,28 @@ def _z_or_p(view: View, z_name: str, p_name: str, choices: UserChoices) -> Sourc
         )
     normal = np.nanmax(np.abs(p - 2 * special.ndtr(-np.abs(z))), initial=0) < 0.006
     if relation is None or (relation == "two-sided" and normal and _is_finer(z, p)):
-        return _z_or_t(view, z_name, f"{quote(p_name)} adds nothing to it", choices)
+        return _z_or_t(view, z_name, f"{quote(p_name)} adds nothing to it")
     return from_p._replace(effect=z_name)
 
 
-def _both_sides(view: View, sides: list[str], why: str, choices: UserChoices) -> Source:
-    low, high = (scale.read(view, name, choices)[0].log for name in sides)
+def _both_sides(view: View, sides: list[str], why: str) -> Source:
+    low, high = (scale.read(view, name)[0].log for name in sides)
     label = f"twice the smaller of {quote(sides[0])} and {quote(sides[1])}"
     log_p = np.minimum(np.minimum(low, high) + math.log(2), 0)
     return Source(sides[0], label, why, PValues(log_p), signs=np.sign(np.exp(low) - np.exp(high)))
 
 
-def _p(view: View, name: str, why: str, choices: UserChoices) -> Source:
+def _p(view: View, name: str, why: str) -> Source:
     if names.role(name) == "posterior":
         raise InputError(
             f"column {quote(name)} holds s-values or posterior probabilities, which are not "
             "p-values and already allow for multiple testing; export the raw p-values"
         )
-    if names.present(view.layout.minima, [name]) and choices.total_tests is None:
+    if names.present(view.layout.minima, [name]) and view.choices.total_tests is None:
         raise InputError(
             f"each p in {quote(name)} is the minimum of many tests, so it is small even under "
             f"the null; leave out {option('p')}, to use {quote(view.layout.p[0])}, which allows "
             "for that"
         )
-    p, label, warning = scale.read(view, name, choices)
+    p, label, warning = scale.read(view, name)
     return Source(name, f"{label} in {quote(name)}", why, p, warning=warning)

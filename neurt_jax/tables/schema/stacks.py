@@ -47,11 +47,8 @@ def by_ids(view: View) -> Stack | None:
         pairs = pl.DataFrame({"id": ids, "part": view.finder.frame[name].filter(view.kept)})
         parts, left = pairs["part"].n_unique(), len(ids) - pairs.n_unique()
         apart = parts < min(distinct, MAX_PARTS) and left <= 0.05 * repeats
-        if (
-            apart
-            and (firm or _is_no_accident(pairs["part"], name, repeats))
-            and not _numbers(pairs)
-        ):
+        apart = apart and (firm or _is_no_accident(pairs["part"], name, repeats))
+        if apart and not _numbers(pairs):
             why = f"the IDs in {quote(id_names[-1])} repeat across its {parts:,} values"
             return Stack((name,), why, firm)
     return None

@@ -17,25 +17,22 @@ def errors_and_t(
     evidence: Evidence, statistic: Statistic, se: np.ndarray | None
 ) -> tuple[Statistic, np.ndarray | None, str]:
     """The tests with their t; ``se``, or without it the effect over t; and where that came from."""
-    view, source, effect = evidence.view, evidence.source, evidence.signs.estimate
+    view, source, effect = evidence.view, evidence.source, evidence.estimate
     if effect is None or statistic.why_no_effects or statistic.alternative == "unsigned":
         return statistic, se, ""
     estimate = view.signs(effect, strict=False)
     if se is not None:
         return *beside_estimates(statistic, estimate, se=se), ""
     if source.z is not None:
-        t = source.student.t if source.student else source.z
-        ratios = {source.name: t}
+        ratios = {source.name: source.student.t if source.student else source.z}
     else:
-        ratios = {}
-        p = unrounded(p_values(statistic.z[view.sample], "two-sided"))
+        ratios, p = {}, unrounded(p_values(statistic.z[view.sample], "two-sided"))
         for name in signs.statistics(view, source.name, names.STATISTIC_NAMES + names.SQUARE_NAMES):
             # An F or a chi-square of one coefficient is the square of its t.
             for power in (1, 2):
                 squares = np.abs(view.glance(name)) ** (2 / power)
-                if (known := np.isfinite(squares)).any() and is_square(
-                    p.at(known), unrounded(squares[known])
-                ):
+                known = np.isfinite(squares)
+                if known.any() and is_square(p.at(known), unrounded(squares[known])):
                     t = view.finder.glance(name)
                     ratios[name] = t if power == 1 else np.copysign(np.abs(t) ** 0.5, estimate)
     for name, t in ratios.items():

@@ -10,6 +10,7 @@ from neurt_jax.analysis.inputs.thinning import thinned
 from neurt_jax.tables.schema import names
 from neurt_jax.tables.schema.finding import Finder
 from neurt_jax.tables.schema.layouts import Layout
+from neurt_jax.tables.schema.user_choices import UserChoices
 
 MAX_PARTS = 1000
 _SAMPLE, _SEARCHED_COLUMNS = 4000, 40
@@ -18,14 +19,17 @@ _SAMPLE, _SEARCHED_COLUMNS = 4000, 40
 class View:
     """Finds the columns that go with a p, among the rows that are ``kept``."""
 
-    def __init__(self, finder: Finder, layout: Layout, kept: np.ndarray) -> None:
-        self.finder, self.layout, self.kept = finder, layout, kept
+    def __init__(
+        self, finder: Finder, layout: Layout, choices: UserChoices, kept: np.ndarray
+    ) -> None:
+        self.finder, self.layout, self.choices, self.kept = finder, layout, choices, kept
         self.sample = thinned(np.flatnonzero(kept), _SAMPLE)
         self._glances: dict[str, np.ndarray] = {}
 
     def without(self, rows: np.ndarray) -> "View":
         """The same, with fewer rows."""
-        return View(self.finder, self.layout, self.kept & ~rows) if rows.any() else self
+        kept = self.kept & ~rows
+        return View(self.finder, self.layout, self.choices, kept) if rows.any() else self
 
     def glance(self, name: str) -> np.ndarray:
         """The sample of a column as numbers, with NaN for anything else."""
@@ -43,9 +47,8 @@ class View:
         if of_layout := names.present(self.layout.p, columns):
             # Harmonised GWAS files carry every optional column, some with nothing in them.
             return [min(of_layout, key=self.gaps)]
-        candidates = [
-            n for n in names.with_role("p", columns) if not np.isnan(self.glance(n)).all()
-        ]
+        named = names.with_role("p", columns)
+        candidates = [name for name in named if not np.isnan(self.glance(name)).all()]
         of_layout = [*filter(self.layout.owns, candidates)]
         return names.present(names.P_NAMES, columns) or of_layout or candidates
 
@@ -79,6 +82,11 @@ class View:
             with np.errstate(divide="ignore"):
                 return np.log(values)
         return values
+
+    def ratio(self, effect: str, se: str, rows: np.ndarray | None = None) -> np.ndarray:
+        """An effect over its standard error, where that is positive."""
+        errors = self.signs(se, rows)
+        return self.signs(effect, rows) / np.where(errors > 0, errors, np.nan)
 
     @functools.cached_property
     def searched(self) -> list[pl.Series]:
