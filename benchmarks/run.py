@@ -23,7 +23,8 @@ ROOT, RESULTS = HERE.parent, HERE / "results"
 # The longest first. These run side by side, and the timed ones alone.
 UNTIMED = (
     *("simulation", "splits", "controls", "hard", "ablation", "paper", "guarantee"),
-    *("structured", "families", "real_data", "stability", "effects", "checks", "covariates"),
+    *("gene_sets", "structured", "families", "real_data", "stability", "effects", "checks"),
+    "covariates",
 )
 TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed")
 # For each benchmark that draws one, its picture and the manual's name for it.

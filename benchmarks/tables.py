@@ -16,11 +16,11 @@ from scipy import special
 
 import neurt_jax as nj
 
-_SAMPLES = 50_000
+_SAMPLES, _INTERVALS = 50_000, 100_000
 
 
 def write_gwas(path: Path, n: int) -> None:
-    """The table, and beside it the truth. Common variants are likelier to be signals."""
+    """The table, the truth and some random intervals. Common variants are likelier signals."""
     rng, row, bases = np.random.default_rng(100), pl.int_range(n), pl.Series([*"ACGT"])
     frequency, base = rng.uniform(0.01, 0.99, n), rng.integers(4, size=n)
     signal = rng.random(n) < special.expit(-3 - 6 * np.abs(frequency - 0.5))
@@ -44,6 +44,10 @@ def write_gwas(path: Path, n: int) -> None:
     table = pl.select(**columns).with_columns(pl.col(pl.Float64).round_sig_figs(6))
     table.write_csv(path, separator="\t")
     np.save(path.with_suffix(".npy"), signal)
+    start = rng.integers(613 * n // 22, size=_INTERVALS)
+    ends = {"start": start, "end": start + rng.integers(200, 3000, _INTERVALS)}
+    bed = pl.DataFrame({"on": [f"chr{k}" for k in rng.integers(1, 23, _INTERVALS)], **ends})
+    bed.write_csv(path.with_suffix(".bed"), separator="\t", include_header=False)
 
 
 def measured(folder: Path, *flags: object) -> list[float]:
@@ -75,16 +79,19 @@ def main() -> None:
     if options.write or options.judge:
         return write_gwas(options.write, options.rows) if options.write else judge(options.judge)
     default, peer = ("--rule", "auto"), "polars and SciPy's BH"
+    annotated = f"auto, with {_INTERVALS:,} intervals"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         jobs = {"auto": default, "posterior": ("--rule", "posterior")}
         jobs["auto, with a report"] = *default, "--report", folder / "report.html"
+        jobs[annotated] = *default, "--annotate", folder / "in.bed"
         run_measured(__file__, "--rows", options.rows // 5, "--write", folder / "in.tsv")
-        for label in ("auto", "posterior"):
+        for label in ("auto", "posterior", annotated):
             measured(folder, *jobs[label])
         run_measured(__file__, "--rows", options.rows, "--write", folder / "in.tsv")
-        runs = [[measured(folder), measured(folder, *default)] for _ in range(options.rounds)]
-        found = dict(zip((peer, "auto"), np.median(runs, 0), strict=True))
+        turns = (), default, jobs[annotated]
+        runs = [[measured(folder, *flags) for flags in turns] for _ in range(options.rounds)]
+        found = dict(zip((peer, "auto", annotated), np.median(runs, 0), strict=True))
         found |= {label: measured(folder, *jobs[label]) for label in jobs if label not in found}
     base = found[peer]
     rows = (
@@ -101,6 +108,7 @@ def main() -> None:
     header = [f"{options.rows:,} rows", "seconds", "ratio", "peak GB", "ratio", "FDP / power"]
     print_table("large-table", header, rows)
     print_value("large-table-time", f"{found['auto'][0] / base[0]:.1f}")
+    print_value("intervals-time", f"{found[annotated][0] / found['auto'][0] - 1:.0%}")
     return print_value("large-table-memory", f"{found['auto'][1] / base[1]:.1f}")
 
 

@@ -359,6 +359,28 @@ MUTATIONS = {
     "families: Bonferroni for any dependence": Mutation(
         "procedures/scoring.py", "simes=config.combines_by_simes", "simes=True",
         "analysis/test_families.py"),
+    "side information: BED leaves out its end": Mutation(
+        "side_information/intervals.py", "reach[earlier] > low", "reach[earlier] >= low",
+        "side_information/test_joining.py"),
+    "side information: a join of almost nothing": Mutation(
+        "side_information/keys.py", "ALMOST_NONE = 0.05", "ALMOST_NONE = 0.0",
+        "side_information/test_joining.py"),
+    "side information: sets are screened": Mutation(
+        "analysis/screening.py", "LEVEL / count", "LEVEL", "side_information/test_using.py"),
+    "side information: sets share noise": Mutation(
+        "analysis/screening.py", "least) * inflation", "least)", "side_information/test_using.py"),
+    "student: effects come from t": Mutation(
+        "analysis/sizes.py", "_under_t(result, posterior)))", "posterior))",
+        "analysis/test_student.py"),
+    "student: a t beside df is no z": Mutation(
+        "tables/schema/source.py", "None if is_z else", "None if not is_t else",
+        "schema/test_hypotheses.py"),
+    "floor: weights act above it": Mutation(
+        "analysis/selection.py", "p = floors.weighted_above_floor(asked, p, weight)", "pass",
+        "analysis/test_student.py"),
+    "scale: the values decide": Mutation(
+        "tables/schema/scale.py", "scales[0] if len(scales) == 1 else hint", "hint",
+        "schema/test_hypotheses.py"),
     "silent: failed replicates": Mutation(
         "studies/study.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
 }

@@ -10,6 +10,7 @@ from scipy.stats import false_discovery_control, norm, t
 
 import neurt_jax as nj
 from neurt_jax.analysis.checks.leaks import leak_scores
+from neurt_jax.side_information.covariates import pick
 from neurt_jax.tables.io.reading import read_table
 from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.programs import HEADER_NAMES, LAYOUTS
@@ -19,10 +20,14 @@ DATA = Path(__file__).parents[1] / "data"
 DESEQ2 = "pvalue", "log2FoldChange", "baseMean"
 
 
+def covariates(chooser, x=None, aux=()):
+    return pick(chooser, [], (x, aux), np.ones(chooser.finder.frame.height))[:2]
+
+
 def choose(path):
     chooser = Chooser(read_table(path, HEADER_NAMES))
     statistic = chooser.statistic(UserChoices())
-    (covariate,), _ = chooser.covariates(None, ())
+    (covariate,), _ = covariates(chooser)
     return statistic, covariate.to_numpy()
 
 
@@ -169,7 +174,7 @@ def test_other_layouts_need_no_flags(tmp_path, name):
     wanted = [CELLS["size"]] * ("size" in kinds.values())
     if "af" in kinds.values() and name != "Seurat":
         wanted = [np.minimum(CELLS["af"], 1 - CELLS["af"])]
-    assert_allclose([column.to_numpy() for column in chooser.covariates(None, ())[0]], wanted)
+    assert_allclose([column.to_numpy() for column in covariates(chooser)[0]], wanted)
 
 
 @pytest.mark.parametrize("first", ["p,9,1,1,1,0.3173,NA", "g,0,NA,NA,NA,NA,NA", "g,0,,,,#N/A,"])
@@ -221,10 +226,10 @@ def test_a_regenie_line_may_lack_its_last_cell_and_one_chromosome_is_cut_by_posi
 def test_columns_by_pattern_and_the_nearest_names(tmp_path):
     (tmp_path / "t.csv").write_text("z,gene_a,gene_b,depth\n1,2,3,4\n")
     chooser = Chooser(read_table(tmp_path / "t.csv", HEADER_NAMES))
-    x, aux = chooser.covariates(["gene_*,DEPTH"], ["gene_b"])
+    x, aux = covariates(chooser, ["gene_*,DEPTH"], ["gene_b"])
     assert [[column.name for column in part] for part in (x, aux)] == [
         ["gene_a", "depth"],
         ["gene_b"],
     ]
     with pytest.raises(nj.InputError, match="did you mean 'depth'"):
-        chooser.covariates(["dpeth"], [])
+        covariates(chooser, ["dpeth"], [])

@@ -110,6 +110,13 @@ PROMISES = {
     "which p": (TWO_TRAITS, "", r"--p '\S+'", "", bh(P[FEW])),
     "which z": (rows(FEW, score=Z), "", r"--z(?= or)", "score", bh(P[FEW])),
     "chi-square": (rows(FEW, stat=Z**2, p=P), "--z stat", r"--p '\S+'", "", bh(P[FEW])),
+    "degrees of freedom": (
+        rows(FEW, t=Z),
+        "",
+        r"--df(?= N)",
+        "5",
+        bh(2 * stats.t.sf(abs(Z[FEW]), 5)),
+    ),
     "one-sided": (
         rows(FEW, p=GREATER),
         "--alternative greater",
@@ -192,11 +199,11 @@ def test_another_sheet_or_encoding_can_be_picked(neurt):
     assert "\u0436\u0443\u043a,0.5" in neurt("run", "t.csv", "--encoding", "koi8-r").out
 
 
-# These need a fit, and are followed in test_point_masses.py, analysis/ and cli/test_cli.py.
-WITH_A_FIT = "--null --unsigned --groups --correction --covariates --controls --se"
+# These are followed in test_point_masses.py, analysis/, side_information/ and cli/test_cli.py.
+WITH_A_FIT = "--null --unsigned --groups --correction --covariates --controls --se --annotate --key"
 # Messages name these only as what was given, or is to be left out.
 NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config --weights"
-NEVER_ADVISED += " --families --loci"
+NEVER_ADVISED += " --families --loci --layout --t"
 
 
 def sources(app=False):

@@ -142,6 +142,7 @@ class Judge:
         # Where a side is asked of a named p, it may be one-sided already, unless shown otherwise.
         trusted = of_signs.both_ways if one_sided and self.choices.p else self.layout.name
         tied = of_signs.shown_by or trusted or self.layout.owns(self.source.name)
+        is_shifted = of_signs.bearing == "shifted" and not one_sided
         if has_gaps and named:
             raise InputError(
                 f"column {effect} has no value for {of_signs.gaps:,} of the {self.tests:,} tests, "
@@ -149,7 +150,7 @@ class Judge:
             )
         if of_signs.values is None:
             why = "no column gives one"
-        elif not (named or (tied and of_signs.relation != "unrelated")):
+        elif not (named or (tied and (of_signs.relation != "unrelated" or is_shifted))):
             why = f"nothing shows that p tests {effect}; {option('effect')} would say so"
         elif has_gaps:
             why = f"{effect} has no value for {of_signs.gaps:,} tests"
