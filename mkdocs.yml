@@ -27,7 +27,7 @@ plugins:
             members_order: source
 nav:
   - Home: index.md
-  - Using it: [recipes.md, choosing.md, controls.md, families.md, research.md, tables.md, reading.md, layouts.md, effects.md, checks.md, scaling.md]
+  - Using it: [recipes.md, choosing.md, side-information.md, controls.md, families.md, research.md, tables.md, reading.md, layouts.md, effects.md, checks.md, scaling.md]
   - How it works: [method.md, paper.md, benchmarks.md, model-format.md]
   - Reference:
       - api.md

@@ -195,18 +195,18 @@ MUTATIONS = {
     "doubling: of the smaller of two one-sided p": Mutation(
         "tables/schema/source.py", "high) + math.log(2)", "high)", "schema/test_layouts.py"),
     "reading: what is not reproduced claims nothing": Mutation(
-        "analysis/checks/reproducing.py", "tests and self._fits(method, tests)", "tests",
+        "analysis/checks/reproducing.py", " and self._fits(method, tests):", ":",
         "schema/test_cross_checks.py"),
     "reading: placeholders are left out": Mutation(
-        "tables/schema/decide.py", "(*left_out, *self._placeholders())", "left_out",
+        "tables/schema/decide.py", "(*left_out, *self.evidence.no_tests)", "left_out",
         "schema/test_cross_checks.py"),
     "reading: each stacked analysis has its own count": Mutation(
-        "tables/schema/decide.py", "total *= self.family.parts", "pass", "schema/test_promises.py"),
+        "tables/schema/decide.py", "total *= len(", "len(", "schema/test_promises.py"),
     "reading: a skewed sign does not steer": Mutation(
         "tables/schema/decide.py", "elif skewed and not (", "elif False and not (",
         "schema/test_signs.py"),
     "reading: one side of a skewed null is not halved": Mutation(
-        "tables/schema/decide.py", "ONE_SIDED and self._skew_is_seen()", "()",
+        "tables/schema/decide.py", "ONE_SIDED and self.skew_is_seen", "()",
         "schema/test_signs.py"),
     "reading: a shrunken effect is not one tail": Mutation(
         "tables/schema/signs.py", " or p[known].max() >= 0.4", " or True", "schema/test_signs.py"),
@@ -290,7 +290,7 @@ MUTATIONS = {
     "discover: an index is evidence": Mutation(
         "tables/io/frames.py", 'level.dtype.kind not in "iu"', "False", "api/test_table.py"),
     "discover: a report spares its table": Mutation(
-        "report/page.py", "[results[0].origin.path]", "[]", "report/test_report.py"),
+        "report/page.py", "results[0].origin.inputs", "[]", "report/test_report.py"),
     "discover: NeuralFDR's padding": Mutation(
         "baselines.py", "jnp.argsort(~real[order], stable=True)", ":", "test_baselines.py"),
     "cache: a thread has its caller's settings": Mutation(

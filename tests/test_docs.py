@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 import typer
 from nbclient import NotebookClient
@@ -34,6 +35,15 @@ def test_the_readme_example(capsys, monkeypatch, tmp_path):
     assert "discoveries among 3,000 tests at FDR 0.1" in capsys.readouterr().out
     assert names["fdp"] < 0.16
     assert names["power"] > 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("used_once")
+def test_the_example_of_side_information():
+    names = run_examples(ROOT / "docs" / "side-information.md")
+    result, signal = names["result"], names["effect"] > 0
+    assert (result.rejected & signal).sum() > 1.3 * np.sum((result.bh_qvalue <= 0.1) & signal)
+    assert nj.studies.fdp_and_power(result.rejected, signal)[0] < 0.15
 
 
 @pytest.mark.slow

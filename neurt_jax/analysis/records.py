@@ -50,6 +50,8 @@ class Origin(NamedTuple):
     """Whether they were asked for."""
     inputs: tuple[Path, ...] = ()
     """Every file that was read. ``path`` is the first table's."""
+    screened: int = 0
+    """How many sets were screened for use as covariates."""
 
 
 class Corrected(NamedTuple):

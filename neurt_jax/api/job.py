@@ -162,7 +162,7 @@ class Job:
         )
         files = [file.at(rows) for file in self._files]
         tested = tested & ~controls.rows if controls else tested
-        x, aux, said = self._covariates(chooser, files, statistic, tested)
+        x, aux, said, screened = self._covariates(chooser, files, statistic, tested)
         chooser.said += said
         of_files = (warning for file in files for warning in file.warnings)
         statistic = statistic._replace(warnings=(*statistic.warnings, *of_files))
@@ -175,7 +175,7 @@ class Job:
         columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
         vouched = covariates.vouched(chooser)
         columns = columns._replace(vouched=vouched, controls=controls, families=families)
-        return chooser, statistic, columns
+        return chooser, statistic, columns._replace(screened=screened)
 
     def _covariates(
         self, chooser: Chooser, files: Sequence[Joined], statistic: Statistic, tested: np.ndarray
@@ -227,6 +227,7 @@ class Job:
             remarks=(*self._origin.remarks, using),
             by=self.choices.by,
             label=part.label if part else None,
+            screened=columns.screened,
         )
         if not self._brief or columns.families:
             origin = _with_names(origin, chooser)

@@ -144,6 +144,11 @@ def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[s
         *(_prior(result) if result.model is not None else ()),
         *_rule(result),
     ]
+    if result.origin.screened and result.model is not None:
+        sentences.append(
+            f"Of {result.origin.screened:,} sets, only those with more or fewer small p-values "
+            "than expected among these tests became covariates."
+        )
     if result.min_effect:
         unit = " in units of z" if result.se is None else ""
         sentences.append(f"A discovery was an effect larger than {result.min_effect:g}{unit}.")

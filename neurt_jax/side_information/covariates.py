@@ -26,6 +26,8 @@ class Picked(NamedTuple):
     x: list[pl.Series]
     aux: list[pl.Series]
     said: list[str]
+    screened: int = 0
+    """How many sets some of x were chosen from."""
 
 
 def pick(
@@ -45,17 +47,18 @@ def pick(
     whole = [file for file in files if named.isdisjoint(file.names)]
     x += [column for file in whole for column in file.columns]
     x = [column for column in x if column.name not in {other.name for other in aux}]
-    said = []
+    said, screened = [], 0
     if with_sets := [file for file in whole if file.sets]:
         features = learn_covariates(x, aux, tested, chooser.finder.decimal)[0].matrix
         collections = [file.sets for file in with_sets if file.sets]
         kept = screening.useful(collections, p, features)
         for file, sets, names in zip(with_sets, collections, kept, strict=True):
             x += map(file.column, names)
+            screened += len(sets.names)
             said.append(f"{len(names)} of the {len(sets.names):,} sets in {file.label}")
     chosen, auxiliary = (listing(c.name for c in part if _varies(c, tested)) for part in (x, aux))
     said.append(f"covariates {chosen}" if chosen else f"no covariates (see {option('covariates')})")
-    return Picked(x, aux, said + [f"auxiliary features {auxiliary}"] * bool(auxiliary))
+    return Picked(x, aux, said + [f"auxiliary features {auxiliary}"] * bool(auxiliary), screened)
 
 
 def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> Picked:

@@ -13,6 +13,7 @@ from scipy import stats
 import neurt_jax as nj
 from neurt_jax.analysis import screening
 from neurt_jax.analysis.inputs.dates import date_format, parse_dates
+from neurt_jax.report.methods import paragraph
 
 N = 3000
 GENES = np.array([f"g{number}" for number in range(N)])
@@ -83,6 +84,7 @@ def test_side_information_pays_and_a_saved_model_takes_the_same_files(files, neu
     assert [rule.name for rule in result.model.encoding.x] == ["z of earlier", "in peaks", "set0"]
     assert (result.rejected & signal).sum() > 1.15 * (plain.rejected & signal).sum()
     assert nj.studies.fdp_and_power(result.rejected, signal)[0] < 0.15
+    assert "Of 301 sets, only those" in paragraph(result, tested_covariates=False)[0]
     nj.save("model", result.model)
     flags = [part for path in annotations for part in ("--annotate", path)]
     assert neurt("predict", "model", table, *flags, "-o", "out.csv").code == 0

@@ -27,3 +27,5 @@ class Columns(NamedTuple):
     """The covariates that a table's layout knows to be valid."""
     controls: Marked | None = None
     families: Membership | None = None
+    screened: int = 0
+    """How many sets were screened for use in ``x``."""
