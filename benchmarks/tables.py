@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import peers
 import polars as pl
-from common import run_measured
+from common import machine, run_measured
 from figures import print_table, print_value
 from scipy import special
 
@@ -108,6 +108,7 @@ def main() -> None:
     header = [f"{options.rows:,} rows", "seconds", "ratio", "peak GB", "ratio", "FDP / power"]
     print_table("large-table", header, rows)
     print_value("large-table-time", f"{found['auto'][0] / base[0]:.1f}")
+    print_value("large-table-machine", machine())
     print_value("intervals-time", f"{found[annotated][0] / found['auto'][0] - 1:.0%}")
     return print_value("large-table-memory", f"{found['auto'][1] / base[1]:.1f}")
 

@@ -58,7 +58,7 @@ def test_sets_whose_nulls_share_noise_are_not_taken_for_useful():
     for rng in map(np.random.default_rng, range(20)):
         z = 0.6 * rng.normal(size=(50, 1)) + 0.8 * rng.normal(size=modules.shape)
         kept += len(kept_sets(modules, z.ravel()))
-    assert kept <= 2  # The binomial test alone keeps about 25.
+    assert kept <= 2  # The binomial test alone keeps about 30.
 
 
 @pytest.fixture(scope="module")

@@ -71,18 +71,20 @@ class Chooser:
         self, statistic: Statistic, *, sized: bool
     ) -> tuple[Statistic, np.ndarray | None]:
         """The tests, with bad standard errors noted; and if ``sized``, those errors."""
-        se, source, choices = None, self._evidence.source, self._evidence.view.choices
-        if self.se and (choices.se or source.name == self._evidence.estimate):
+        se, evidence = None, self._evidence
+        del self._evidence  # Its columns would stay in memory throughout the fit.
+        source, choices = evidence.source, evidence.view.choices
+        if self.se and (choices.se or source.name == evidence.estimate):
             statistic, se = given_errors(statistic, self.finder.numbers(self.se), self.se)
         elif self.se:
             statistic, se = found_errors(statistic, self.finder.glance(self.se))
         if not sized:
             return statistic, None
         se = None if se is None or (np.isnan(se).all() and not choices.se) else se
-        statistic, se, said = units.errors_and_t(self._evidence, statistic, se)
+        statistic, se, said = units.errors_and_t(evidence, statistic, se)
         if se is not None:
             self.said.append(said or f"standard errors {quote(self.se)}")
-        elif choices.effects and (source.z is None or self._evidence.estimate):
+        elif choices.effects and (source.z is None or evidence.estimate):
             warning = (
                 f"effects and {setting('min_effect')} are in units of z, and not the table's own, "
                 f"as no column gives standard errors; name them with {option('se')}"
