@@ -220,7 +220,8 @@ MUTATIONS = {
         "analysis/selection.py", "floors.rescored(scores, asked, p)", "scores",
         "schema/test_point_masses.py"),
     "reading: a layout vouches for its covariate": Mutation(
-        "api/job.py", "vouched=vouched", "vouched=()", "schema/test_meaning.py"),
+        "api/job.py", "vouched=covariates.vouched(chooser)", "vouched=()",
+        "schema/test_meaning.py"),
     "reading: weak signals at high counts are no leak": Mutation(
         "analysis/checks/leaks.py", "_VOUCHED_GAP, _GAP)", "_GAP, _GAP)",
         "analysis/test_checks.py"),

@@ -60,9 +60,9 @@ def useful(collections: Sequence[Sets], p: np.ndarray, features: np.ndarray) -> 
     tested, kept = ~np.isnan(p), [list[str]() for _ in collections]
     collections = [sets._replace(item=sets.item[tested]) for sets in collections]
     is_small, count = p[tested] <= _SMALL_P, sum(len(sets.names) for sets in collections)
-    factors = [*map(_bins, features.T)]
     if not count or not is_small.any() or is_small.all():
         return kept
+    factors = [*map(_bins, features.T)]
     residual = p[tested] - _expected(p[tested], factors)
     inflations = [_variance_inflation(sets, residual) for sets in collections]
     for _ in range(MOST_SETS):

@@ -172,10 +172,19 @@ class Job:
             chooser.find_errors_for_null()
             sized = True
         statistic, se = chooser.with_errors(statistic, sized=sized)
-        columns = Columns(x, aux, groups, se, chooser.finder.decimal, table.labels)
-        vouched = covariates.vouched(chooser)
-        columns = columns._replace(vouched=vouched, controls=controls, families=families)
-        return chooser, statistic, columns._replace(screened=screened)
+        columns = Columns(
+            x,
+            aux,
+            groups,
+            se,
+            chooser.finder.decimal,
+            table.labels,
+            vouched=covariates.vouched(chooser),
+            controls=controls,
+            families=families,
+            screened=screened,
+        )
+        return chooser, statistic, columns
 
     def _covariates(
         self, chooser: Chooser, files: Sequence[Joined], statistic: Statistic, tested: np.ndarray

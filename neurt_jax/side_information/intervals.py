@@ -7,12 +7,13 @@ import polars as pl
 
 from neurt_jax.analysis.inputs.cells import tidy
 from neurt_jax.analysis.screening import Sets
-from neurt_jax.errors import InputError, bad_rows, listing, quote
+from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import ALMOST_NONE
 from neurt_jax.tables.schema import names, rows
 from neurt_jax.tables.schema.finding import Finder
 from neurt_jax.tables.schema.layouts import Layout
+from neurt_jax.tables.schema.loci import FARTHEST, require_positions
 
 _LINE = r"^\s*(\S+)\s+(\S+)\s+(\S+)(?:\t([^\t]*)| +(\S+))?"
 _PLACE = r"^([^:_\s]+)[:_-](\d+)(?:[-_:](\d+)$|[:_-]|$)"  # chr1:100, chr1_100_A_G or chr1:100-200
@@ -21,7 +22,6 @@ _STARTS, _ENDS = (
     ("end", "chromEnd", "stop", "end_position"),
 )
 _ALIASES = {"M": "MT", "23": "X", "24": "Y", "26": "MT"}  # The numbers are PLINK's, for humans.
-_LONGEST = 2.0**36
 _MOST_KINDS, _ENOUGH_ROWS, _HEAD = 200, 10, 100
 
 
@@ -47,7 +47,7 @@ def read(lines: pl.Series, label: str, *, has_values: bool) -> Intervals:
         lines.gather(numbers).str.extract_groups(_LINE).struct.unnest()
     )
     start, end = (cells.cast(pl.Float64, strict=False).to_numpy() for cells in ends)
-    is_good = (start >= 0) & (start <= end) & (end < _LONGEST)
+    is_good = (start >= 0) & (start <= end) & (end < FARTHEST)
     first = int(len(start) > 1 and np.isnan(start[0]) and np.isnan(end[0]))
     if not len(start):
         raise InputError(f"{label} has no intervals")
@@ -72,8 +72,7 @@ def places(table: Finder, layout: Layout, label: str) -> tuple[Intervals, str]:
         )
         ends = [table.numbers(name) for name in filter(None, columns)]
         for name, values in zip(filter(None, columns), ends, strict=True):
-            if (bad := (values < 0) | (values >= _LONGEST)).any():
-                raise bad_rows(name, "should hold positions, from 0", bad, values)
+            require_positions(name, values)
         from_zero = columns[0] in names.present(["chromStart"], table.names)
         low, high = np.minimum(ends[0], ends[-1]), np.maximum(ends[0], ends[-1])
         where = Intervals(table.frame[chromosome], low - (not from_zero), high)
@@ -136,7 +135,8 @@ def _offsets(*sides: pl.Series) -> list[np.ndarray]:
     plain = [side.replace(aliases) for side in plain]
     known = pl.concat(plain).drop_nulls().unique().sort()
     numbers = (
-        s.replace_strict(known, np.arange(len(known)) * _LONGEST, default=None) for s in plain
+        s.replace_strict(known, np.arange(len(known), dtype=float) * FARTHEST, default=None)
+        for s in plain
     )
     return [
         text.replace_strict(spelling, number, default=None, return_dtype=pl.Float64).to_numpy()

@@ -58,8 +58,10 @@ class Chooser:
         finder, layout = self.finder, self.layout
         exclusions = rows.other_tests(finder, layout, test), rows.not_run(finder, layout)
         left_out = [o for o in (*exclusions, rows.outliers(finder, layout)) if o and o.rows.any()]
-        untested = np.any([np.zeros(finder.frame.height, bool), *(o.rows for o in left_out)], 0)
-        view = View(finder, layout, choices, ~untested)
+        kept = np.ones(finder.frame.height, bool)
+        for out in left_out:
+            kept &= ~out.rows
+        view = View(finder, layout, choices, kept)
         self._evidence = gather(view, source := find_source(view))
         statistic = (judge := Judge(self._evidence)).statistic(left_out)
         self.se = None if statistic.why_no_effects else self._evidence.signs.se

@@ -163,7 +163,7 @@ class Judge:
         return None
 
     def _is_joint(self, name: str) -> bool:
-        """Whether p tests something else than this effect against 0. Also, if it tells its size."""
+        """Whether p is no test of this effect against 0. Records any cause for giving no sizes."""
         bearing, effect, by = self.signs.bearing, quote(name), quote(self.signs.borne_by)
         is_known = self.layout.sign == "joint" and self.source.z is None
         if bearing == "shifted":

@@ -12,7 +12,7 @@ from neurt_jax.options import setting
 
 _WIDTH = re.compile(r"(\d+\.?\d*(?:e\d+)?) *(?:([km])b?|bp?)?")
 _UNITS = {None: 1, "k": 10**3, "m": 10**6}
-_FARTHEST = 2**36
+FARTHEST = 2**36
 
 
 def read_width(width: object) -> int:
@@ -20,26 +20,31 @@ def read_width(width: object) -> int:
     bases = float(width) if isinstance(width, numbers.Real) and width is not True else 0.0
     if isinstance(width, str) and (match := _WIDTH.fullmatch(width.strip().lower())):
         bases = round(float(match[1]) * _UNITS[match[2]], 3)
-    if not 1 <= bases < _FARTHEST or bases % 1:
+    if not 1 <= bases < FARTHEST or bases % 1:
         raise InputError(
             f"{setting('loci')} must be a width in bases, such as 500000 or 500kb; got {width!r}"
         )
     return int(bases)
 
 
+def require_positions(name: str, position: np.ndarray) -> None:
+    """Refuse what cannot be a place on a chromosome."""
+    if (bad := (position < 0) | (position >= FARTHEST)).any():
+        raise bad_rows(name, "should hold positions, from 0", bad, position)
+
+
 def windows(chromosome: pl.Series, name: str, position: np.ndarray, width: int) -> Membership:
     """The first window is from 1 to ``width``. A row that has no place is in none."""
-    if (bad := (position < 0) | (position >= _FARTHEST)).any():
-        raise bad_rows(name, "should hold positions, from 0", bad, position)
+    require_positions(name, position)
     _, chromosomes, number, _ = number_families(chromosome)
     is_placed = (number != NO_FAMILY) & ~np.isnan(position)
     window = (np.maximum(position[is_placed] - 1, 0) // width).astype(np.int64)
     codes, inverse = np.unique(
-        number[is_placed].astype(np.int64) * 2 * _FARTHEST + window, return_inverse=True
+        number[is_placed].astype(np.int64) * 2 * FARTHEST + window, return_inverse=True
     )
     places = np.full(len(position), NO_FAMILY, np.int32)
     places[is_placed] = inverse
-    number, window = np.divmod(codes, 2 * _FARTHEST)
+    number, window = np.divmod(codes, 2 * FARTHEST)
     parts = pl.DataFrame(
         {"on": pl.Series(chromosomes.tolist(), strict=False)[number], "start": window * width}
     )

@@ -86,7 +86,8 @@ class View:
     def ratio(self, effect: str, se: str, rows: np.ndarray | None = None) -> np.ndarray:
         """An effect over its standard error, where that is positive."""
         errors = self.signs(se, rows)
-        return self.signs(effect, rows) / np.where(errors > 0, errors, np.nan)
+        with np.errstate(all="ignore"):
+            return self.signs(effect, rows) / np.where(errors > 0, errors, np.nan)
 
     @functools.cached_property
     def searched(self) -> list[pl.Series]:
