@@ -7,11 +7,12 @@ The method:
     studies/      simulation studies; `baselines.py` has methods to compare with
 
 Real tables:
-    api/          `discover` and `discover_table`
-    analysis/     from columns to a result: encoding, checks, summaries, saved models
-    tables/       reading and writing files, and what their columns mean
-    report/       plots and the HTML page
-    cli/          the `neurt` command
+    api/                `discover` and `discover_table`
+    analysis/           from columns to a result: encoding, checks, summaries, saved models
+    tables/             reading and writing files, and what their columns mean
+    side_information/   covariates from other files
+    report/             plots and the HTML page
+    cli/                the `neurt` command
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""Methods to compare with, in JAX: fit for `jit` and `vmap`."""
+"""Methods to compare with, in JAX. They work under `jit` and `vmap`."""
 
 import functools
 from collections.abc import Callable

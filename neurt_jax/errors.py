@@ -1,4 +1,4 @@
-"""The error for input that the user can put right, and its wording."""
+"""The error for input that the user can put right, and the wording that messages share."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -27,6 +27,16 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(quote, names[:most])) + more
+
+
+def counted(count: int, singular: str, plural: str = "") -> str:
+    """A count and its noun, as in "1 test" and "2,000 tests"."""
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
+def discoveries(count: int) -> str:
+    """A count of discoveries."""
+    return counted(count, "discovery", "discoveries")
 
 
 def bad_rows(

@@ -382,6 +382,14 @@ MUTATIONS = {
     "scale: the values decide": Mutation(
         "tables/schema/scale.py", "scales[0] if len(scales) == 1 else hint", "hint",
         "schema/test_hypotheses.py"),
+    "summary: a doubtful reading is shown": Mutation(
+        "tables/schema/decide.py", "Doubtful if doubt else Decision", "Decision",
+        "analysis/test_summary.py"),
+    "report: the picture compares with equal weights": Mutation(
+        "report/plots/decision_boundary.py", "rejected_without_covariates(result)[tested]",
+        "result.bh_qvalue[tested] <= result.alpha", "report/test_report.py"),
+    "report: a line for each network": Mutation(
+        "report/plots/fitted.py", "loss.tobytes()", "bytes(fold)", "report/test_report.py"),
     "silent: failed replicates": Mutation(
         "studies/study.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
 }

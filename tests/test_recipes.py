@@ -58,7 +58,7 @@ def test_pydeseq2():
     found = names["genes"].loc[counts.columns, "neurt_rejected"].to_numpy()
     assert found[signal].mean() > 0.95
     assert found[~signal].mean() < 0.1
-    assert "confirmed (BH reproduces 'padj')" in names["result"].summary()
+    assert "confirmed (BH reproduces 'padj')" in names["result"].summary(verbose=True)
     assert "<td>gene" in Path("report.html").read_text()
 
 

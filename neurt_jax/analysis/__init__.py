@@ -1,1 +1,1 @@
-"""From checked columns to the records of an analysis, and what is computed from those."""
+"""From columns to a result: encoding, checks, fitting, selection, summaries and saved models."""

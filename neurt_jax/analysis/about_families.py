@@ -8,7 +8,7 @@ from neurt_jax.analysis.checks.corrections import NAMES
 from neurt_jax.analysis.families import families_of, found_by_simes_and_bh, strongest_families
 from neurt_jax.analysis.inputs.groups import NO_FAMILY, Membership
 from neurt_jax.analysis.records import Analysis, has_prior, row_names
-from neurt_jax.errors import quote
+from neurt_jax.errors import discoveries, quote
 
 _SHOWN = 5
 
@@ -27,9 +27,8 @@ def counts(result: Analysis) -> tuple[int, str]:
     """The discoveries, and what they are among."""
     families, name = families_of(result), _membership(result).name
     which = quote(name) if plural(result) == "families" else name
-    return int(
-        families.rejected.sum()
-    ), f"{np.sum(families.tests > 0):,} {plural(result)} ({which})"
+    among = f"{np.sum(families.tests > 0):,} {plural(result)} ({which})"
+    return int(families.rejected.sum()), among
 
 
 def facts(result: Analysis) -> dict[str, str]:
@@ -38,34 +37,34 @@ def facts(result: Analysis) -> dict[str, str]:
     test = "Simes'" if config.combines_by_simes else "Bonferroni's"
     weighted = "weighted " if result.weight is not None and has_prior(result) else ""
     lines = {
-        "this list": f"its {result.error_rate} is of {plural(result)}. A discovery holds at least "
-        "one signal, and its other tests may be null",
+        "meaning": f"this {result.error_rate} counts {plural(result)}. A true discovery has at "
+        "least one signal among its tests; the others may be null",
         "method": f"{test} test of each one's {weighted}p-values, then {weighted}"
         f"{NAMES[config.correction]}",
-        "plain Simes and BH": f"{found_by_simes_and_bh(result):,} discoveries",
+        "Simes and BH, without weights": discoveries(found_by_simes_and_bh(result)),
     }
     if result.weight is None and has_prior(result):
         lines["method"] += f"; without covariates, as the {result.rule} rule has no weights"
     if alone := int(np.sum(result.tested.ravel() & (numbers == NO_FAMILY))):
-        lines["left out"] = f"{alone:,} tests that are in none; they are in the list of tests"
+        lines["left out"] = f"{alone:,} tests without a label; they count only as single tests"
     if adjoins_next is not None:
         rejected = families_of(result).rejected
         pairs = np.sum(rejected[:-1] & rejected[1:] & adjoins_next[:-1])
         lines["linkage"] = (
             "a signal near an edge shows in the next window too, so a discovery need not hold a "
             f"causal variant. Counting adjacent windows as one leaves {rejected.sum() - pairs:,} "
-            f"regions, whose {result.error_rate} is not bounded"
+            f"regions, whose {result.error_rate} is not controlled"
         )
     return lines
 
 
-def promise_of_rows(result: Analysis) -> str:
+def meaning_of_rows(result: Analysis) -> str:
     """What the list of tests bounds, and what it does not."""
     numbers = _membership(result).numbers[result.rejected.ravel()]
     return (
-        f"its {result.error_rate} is of single tests. That of the "
-        f"{len(np.unique(numbers[numbers != NO_FAMILY])):,} {plural(result)} that hold them is not "
-        "bounded, and can be far higher"
+        f"this {result.error_rate} counts single tests. Among the "
+        f"{len(np.unique(numbers[numbers != NO_FAMILY])):,} {plural(result)} that they belong to, "
+        "it is not controlled and can be far higher"
     )
 
 

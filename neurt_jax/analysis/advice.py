@@ -1,4 +1,4 @@
-"""What can be said only of a fit. One cause gets one warning, whose remedy works."""
+"""The warnings that need a fitted model. One cause gets one warning, which says what to do."""
 
 import dataclasses
 from collections.abc import Sequence

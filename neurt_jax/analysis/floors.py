@@ -1,4 +1,4 @@
-"""Tests at a permutation floor, whose p is "at most this"."""
+"""Tests that are tied at the smallest p that permutations or rounding can give."""
 
 import dataclasses
 

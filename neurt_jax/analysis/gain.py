@@ -4,12 +4,13 @@ import numpy as np
 
 from neurt_jax.analysis.checks.corrections import adjusted
 from neurt_jax.analysis.records import Analysis, has_fit, has_prior, remembered
+from neurt_jax.errors import discoveries
 from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END, Correction
 
 _LITTLE = 0.02  # Of the discoveries. Another seed can move as many.
 _WHAT_HELPS = (
-    "Covariates help when they bring outside knowledge of which tests are signals, such as the z "
-    "of an earlier study on other samples, or when they tell how much power each test has"
+    "Covariates help when they predict which tests are signals, as the z of an earlier study on "
+    "other samples does, or when they predict each test's power"
 )
 
 
@@ -52,14 +53,14 @@ def steps_from_bh(result: Analysis) -> dict[str, str]:
     """The summary's lines that follow BH's count, by label."""
     if (without := found_without_covariates(result)) is None:
         return {}
-    lines, found = {"without covariates": f"{without:,} discoveries"}, int(result.rejected.sum())
+    lines, found = {"without covariates": discoveries(without)}, int(result.rejected.sum())
     if result.config.correction == "adaptive":
         lines["without covariates"] += (
             f" ({without - found_by_bh(result):+,} from estimating the proportion of true nulls)"
         )
     if not has_prior(result):
         return lines
-    lines["with covariates"] = f"{found:,} discoveries ({found - without:+,} from the covariates)"
+    lines["with covariates"] = f"{discoveries(found)} ({found - without:+,} from the covariates)"
     if found - without <= _LITTLE * without:
         amount = "almost nothing" if found > without else "nothing"
         lines["advice"] = f"these covariates add {amount}. {_WHAT_HELPS}"

@@ -173,11 +173,11 @@ class Findings:
     weight: np.ndarray | None = None
     """The weighted rule's weights."""
     null_share: float | None = None
-    """The adaptive correction's estimate of the share of the weight that is on nulls."""
+    """The adaptive correction's estimate of the proportion of true nulls (pi0), weighted."""
     gate: float | None = None
     """The p-value of the hypothesis that no test is a signal; no q-value is under it."""
     held_back: int = 0
-    """How many tests would be discoveries but for the gate."""
+    """How many tests would be discoveries if that hypothesis were not tested first."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -66,7 +66,7 @@ def discover(
     are matched by position. A row whose statistic is missing stays in place, untested. For a
     program's whole table of results, ``discover_table`` checks more.
 
-    The statistics may have any shape, and are then one family. The result's arrays keep that
+    The statistics may have any shape, and are analysed together. The result's arrays keep that
     shape, except that (n, 1) counts as a column. Whatever else is given for each row has it
     too, or length 1 on axes along which they are constant, or a row for each test in C order.
     Several covariates take one more axis at the end, a list or a dict.

@@ -43,11 +43,11 @@ class Watcher:
     def __init__(self, progress: ProgressCallback | None = None) -> None:
         self._progress = progress
 
-    def say(self, *lines: str) -> None:
-        """Hear what was chosen or assumed."""
+    def chose(self, columns: str, rows: int) -> None:
+        """Is called before a fit of so many rows, with the columns that it will use."""
 
     def stage(self, description: str, rows: int = 0) -> None:
-        """Hear that a stage has begun."""
+        """Is called when a stage begins."""
 
     def progress(self, rows: int) -> ProgressCallback | None:
         """What a fit of so many rows is to call with the share that is done."""
@@ -99,7 +99,6 @@ class Job:
             weights=settings.weights,
             inputs=tuple(path.absolute() for path in inputs),
         )
-        self.watcher.say(*remarks)
         return table
 
     def _read_one(self, source: object) -> Table:
@@ -222,7 +221,7 @@ class Job:
         chooser, statistic, columns = self._choose(table, part.rows if part else slice(None))
         if (using := "using " + "; ".join(chooser.said)) not in self._said:
             self._said.add(using)
-            self.watcher.say(using)
+            self.watcher.chose(using, table.frame.height)
         if part and np.isnan(statistic.z).all():
             analysis = nothing_tested(statistic, columns, self.request)
         else:

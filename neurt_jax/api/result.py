@@ -13,6 +13,7 @@ from neurt_jax.analysis.covariates import CovariateTest, covariate_tests
 from neurt_jax.analysis.families import Families, families_of
 from neurt_jax.analysis.patterns import Pattern, frequent
 from neurt_jax.analysis.records import Analysis
+from neurt_jax.errors import counted
 from neurt_jax.procedures.effects import Effects
 from neurt_jax.report import templates
 from neurt_jax.runtime.compiling import ProgressCallback
@@ -26,7 +27,7 @@ class Result(Analysis):
     """Arrays have the shape and order of the input, with NaN where a row was not tested."""
 
     def __repr__(self) -> str:
-        return f"<Result: {self.headline()}, {len(self.warnings)} warnings>"
+        return f"<Result: {self.headline()}, {counted(len(self.warnings), 'warning')}>"
 
     def _repr_html_(self) -> str:
         return templates.for_notebook([self])
@@ -44,9 +45,17 @@ class Result(Analysis):
         """The summary's lines, by label."""
         return summary.facts(self)
 
-    def summary(self) -> str:
-        """A few lines of text: the discoveries, how they were found, and any warnings."""
-        return summary.in_full(self, summary.origin_remarks([self]))
+    def summary(self, *, verbose: bool = False) -> str:
+        """A few lines of text: the discoveries, then any warnings, then the details.
+
+        Args:
+            verbose: Always list each decision about how the table was read, with its evidence.
+                Otherwise they are listed only if one of them is in doubt.
+
+        Returns:
+            The text, as ``neurt run`` prints it.
+        """
+        return summary.of_one(self, verbose=verbose)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page: the answer, the checks, plots and a methods text.
@@ -94,7 +103,7 @@ class Result(Analysis):
         return sizes.effects(self)
 
     def importance(self) -> list[explain.Importance]:
-        """Each covariate's worth in held-out log likelihood, greatest first."""
+        """The held-out log likelihood lost by shuffling each covariate, greatest first."""
         return list(explain.importance(self))
 
     def covariate_tests(self, *, progress: ProgressCallback | None = None) -> list[CovariateTest]:
@@ -137,10 +146,9 @@ class Results(dict[Hashable, Result]):
     def _repr_html_(self) -> str:
         return templates.for_notebook([*self.values()])
 
-    def summary(self) -> str:
-        """A line for each analysis, with what they have in common and any warnings."""
-        results = [*self.values()]
-        return summary.of_several(results, summary.origin_remarks(results))
+    def summary(self, *, verbose: bool = False) -> str:
+        """As `Result.summary`, with a line for each analysis."""
+        return summary.of_several([*self.values()], verbose=verbose)
 
     def to_frame(
         self, *, effects: bool | None = None, weights: bool | None = None

@@ -140,7 +140,7 @@ class Settings(NamedTuple):
             total_tests=request.total_tests,
             effects=self.effects or bool(request.min_effect),
             signed=needs_signs(request),
-            steered=request.rule != "weighted" and not request.total_tests,
+            decides_by_sign=request.rule != "weighted" and not request.total_tests,
         )
 
     def call(self, tables: Sequence[object]) -> str:

@@ -59,12 +59,12 @@ def discover_table(
     """Find the discoveries in a table of results, as ``neurt run`` does.
 
     A table from DESeq2, limma, PLINK, scanpy or another known program needs no keywords. Its
-    columns are checked against each other, and ``result.summary()`` says how they were read.
+    columns are checked against each other, and ``result.reading`` says how they were read.
 
     Args:
         frame_or_path: A pandas, polars or Arrow frame, a dict of columns, or a file of text,
             Parquet or xlsx. A pandas index is kept, and its named levels serve as columns.
-            A list of them, all with the same columns, is one family of tests.
+            A list of them, all with the same columns, is analysed as one table.
         z: The column of z statistics.
         p: The column of p-values.
         t: The column of t statistics.
@@ -93,7 +93,7 @@ def discover_table(
             them is refused, and the sign is kept even where the null may be skewed.
         weights: Whether ``to_frame`` is to give each test's weight, as ``neurt_weight``.
         min_effect: A discovery is then an effect larger than this in size.
-        unsigned: Let no sign choose discoveries: for a skewed null.
+        unsigned: Ignore the signs of effects, as when the null is skewed.
         controls: The rows that are known to be null, from which the null is taken: a column of
             booleans, or ``"COLUMN=VALUE"``. The value may be a list or a pattern, as ``"ERCC-*"``.
         families: The column that gives each row's family, such as its gene. The result's

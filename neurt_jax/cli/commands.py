@@ -26,64 +26,103 @@ TablePath = Annotated[
     list[Path],
     Argument(
         metavar="TABLE...",
-        help="CSV, TSV or spaced text, packed or not; Parquet; xlsx. Several are one family.",
+        help="A table with a row for each test: CSV, TSV or other text, compressed or not; "
+        "Parquet; or xlsx. Several tables with the same columns are analysed together.",
     ),
 ]
 ZColumn = Annotated[str | None, Option("--z", metavar="COL", help="The column of z statistics.")]
 PColumn = Annotated[str | None, Option("--p", metavar="COL", help="The column of p-values.")]
 TColumn = Annotated[str | None, Option("--t", metavar="COL", help="The column of t statistics.")]
 DegreesOfFreedom = Annotated[
-    str | None, Option("--df", metavar="COL|NUMBER", help="Their degrees of freedom.")
+    str | None, Option("--df", metavar="COL|NUMBER", help="The degrees of freedom of t.")
 ]
 Annotate = Annotated[
     list[Path] | None,
-    Option(metavar="FILE", help="Covariates from a table, a .gmt or a .bed. May be repeated."),
+    Option(
+        metavar="FILE",
+        help="Add covariates from another table, gene sets (.gmt) or intervals (.bed). May be "
+        "repeated.",
+    ),
 ]
 Key = Annotated[
-    list[str] | None, Option(metavar="COL[=COL]", help="What to join by, if it is not found.")
+    list[str] | None, Option(metavar="COL[=COL]", help="The column to join --annotate files by.")
 ]
 Covariates = Annotated[
     list[str] | None,
-    Option(metavar="A,B", help="Names or patterns, such as 'gene_*'. '' means none."),
+    Option(
+        metavar="A,B",
+        help="The columns to use as covariates: names, or patterns such as 'gene_*'. They replace "
+        "the default ones; '' means none.",
+    ),
 ]
 Aux = Annotated[
-    list[str] | None, Option(metavar="C,D", help="A few features that also get a coefficient each.")
+    list[str] | None,
+    Option(
+        metavar="C,D",
+        help="Auxiliary features: a few covariates that each get a regression coefficient.",
+    ),
 ]
-Alpha = Annotated[float, Option(help="The false discovery rate.")]
+Alpha = Annotated[float, Option(help="The false discovery rate (FDR) to control.")]
 Output = Annotated[
     Path | None,
     Option(
-        "-o", "--output", help=".csv, .tsv, .gz, .parquet or .xlsx; else CSV to standard output."
+        "-o",
+        "--output",
+        help="Where to write the table with its new columns: .csv, .tsv, .csv.gz, .tsv.gz, "
+        ".parquet or .xlsx. By default, CSV goes to standard output.",
     ),
 ]
 Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, if it is guessed wrongly.")]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
-Effect = Annotated[str | None, Option(metavar="COL", help="The column that gives each sign.")]
+Effect = Annotated[
+    str | None,
+    Option(metavar="COL", help="The column of estimated effects, which gives each sign."),
+]
 StandardError = Annotated[
-    str | None, Option("--se", metavar="COL", help="Standard errors, for the effects' units.")
+    str | None, Option("--se", metavar="COL", help="The column of standard errors.")
 ]
 Weights = Annotated[
     bool, Option("--weights", help="Append each test's weight: what its p was divided by.")
 ]
 Effects = Annotated[
-    bool, Option("--effects", help="Append each effect's mean, sd, lfsr and s-value.")
+    bool,
+    Option(
+        "--effects", help="Append shrunken effects, with their sd, false sign rates and s-values."
+    ),
 ]
-MinEffect = Annotated[float, Option(metavar="D", help="A discovery is an effect larger than D.")]
-Layout = Annotated[str | None, Option(metavar="NAME|none", help="Overrides the guessed layout.")]
-Test = Annotated[str | None, Option(metavar="KIND", help="The rows of a TEST column to use.")]
+MinEffect = Annotated[float, Option(metavar="D", help="Find only effects larger than D in size.")]
+Layout = Annotated[
+    str | None,
+    Option(metavar="NAME|none", help="The program that wrote the table, if it is guessed wrongly."),
+]
+Test = Annotated[
+    str | None, Option(metavar="KIND", help="The value of PLINK's or REGENIE's TEST column to use.")
+]
 By = Annotated[
-    str | None, Option(metavar="A,B", help="Analyse each value of these columns on its own.")
+    str | None,
+    Option(metavar="A,B", help="Run a separate analysis for each value of these columns."),
 ]
 Controls = Annotated[
     str | None,
-    Option(metavar="COL[=VALUE]", help="The rows known to be null. The null is taken from them."),
+    Option(
+        metavar="COL[=VALUE]",
+        help="Marks the negative controls, from which the null distribution is estimated.",
+    ),
 ]
 Families = Annotated[
-    str | None, Option(metavar="COL", help="Also find genes or other families, at their own FDR.")
+    str | None,
+    Option(
+        metavar="COL",
+        help="Also control the FDR of families of rows, such as the genes in this column.",
+    ),
 ]
 Loci = Annotated[
-    str | None, Option(metavar="WIDTH", help="Families that are windows this wide, such as 500kb.")
+    str | None,
+    Option(metavar="WIDTH", help="Use genomic windows this wide, such as 500kb, as families."),
+]
+Verbose = Annotated[
+    bool, Option("--verbose", "-v", help="List each decision about how the table was read.")
 ]
 
 
@@ -113,8 +152,9 @@ def run(
     rule: Annotated[
         Literal["auto", "posterior", "masked", "weighted"],
         Option(
-            help="auto is weighted with the adaptive correction, and holds where tests share "
-            "noise. For independent tests, posterior has the most power and masked a guarantee."
+            help="auto is weighted Benjamini-Hochberg (BH) with an estimate of the proportion of "
+            "true nulls, and suits correlated tests. For independent tests only, posterior has the "
+            "most power, and masked has a proved FDR."
         ),
     ] = "auto",
     alternative: Annotated[
@@ -122,9 +162,12 @@ def run(
         Option(help="Where signals lie; two-sided unless the table shows otherwise."),
     ] = None,
     null: Annotated[
-        str | None, Option(help="theoretical (the default), empirical, or MEAN,SD.")
+        str | None,
+        Option(
+            help="The null distribution of z: theoretical (the default), empirical, or MEAN,SD."
+        ),
     ] = None,
-    seed: Annotated[int, Option(help="Decides the folds and starting weights.")] = 0,
+    seed: Annotated[int, Option(help="The random seed, for the folds and the training.")] = 0,
     output: Output = None,
     report: Report = None,
     save_model: Annotated[Path | None, Option(help="Keep the model for neurt predict.")] = None,
@@ -132,11 +175,17 @@ def run(
     sheet: Sheet = None,
     groups: Annotated[
         str | None,
-        Option(metavar="COL", help="Tests that may depend on each other. '' means none."),
+        Option(
+            metavar="COL",
+            help="Labels groups of correlated tests, such as chromosomes. '' means none.",
+        ),
     ] = None,
     correction: Annotated[
         Literal["adaptive", "bh", "by", "bonferroni", "holm"] | None,
-        Option(help="For the weighted rule: adaptive, bh or by for the FDR, else the FWER."),
+        Option(
+            help="For the weighted rule. adaptive (the default under auto), bh and by control "
+            "the FDR; bonferroni and holm control the family-wise error rate."
+        ),
     ] = None,
     total_tests: Annotated[
         int | None, Option(metavar="N", help="For a table of top hits, how many tests were run.")
@@ -149,7 +198,7 @@ def run(
     effects: Effects = False,
     min_effect: MinEffect = 0.0,
     unsigned: Annotated[
-        bool, Option("--unsigned", help="Let no sign choose discoveries: for a skewed null.")
+        bool, Option("--unsigned", help="Ignore the signs of effects, as when the null is skewed.")
     ] = False,
     preset: Annotated[
         str | None,
@@ -167,15 +216,17 @@ def run(
     df: DegreesOfFreedom = None,
     annotate: Annotate = None,
     key: Key = None,
+    verbose: Verbose = False,
 ) -> None:
-    """Fit a table of tests, and append posteriors, q-values and decisions.
+    """Find the discoveries in a table of tests.
 
+    The table is written back with a q-value and a decision for each row, and a summary is printed.
     Tables from DESeq2, limma, PLINK, REGENIE, Seurat and many other programs need no flags.
     """
     flags = {**locals()}
     from neurt_jax.cli import job
 
-    job.run(table, job.settings_of(flags), job.Targets(output, report, save_model))
+    job.run(table, job.settings_of(flags), job.Targets(output, report, save_model), verbose=verbose)
 
 
 @app.command(cls=Grouped)
@@ -206,21 +257,25 @@ def predict(
     df: DegreesOfFreedom = None,
     annotate: Annotate = None,
     key: Key = None,
+    verbose: Verbose = False,
 ) -> None:
-    """Score a new table with a saved model, which knows the names of its covariates."""
+    """Apply a saved model to a new table.
+
+    The model finds its covariates by name. Give again any files that were joined with --annotate.
+    """
     flags = {**locals()}
     from neurt_jax.analysis.saving import load
     from neurt_jax.cli import job
 
     settings = job.settings_of(flags | {"model": load(model)})
-    job.run(table, settings, job.Targets(output, report, None), model)
+    job.run(table, settings, job.Targets(output, report, None), model, verbose=verbose)
 
 
 @app.command()
 def example(
     output: Annotated[Path, Argument(help="Where to put it.")] = Path("example.csv"),
 ) -> None:
-    """Write a small simulated table in DESeq2's layout, to try neurt run on."""
+    """Write a small simulated DESeq2 table to try."""
     from neurt_jax.datasets import example_path
 
     table = example_path().read_bytes()

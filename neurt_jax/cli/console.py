@@ -6,7 +6,7 @@ from typing import Self
 from neurt_jax.api.job import Watcher
 from neurt_jax.runtime.compiling import ProgressCallback
 
-_LONG_ROWS = 100_000  # Smaller jobs end before a log would want to hear of them.
+_LONG_ROWS = 100_000  # Smaller jobs end too soon to need lines of progress.
 
 
 class Console(Watcher):
@@ -41,6 +41,11 @@ class Console(Watcher):
         for line in lines:
             print(line, file=sys.stderr)
 
+    def chose(self, columns: str, rows: int) -> None:
+        """Name them before a long fit, so that it can be stopped. The summary names them too."""
+        if rows >= _LONG_ROWS:
+            self.say(f"progress: {columns}")
+
     def stage(self, description: str, rows: int = 0) -> None:
         """Start a stage of unknown length."""
         if self._bar is not None:
@@ -50,7 +55,7 @@ class Console(Watcher):
             self.say(f"progress: {description}")
 
     def progress(self, rows: int) -> ProgressCallback | None:
-        """A log hears only of a long fit."""
+        """Only a long fit writes its progress to a log."""
         return self.advance if rows >= _LONG_ROWS else self.move
 
     def move(self, share: float) -> None:

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from neurt_jax.analysis import summary
 from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS, FAMILY_COLUMNS, WEIGHT_COLUMN
 from neurt_jax.api.job import Job
 from neurt_jax.api.settings import Settings
@@ -29,7 +28,9 @@ def _return_freed_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def run(paths: list[Path], settings: Settings, targets: Targets, *inputs: Path) -> None:
+def run(
+    paths: list[Path], settings: Settings, targets: Targets, *inputs: Path, verbose: bool
+) -> None:
     """Fit a table, or score it if the settings have a model."""
     console = Console()
     job = Job(settings, console, brief=not (targets.report or targets.model))
@@ -47,9 +48,7 @@ def run(paths: list[Path], settings: Settings, targets: Targets, *inputs: Path) 
         _return_freed_memory()
         console.stage("writing", table.frame.height)
         added = write(targets, table, results, console)
-    console.say(
-        summary.of_several(results) if isinstance(analysed, dict) else summary.in_full(analysed)
-    )
+    console.say(analysed.summary(verbose=verbose))
     if targets.output is None and sys.stdout.isatty():
         console.say("add -o OUT.csv to keep the table")
     elif targets.output is None:

@@ -100,7 +100,7 @@ class Config:
         grid_points: Posterior. Nodes of the grid integral and of the averaged posterior.
         posterior: Posterior. The model's "exact" one, or the paper's "averaged" one.
         calibrate: Posterior. Whether the part of f1 that overlaps the null counts as null.
-        gate: Selection. Whether a tail test must reject the global null first.
+        gate: Selection. Whether Simes' test must reject the global null before any discovery.
         mask: Selection, masked. The red and blue regions; None picks them by the count of tests.
         stages: Selection, masked. Times that the model is refitted as tests are unmasked.
         correction: Selection, weighted. "adaptive", "bh" or "by" for the FDR; "bonferroni" or

@@ -172,7 +172,7 @@ def refit_and_unmask(
 def posteriors_and_qvalues(
     unmasking: Unmasking, visible: Visible, hidden: Hidden
 ) -> tuple[Model, Scores, Array]:
-    """The last stage's model, its scores of the tests, and the q-values before the gate."""
+    """The last stage's model, its scores of the tests, and the q-values before the global test."""
     state, _, stage, score = unmasking
     tests, config = visible.tests.replace(z=hidden.raw_z), state.model.config
     # 5. Posteriors. They are reported, and play no part in the q-values.

@@ -1,4 +1,4 @@
-"""Each test's mirror image, for a second opinion on the posterior rule's FDP."""
+"""Each test's mirror image, for an estimate of the posterior rule's FDP."""
 
 from typing import NamedTuple
 

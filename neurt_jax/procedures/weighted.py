@@ -1,4 +1,4 @@
-"""The weighted rule: BH and its kin, with each fold's weights learnt from the other folds.
+"""The weighted rule: weighted BH, with each fold's weights learnt from the other folds.
 
 `neurt_jax.fit_weighted` runs it. The scheme is that of Ignatiadis and Huber (2021).
 """

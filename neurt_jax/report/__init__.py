@@ -1,1 +1,1 @@
-"""The HTML report: its tables, its methods paragraph, and the page."""
+"""The HTML report: its plots, its tables, its methods paragraph, and the page."""

@@ -1,21 +1,22 @@
-"""The report's tables: what was found, and how that differs from BH."""
+"""The report's tables: what was found, how that differs from BH, and which covariates matter."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from neurt_jax.analysis import about_families, explain
+from neurt_jax.analysis import about_families, explain, patterns
+from neurt_jax.analysis.covariates import CovariateTest
 from neurt_jax.analysis.families import families_of, strongest_families
 from neurt_jax.analysis.gain import rejected_without_covariates
 from neurt_jax.analysis.records import Analysis, has_prior, row_names, strongest
 from neurt_jax.analysis.sizes import effects, has_effects
 
 _CELL_LENGTH = 60
-_LIFTS = 3
+_TOP_ROWS, _COVARIATE_ROWS, _COVARIATES_OF_A_ROW = 10, 50, 3
 
 
 class Listing(NamedTuple):
-    """A table of tests, as text."""
+    """A table, as text."""
 
     title: str
     hint: str
@@ -33,7 +34,7 @@ def _listing(
     result: Analysis, chosen: np.ndarray, title: str, most: int
 ) -> tuple[Listing, np.ndarray]:
     rows, count = strongest(result, chosen)[:most], int(chosen.sum())
-    numbers = {"q": result.qvalue, "BH q": result.bh_qvalue, "p": result.claim_p}
+    numbers = {"q-value": result.qvalue, "BH q-value": result.bh_qvalue, "p-value": result.claim_p}
     columns = {"test": [*map(short, row_names(result, rows))]}
     columns |= {
         name: [f"{v:.2g}" for v in np.ravel(values)[rows]] for name, values in numbers.items()
@@ -57,32 +58,79 @@ def _of_families(result: Analysis, most: int) -> Listing:
     rows = families.strongest_row[places]
     columns = {
         "name": [*map(short, families.name[places])],
-        "q": [f"{value:.2g}" for value in families.qvalue[places]],
+        "q-value": [f"{value:.2g}" for value in families.qvalue[places]],
         "tests": [f"{count:,}" for count in families.tests[places]],
         "strongest test": [*map(short, row_names(result, rows))],
-        "its p": [f"{value:.2g}" for value in result.claim_p.ravel()[rows]],
+        "its p-value": [f"{value:.2g}" for value in result.claim_p.ravel()[rows]],
     }
-    return _table(f"Top {about_families.plural(result)}", columns, int(families.rejected.sum()))
+    return _table(
+        f"Strongest {about_families.plural(result)}", columns, int(families.rejected.sum())
+    )
 
 
 def listings(result: Analysis, most: int, *, explained: bool) -> list[Listing]:
-    """Any families; the top tests, those that BH misses, and those that only BH finds."""
+    """Any families; the strongest tests, those that BH misses, and those that only BH finds.
+
+    The first is the one that the page shows unfolded, and is short.
+    """
     by_bh, rejected = result.bh_qvalue <= result.alpha, result.rejected
-    top, _ = _listing(result, rejected, "Top discoveries", most)
-    gained, rows = _listing(result, rejected & ~by_bh, "Found here, and missed by BH", most)
-    lost, _ = _listing(result, by_bh & ~rejected, "Found by BH, and not here", most)
+    top, _ = _listing(result, rejected, "Strongest discoveries", _TOP_ROWS)
+    gained, rows = _listing(result, rejected & ~by_bh, "Discoveries that BH misses", most)
+    lost, _ = _listing(result, by_bh & ~rejected, "Tests that only BH finds", most)
     if explained and has_prior(result) and len(rows):
-        gained.header.append("lifted by")
-        lifts = explain.lifts(result, (np.cumsum(result.tested) - 1)[rows])
-        found_anyway = rejected_without_covariates(result).ravel()[rows]
-        for cells, row_lifts, anyway in zip(gained.rows, lifts, found_anyway, strict=True):
-            named = [
-                f"{short(name)} ({factor:.2g}x)" for name, factor in [*row_lifts.items()][:_LIFTS]
-            ]
-            named = ["the estimated proportion of true nulls, not a covariate"] if anyway else named
-            cells.append(", ".join(named) or "no covariate: the shares and sizes of all signals")
-        hint = "Each factor compares the test's odds with those under a random test's value."
-        gained = gained._replace(hint=f"{gained.hint} {hint}".strip())
+        gained = _with_reasons(result, gained, rows)
     if result.membership is None:
         return [top, gained, lost]
-    return [_of_families(result, most), top._replace(title="Top single tests"), gained, lost]
+    single_tests = top._replace(title="Strongest single tests")
+    return [_of_families(result, _TOP_ROWS), single_tests, gained, lost]
+
+
+def _with_reasons(result: Analysis, gained: Listing, rows: np.ndarray) -> Listing:
+    factors = explain.lifts(result, (np.cumsum(result.tested) - 1)[rows])
+    found_anyway = rejected_without_covariates(result).ravel()[rows]
+    reasons = []
+    for of_row, anyway in zip(factors, found_anyway, strict=True):
+        named = [f"{short(name)} ({factor:.2g}x)" for name, factor in of_row.items()]
+        named = ["the estimate of pi0, not a covariate"] if anyway else named
+        reasons.append(", ".join(named[:_COVARIATES_OF_A_ROW]) or "no single covariate")
+    hint = "A factor says how much a covariate's value raises the odds that the test is a signal."
+    return Listing(
+        gained.title,
+        f"{gained.hint} {hint}".strip(),
+        [*gained.header, "found because of"],
+        [[*cells, reason] for cells, reason in zip(gained.rows, reasons, strict=True)],
+    )
+
+
+def about_covariates(result: Analysis, tests: list[CovariateTest] | None) -> list[Listing]:
+    """The covariate tests, the auxiliary coefficients and the patterns, if there are any."""
+    if not has_prior(result):
+        return []
+    ranked = sorted(tests or [], key=lambda test: test.pvalue)[:_COVARIATE_ROWS]
+    tested = Listing(
+        "Covariate tests",
+        "Each tests whether a covariate predicts z given the others, by permutation. The number "
+        "of permutations sets the smallest possible p-value."
+        if tests is not None
+        else "The covariates are too many to test here; call covariate_tests() in Python.",
+        ["covariate", "p-value", "q-value"],
+        [[short(test.name), f"{test.pvalue:.2g}", f"{test.qvalue:.2g}"] for test in ranked],
+    )
+    coefficients = Listing(
+        "Auxiliary coefficients",
+        "Added to the prior log odds for each unit of the scaled feature, beyond what the network "
+        "learnt.",
+        ["feature", "coefficient"],
+        [[short(name), f"{value:+.3f}"] for name, value in explain.coefficients(result).items()],
+    )
+    pairs = Listing(
+        "Pairs of binary covariates",
+        "The commonest pairs in the top 100 discoveries. Lift is their share there over their "
+        "share of all tests.",
+        ["pair", "discoveries", "lift"],
+        [
+            [" + ".join(map(short, pair.tags)), str(pair.discoveries), f"{pair.lift:.2f}"]
+            for pair in patterns.frequent(result)
+        ],
+    )
+    return [tested, *(listing for listing in (coefficients, pairs) if listing.rows)]

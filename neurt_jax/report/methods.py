@@ -38,8 +38,9 @@ _REFERENCES = {
 }
 _CORRECTIONS = {
     "bh": "the Benjamini-Hochberg procedure (Benjamini and Hochberg 1995)",
-    "adaptive": "the Benjamini-Hochberg procedure (Benjamini and Hochberg 1995), with the share of "
-    f"nulls estimated from the p-values above {TAIL_END:g} (Blanchard and Roquain 2009)",
+    "adaptive": "the Benjamini-Hochberg procedure (Benjamini and Hochberg 1995), with the "
+    f"proportion of true nulls estimated from the p-values above {TAIL_END:g} (Blanchard and "
+    "Roquain 2009)",
     "by": "the Benjamini-Yekutieli procedure (Benjamini and Yekutieli 2001)",
     "bonferroni": "the Bonferroni correction",
     "holm": "Holm's procedure (Holm 1979)",

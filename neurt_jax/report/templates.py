@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from neurt_jax.analysis import about_families, gain, summary
+from neurt_jax.analysis.inputs.decisions import is_in_doubt
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.report.findings import short
 
@@ -20,7 +21,7 @@ def template(name: str) -> "jinja2.Template":
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    words = "headline", "headline_of_tests", "joint_headline", "facts", "answer", "details", "rule"
+    words = "headline", "headline_of_tests", "joint_headline", "answer", "details", "rule"
     environment.filters |= {name: getattr(summary, name) for name in words}
     counts = "found_by_bh", "found_without_covariates"
     environment.filters |= {name: getattr(gain, name) for name in counts}
@@ -28,7 +29,7 @@ def template(name: str) -> "jinja2.Template":
         "family_facts": about_families.facts,
         "of_families": about_families.counts,
     }
-    environment.filters |= {"short": short, "commas": "{:,}".format}
+    environment.filters |= {"short": short, "commas": "{:,}".format, "is_in_doubt": is_in_doubt}
     return environment.get_template(f"{name}.html.jinja")
 
 

@@ -83,7 +83,7 @@ def fit_weighted(
     where: ArrayLike | None = None,
     progress: ProgressCallback | None = None,
 ) -> WeightedFit:
-    """Cross-weighted BH (Ignatiadis and Huber 2021), which trusts only the tail of z.
+    """Cross-weighted BH (Ignatiadis and Huber 2021), which also suits correlated tests.
 
     A fold's weights come from a whole fit to the other folds. A weight grows with the p at which
     that fit would reject the test, as steeply as the far tail of those folds bears out.

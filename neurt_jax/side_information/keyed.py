@@ -9,7 +9,7 @@ import polars as pl
 from neurt_jax.analysis.inputs.cells import is_opaque, parse_numbers, tidy
 from neurt_jax.analysis.inputs.dates import date_format
 from neurt_jax.analysis.screening import Sets
-from neurt_jax.errors import InputError, listing
+from neurt_jax.errors import InputError, counted, listing
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import Match
 from neurt_jax.steps.selection.tail_regression import MOST_COVARIATES
@@ -101,8 +101,9 @@ def _about_repeats(item: np.ndarray, label: str, varying: list[str]) -> list[str
     how = "their rows agree in what is used"
     if varying:
         how = f"their rows differ in {listing(varying)}, so each has the mean of its numbers, "
-        how += "the earliest of its dates and all of its categories"
-    return [f"{repeated:,} keys are repeated in {label}; {how}"]
+        how += "the earliest of its dates and all of its categories. If that is not what you "
+        how += "want, keep one row for each key"
+    return [f"{counted(repeated, 'key is', 'keys are')} repeated in {label}; {how}"]
 
 
 def _to_screen(frame: pl.DataFrame, varying: list[str]) -> Iterator[str]:

@@ -24,7 +24,9 @@ def test_an_off_centre_null_is_measured_and_not_sent_to_the_masked_rule():
     (warning,) = result.warnings
     assert "null='empirical'" in warning
     assert "independent tests" in result.facts()["this rule assumes"]
-    assert float(result.facts()["learnt null"].split()[0]) == pytest.approx(0.5, abs=0.12)
+    assert float(result.facts()["null as fitted by the model"].split()[1]) == pytest.approx(
+        0.5, abs=0.12
+    )
 
 
 @pytest.mark.slow
@@ -117,7 +119,7 @@ def test_the_summary_says_when_the_gate_held_discoveries_back(tailless, min_effe
     assert not result.rejected.any()
     assert result.gate > 0.12
     assert result.held_back > 0
-    assert f"held back by the gate: {result.held_back:,} discoveries" in result.summary()
+    assert f"withheld by the global test: {result.held_back:,} discoveries" in result.summary()
 
 
 def test_top_hits_run_with_their_true_count():

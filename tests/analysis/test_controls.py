@@ -66,8 +66,8 @@ def test_the_summary_says_what_they_showed(result, biased):
         in facts["controls"]
     )
     by_bh = np.sum(stats.false_discovery_control(2 * stats.norm.sf(abs(Z[COUNT:]))) <= 0.1)
-    assert facts["BH on p as given"].startswith(f"{by_bh:,} discoveries")
-    assert facts["null"].endswith("its mean follows 'x1'")
+    assert facts["BH on the uncalibrated p-values"].startswith(f"{by_bh:,} discoveries")
+    assert facts["null"].endswith("its mean depends on 'x1'")
     assert "not tested" not in facts
     mean, sd = re.search(r"bias of mean (\S+) and sd (\S+)", biased.facts()["null"]).groups()
     assert_allclose([float(mean), float(sd)], [0.25, 0.2], atol=0.03)
@@ -127,7 +127,7 @@ def test_of_many_covariates_the_null_follows_those_that_matter():
     x = np.column_stack([np.random.default_rng(2).normal(size=(N, 40)), X])[FEW]
     result = quick(2 * X[:, 0] + NOISE, x=x)
     assert len(result.controls.calibration.columns) == 16
-    assert result.facts()["null"].endswith("its mean follows 'x41'")
+    assert result.facts()["null"].endswith("its mean depends on 'x41'")
 
 
 def test_a_test_of_unknown_sign_gets_the_larger_p():

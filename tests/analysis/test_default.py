@@ -107,7 +107,7 @@ def test_the_default_is_adaptive_weighted_bh_and_says_so(example_result):
     result = example_result
     assert_allclose(result.qvalue, adaptive_bh(result.p, result.weight), rtol=1e-3, atol=1e-30)
     assert result.rule == "weighted"
-    assert result.facts()["method"] == "weighted rule, with adaptive BH"
+    assert result.facts()["method"] == "weighted rule, with adaptive Benjamini-Hochberg (BH)"
     assert "this rule assumes" not in result.facts()
     assert result.gate == result.qvalue.min()
     assert f"(pi0): {result.null_share:.2f}" in result.summary()

@@ -1,4 +1,4 @@
-"""The front door. Tables of under 100 rows go to BH, and so need no compiling."""
+"""`discover`. Tables of under 100 rows go to BH, and so need no compiling."""
 
 import numpy as np
 import pandas as pd

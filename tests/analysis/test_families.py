@@ -82,13 +82,13 @@ def test_the_summary_leads_with_families_and_gives_each_list_its_promise(result)
     assert lines[0].startswith(
         f"{families.rejected.sum()} discoveries among {len(families)} families"
     )
-    assert "FDR is of families" in lines[1]
-    assert lines[3].endswith(f"BH: {np.sum(bh(simes(P, FAMILY)) <= 0.1)} discoveries")
+    assert "FDR counts families" in lines[1]
+    assert lines[3].endswith(f"weights: {np.sum(bh(simes(P, FAMILY)) <= 0.1)} discoveries")
     best = np.argmin(families.p / families.weight)
     assert lines[4].startswith(f"  - '{families.name[best]}'")
     assert f"row {families.strongest_row[best] + 1:,}, with p" in lines[4]
-    assert lines[9] == f"{result.rejected.sum()} discoveries among 3,000 tests at FDR 0.1"
-    assert f"{len({*FAMILY[result.rejected]})} families that hold them is not bounded" in lines[10]
+    assert lines[9].startswith(f"single tests: {result.rejected.sum()} discoveries among 3,000")
+    assert f"{len({*FAMILY[result.rejected]})} families that they belong to, it is not" in lines[10]
 
 
 def test_a_failed_fit_finds_no_family(result):
@@ -98,7 +98,7 @@ def test_a_failed_fit_finds_no_family(result):
 def test_the_report_leads_with_families_and_their_names_stay_text():
     page = render([nj.discover(p=SMALL_P, families=GENES)])
     assert f"<h1>{np.sum(bh(simes(SMALL_P, GENES)) <= 0.1)} discoveries among 5 families" in page
-    assert page.index("Top families") < page.index("<td>&lt;b&gt;</td>") < page.index("Top single")
+    assert "<td>&lt;b&gt;</td>" in page[page.index("Strongest families") : page.index("<details")]
     assert "<td><b>" not in page
 
 
@@ -141,7 +141,7 @@ def test_rows_without_a_family_and_families_without_a_test():
     assert_array_equal(result.to_frame()["neurt_family_qvalue"].isna(), ~kept)
     assert result.tested[GENES == "MYC"].all()
     assert "among 3 families" in result.summary()
-    assert "12 tests that are in none" in result.summary()
+    assert "12 tests without a label" in result.summary()
 
 
 def test_a_control_is_no_discovery_even_in_a_family_that_is():

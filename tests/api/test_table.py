@@ -43,7 +43,7 @@ def test_a_frame_gives_what_the_command_line_gives_of_its_file(neurt, kind):
     table = pd.read_csv(nj.datasets.example_path())
     table.loc[:4, ["pvalue", "padj"]] = np.nan  # DESeq2's outliers.
     table.to_csv("t.csv", index=False, na_rep="NA")
-    run = neurt("run", "t.csv", "--covariates", "base*,pathway", "--seed", 3)
+    run = neurt("run", "t.csv", "--covariates", "base*,pathway", "--seed", 3, "--verbose")
     result = nj.discover_table(READERS[kind]("t.csv"), covariates=["base*", "pathway"], seed=3)
     out = pd.read_csv(io.StringIO(run.out), keep_default_na=False, na_values={"neurt_qvalue": ""})
     assert_array_equal(result.rejected, out["neurt_rejected"])
@@ -57,7 +57,7 @@ def test_a_frame_gives_what_the_command_line_gives_of_its_file(neurt, kind):
 def test_every_flag_that_shapes_the_analysis_is_a_keyword_with_its_default():
     keywords = inspect.signature(nj.discover_table).parameters
     flags = {own.name: own.default for own in typer.main.get_command(app).commands["run"].params}
-    for name in {*flags} - {"table", "output", "report", "save_model"}:
+    for name in {*flags} - {"table", "output", "report", "save_model", "verbose"}:
         assert flags[name] == keywords[name].default == Settings._field_defaults[name], name
 
 

@@ -66,7 +66,7 @@ def test_a_failed_write_is_one_line_that_names_the_file(tmp_path_factory, tmp_pa
     table.write_text("\n".join(RUN[1].read_text().splitlines()[: rows + 1]))
     before = f"{SMALL_FILES.format(2000)}; import gc; gc.freeze = gc.collect"
     process = start(tmp_path, "run", table, *RUN[2:], "-o", name, before=before)
-    lines = [line for line in process.communicate()[1].splitlines() if "using " not in line]
+    lines = process.communicate()[1].splitlines()
     assert (lines, process.returncode) == ([f"error: cannot write {name}: File too large"], 2)
     assert [*tmp_path.iterdir()] == []
 

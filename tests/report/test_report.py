@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import neurt_jax as nj
 from neurt_jax.analysis.records import Origin
@@ -34,7 +35,7 @@ def test_names_stay_text_and_nothing_is_fetched(example):
 def test_a_report_without_a_model_shows_the_warning():
     page = render([nj.discover(p=np.linspace(0, 1, 20), x=np.arange(20) % 2)])
     assert "too few" in page
-    assert page.count("<img") == 4
+    assert page.count("<img") == 3
 
 
 @pytest.mark.parametrize("name", sorted({*nj.plots.__all__} - {"manhattan", "controls"}))
@@ -51,11 +52,11 @@ def test_the_curves_are_those_of_the_result(example_result):
     assert np.trapezoid(density, z) == pytest.approx(1, abs=0.02)
 
 
-def test_the_report_lists_what_was_found_and_what_lifted_it(example, example_result):
+def test_the_report_lists_what_was_found_and_why(example, example_result):
     result = dataclasses.replace(example_result, origin=Origin(ids=(example["gene"],)))
     top, gained, lost = listings(result, 20, explained=True)
     by_bh, q = result.bh_qvalue <= 0.1, dict(zip(example["gene"], result.qvalue, strict=True))
-    assert_allclose([q[row[0]] for row in top.rows], np.sort(result.qvalue)[:20])
+    assert_allclose([q[row[0]] for row in top.rows], np.sort(result.qvalue)[:10])
     assert {row[0] for row in gained.rows} <= {*example["gene"].filter(result.rejected & ~by_bh)}
     lifts = [row[-1] for row in gained.rows if "not a covariate" not in row[-1]]
     assert sum("baseMean" in lift for lift in lifts) > 0.75 * len(lifts) > 5
@@ -89,10 +90,54 @@ def test_the_page_and_the_notebook_open_with_the_answer_and_its_warnings(tmp_pat
     result = nj.discover(p=[0.001, 0.04, 0.9], correction="bonferroni")
     page = result.report(tmp_path / "r.html").read_text()
     for text in (page[: page.index("<h2>")], result._repr_html_()):
-        assert "1 discoveries among 3 tests at FWER 0.1" in text
+        assert "1 discovery among 3 tests at FWER 0.1" in text
         assert re.search(r"method</th><td[^>]*>Bonferroni", text)
         assert re.search(r"BH at FDR 0.1</th><td[^>]*>2 discoveries", text)
         assert "<b>Warning:</b> only 3 tests" in text
+
+
+def test_only_one_picture_and_one_short_table_are_unfolded(example_result):
+    page = render([dataclasses.replace(example_result, warnings=["Look."])])
+    unfolded = page[: page.index("<details")]
+    order = re.findall(r'<h1|<img alt="[^"]*|class="warning"|class="data"', unfolded)
+    picture = '<img alt="The discoveries, and what the covariates changed'
+    assert order == ["<h1", picture, 'class="warning"', 'class="data"']
+    assert unfolded.partition('class="data"')[2].count("<tr>") == 1 + 10
+    assert "<details open" not in page
+    in_doubt = nj.discover_table({"beta": [1, -2, 0.1], "se": [1, 0.5, 1]})
+    assert "<details open>\n<summary>How the table was read" in render([in_doubt])
+
+
+@pytest.mark.parametrize("covariate", ["baseMean", "pathway"])
+def test_the_boundary_shows_what_the_covariates_gained_and_lost(example, example_result, covariate):
+    p, rejected = example_result.p, example_result.rejected
+    pi0 = (1 + np.sum(p >= 0.1)) / (0.9 * len(p))
+    without = pi0 * stats.false_discovery_control(p) <= 0.1
+    ax = nj.plots.boundary(example_result, Figure().subplots(), covariate=covariate)
+    counts = [int(re.search(r"\d+", text.get_text())[0]) for text in ax.get_legend().texts[:3]]
+    members = rejected & without, rejected & ~without, ~rejected & without
+    assert counts == [rows.sum() for rows in members]
+    x, height = ax.collections[2].get_offsets().T
+    assert_allclose(10**-height.data, p[members[1]])
+    values = example[covariate].filter(members[1])
+    if covariate == "pathway":
+        labels = [label.get_text() for label in ax.get_xticklabels()]
+        assert [labels[round(place)] for place in x] == [*values]
+    else:
+        assert_allclose(x, values, rtol=1e-6)
+
+
+def test_the_boundary_leaves_out_tests_without_the_covariate_and_says_so():
+    x = np.where(np.arange(60) % 4, np.arange(60), np.nan)
+    ax = nj.plots.boundary(nj.discover(p=np.linspace(0.2, 1, 60), x=x), Figure().subplots())
+    assert_allclose(ax.collections[0].get_offsets()[:, 0], x[~np.isnan(x)])
+    assert "15 tests" in ax.get_xlabel()
+
+
+def test_the_training_plot_has_a_line_for_each_network_and_names_every_fold(example_result):
+    ax = nj.plots.training(example_result, Figure().subplots())
+    assert len({line.get_ydata().tobytes() for line in ax.lines}) == len(ax.lines) == 2
+    assert sorted(re.findall(r"\d", "".join(line.get_label() for line in ax.lines))) == [*"12345"]
 
 
 def test_several_analyses_share_a_page_and_their_labels_stay_text(tmp_path):

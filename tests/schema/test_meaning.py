@@ -170,7 +170,7 @@ def test_a_part_with_nothing_to_test_keeps_its_rows(neurt, qvalues):
 
 
 def test_the_summary_and_the_report_show_how_the_table_was_read(run):
-    done = run({"<b>beta": Z, "se": Z**0, "p": TWO, "fdr": bh(TWO)}, "--report", "r.html")
+    done = run({"<b>beta": Z, "se": Z**0, "p": TWO, "fdr": bh(TWO)}, "--report", "r.html", "-v")
     assert "read: check: confirmed (BH reproduces 'fdr')" in done.err
     assert "read: sign: from '<b>beta' (p tests it over 'se'" in done.err
     record = Path("r.html").read_text().split("How the table was read")[1].split("</table>")[0]

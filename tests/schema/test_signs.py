@@ -1,4 +1,4 @@
-"""A sign may steer only under a symmetric null, and p gives a size only if it tests the effect."""
+"""A sign is used only under a symmetric null, and p gives a size only if it tests the effect."""
 
 import numpy as np
 import pytest
@@ -127,9 +127,9 @@ def test_a_skewed_sign_that_is_needed_is_kept_from_the_rules_that_it_would_steer
     assert read(SKEWED, effects=True).alternative == "two-sided"
     assert read(SKEWED, effects=True).warnings == ()
     assert [read(table, effects=True).skewed for table in (SKEWED, WALD)] == [True, False]
-    assert "rule='weighted'" in read(SKEWED, signed=True, steered=True).warnings[0]
+    assert "rule='weighted'" in read(SKEWED, signed=True, decides_by_sign=True).warnings[0]
     with pytest.raises(nj.InputError, match="rule='weighted'"):
-        read(SKEWED, effects=True, steered=True)
+        read(SKEWED, effects=True, decides_by_sign=True)
 
 
 def test_one_side_of_a_skewed_null_keeps_valid_p(read):

@@ -71,7 +71,7 @@ def test_the_index_of_a_pandas_frame_is_a_key():
 def test_a_repeated_key_repeats_no_row_and_is_warned_of():
     one = joined(TABLE, {"gene": [*GENES, GENES[3]], "length": [*LENGTH, LENGTH[3] + 2]})
     assert_allclose(one.column("length"), LENGTH + (np.arange(N) == 3))
-    assert "1 keys are repeated" in one.warnings[0]
+    assert "1 key is repeated" in one.warnings[0]
 
 
 def test_a_join_of_almost_nothing_is_refused_with_a_key_from_each_side():

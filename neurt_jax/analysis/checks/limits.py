@@ -1,4 +1,4 @@
-"""What the checks agree on."""
+"""The thresholds and the advice that several checks share."""
 
 from scipy import special
 

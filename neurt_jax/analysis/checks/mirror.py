@@ -1,4 +1,4 @@
-"""A second opinion on a rule's FDP, by counting mirror images; and whether large p can be those."""
+"""The mirror estimate of a rule's FDP, which counts large p; and whether they can be trusted."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""Check that the statistics look like the null, with some signals beside it."""
+"""Check that the centre of the histogram of z fits the null."""
 
 import numpy as np
 from scipy import special
@@ -60,7 +60,7 @@ def null_advice(
         advice.append(f"If each row is the best of many tests, count them all ({count})")
     if finding.startswith(_OFF_CENTRE):
         advice.append(
-            "If p is right and only its sign is lopsided, as with few cases or sparse counts, "
+            "If p is right and only the signs are skewed, as with few cases or sparse counts, "
             f"leave the sign out ({options(unsigned=True)})"
         )
     if peak is not None and peak[1] >= _OFFERED:

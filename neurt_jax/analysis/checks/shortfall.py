@@ -6,7 +6,7 @@ _SHARE, _GAP = 0.5, 4  # At most this share of BH's count, and at least this man
 _CAUSES = {
     "posterior": "Its model may have taken signals for part of the null",
     "masked": "It cannot find a few signals, nor any among many p near 1",
-    "weighted": "Its weights lie where the strong tests do not, as when the groups or the tables "
+    "weighted": "It gave low weights to the strongest tests, as when the groups or the tables "
     "differ in where their signals are",
 }
 

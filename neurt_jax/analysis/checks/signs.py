@@ -1,4 +1,4 @@
-"""Evidence on the two uses of a sign: to steer discoveries, and to give an effect its size."""
+"""Evidence on the two uses of a sign: to choose discoveries, and to give an effect its size."""
 
 from typing import Literal
 

@@ -1,5 +1,6 @@
 """The record of how a statistic was read."""
 
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 
@@ -12,6 +13,17 @@ class Decision(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.topic}: {self.what} ({self.why})"
+
+
+class Doubtful(Decision):
+    """A decision that the user should check: the evidence for it is weak, or it is a surprise."""
+
+    __slots__ = ()
+
+
+def is_in_doubt(reading: Iterable[Decision]) -> bool:
+    """Whether any of these decisions should be checked."""
+    return any(isinstance(decision, Doubtful) for decision in reading)
 
 
 class Count(NamedTuple):

@@ -1,4 +1,4 @@
-"""What is known of each row, beside its statistic."""
+"""A row's covariates, group, standard error and other labels: all but its statistic."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from neurt_jax.analysis.inputs.decisions import Decision
+from neurt_jax.analysis.inputs.decisions import Decision, Doubtful
 from neurt_jax.analysis.inputs.pvalues import PValues
 from neurt_jax.analysis.inputs.rounding import unrounded
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic
@@ -60,11 +60,12 @@ def read_point_masses(read: PValues, *, resampled: bool = False) -> PointMasses:
         note = "at the boundary, so p = 0.5 was read as 1"
         read = read._replace(log=np.where(tied, 0, read.log), notes=(*read.notes, (note, tied)))
         why = f"{tied.sum():,} tests are there and none is above, as a test at a boundary gives"
-        decisions.append(Decision("pile", "p = 0.5 means no evidence, and was read as 1", why))
+        what = "p = 0.5 means no evidence, and was read as 1"
+        decisions.append(Doubtful("point mass", what, why))
     if (floor := at_floor(p := np.exp(read.log))) is not None:
         what = f"p = {p[floor].max():.3g} means at most that"
         why = f"{floor.sum():,} tests are at this floor, as permutations or rounding give"
-        decisions.append(Decision("pile", what, why))
+        decisions.append(Doubtful("point mass", what, why))
     return PointMasses(read, floor, tuple(decisions))
 
 
@@ -100,8 +101,8 @@ def unfolded(statistic: Statistic, *, top_hits: bool = False) -> Statistic:
     cut = side in ONE_SIDED and (top_hits or np.mean(z == 0) > 0.25)
     if cut or near < max(3, _FOLDED_SHARE * np.sum(z != 0)):
         return statistic
-    why = f"no z is {'negative' if z.max() > 0 else 'positive'}, so they are sizes"
-    reading = (*statistic.reading, Decision("sign", "unsigned, with two-sided p", why))
+    why = f"no z is {'negative' if z.max() > 0 else 'positive'}, so they are absolute values"
+    reading = (*statistic.reading, Doubtful("sign", "unsigned, with two-sided p", why))
     return statistic._replace(alternative="unsigned", reading=reading)
 
 

@@ -1,4 +1,4 @@
-"""p-values as people write them: with bounds, a hair over 1, or as logs."""
+"""p-values as people write them: with bounds, just over 1, or as logs."""
 
 import math
 from typing import NamedTuple

@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from neurt_jax.analysis import explain
 from neurt_jax.analysis.records import Analysis, why_no_model
-from neurt_jax.errors import InputError
+from neurt_jax.errors import InputError, unknown_column
 from neurt_jax.procedures.model import Model
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -42,6 +43,20 @@ def model_of(result: Analysis) -> Model:
     return result.model
 
 
+def chosen_covariate(result: Analysis, name: str | None) -> list[int]:
+    """The positions of a covariate's features; by default, of the most important covariate's."""
+    covariates = result.covariates
+    if not covariates.names:
+        raise InputError("this plot needs a covariate, and the result has none")
+    if name is None:
+        ranked = explain.importance(result) if len(set(covariates.owners)) > 1 else []
+        name = ranked[0].name if ranked else covariates.owners[0]
+    known = covariates.owners if name in covariates.owners else covariates.names
+    if name not in known:
+        raise unknown_column(name, covariates.names)
+    return [position for position, other in enumerate(known) if other == name]
+
+
 def heights(result: Analysis) -> np.ndarray:
     """-log10 p of the tested rows."""
     return -np.log10(np.maximum(result.p[result.tested], 1e-300))
@@ -52,7 +67,8 @@ def scatter(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, label: str | No
     known = np.isfinite(x) & np.isfinite(y)
     x, y = x[known].astype(float), y[known].astype(float)
     if len(x) > _CELLS:
-        across, up = (((v - v.min()) / (np.ptp(v) or 1) * (_CELLS - 1)).astype(int) for v in (x, y))
+        places = ax.xaxis.get_transform().transform(x), y
+        across, up = (((v - v.min()) / (np.ptp(v) or 1) * (_CELLS - 1)).astype(int) for v in places)
         shown = np.full(_CELLS**2, -1)
         shown[across * _CELLS + up] = np.arange(len(x))
         x, y = x[shown[shown >= 0]], y[shown[shown >= 0]]

@@ -8,37 +8,25 @@ from matplotlib.axes import Axes
 from neurt_jax.analysis import covariates as testing
 from neurt_jax.analysis import explain
 from neurt_jax.analysis.checks.ranks import ranks
-from neurt_jax.analysis.inputs.thinning import thinned
 from neurt_jax.analysis.records import Analysis, has_prior
-from neurt_jax.errors import InputError, unknown_column
+from neurt_jax.errors import InputError
 from neurt_jax.report.plots.common import (
     BLUE,
     GREEN,
     GREY,
     ORANGE,
     axes,
-    heights,
-    legend_above,
+    chosen_covariate,
     plain_label,
 )
 
-_MAX_POINTS = 6000
 _BINS = 20
 
 
 def _feature(result: Analysis, covariate: str | None) -> tuple[str, np.ndarray]:
-    """A feature's name and values; by default, those of the most important covariate."""
-    covariates = result.covariates
-    if not covariates.names:
-        raise InputError("this plot needs a covariate, and the result has none")
-    if covariate is None:
-        ranked = explain.importance(result) if len(set(covariates.owners)) > 1 else []
-        covariate = ranked[0].name if ranked else covariates.owners[0]
-    known = covariates.names if covariate in covariates.names else covariates.owners
-    if covariate not in known:
-        raise unknown_column(covariate, covariates.names)
-    position = known.index(covariate)
-    return plain_label(covariates.names[position]), covariates.matrix[:, position]
+    """The name and values of the covariate's first feature."""
+    position = chosen_covariate(result, covariate)[0]
+    return plain_label(result.covariates.names[position]), result.covariates.matrix[:, position]
 
 
 def strata(result: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
@@ -56,30 +44,6 @@ def strata(result: Analysis, ax: Axes | None = None, *, covariate: str | None = 
         ax.stairs(density, edges, color=colour, lw=1.5, label=f"{span} ({members.sum():,} tests)")
     ax.set(xlabel="p", ylabel="density")
     ax.legend(title=name, frameon=False)
-    return ax
-
-
-def boundary(result: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
-    """Discoveries and other tests, by p and a covariate, with BH's flat threshold."""
-    name, values = _feature(result, covariate)
-    ax, rejected = axes(ax), result.rejected[result.tested]
-    height = heights(result)
-    # The boundary lies among the weakest discoveries; the strongest are drawn at the top edge.
-    top = max(6, 2 * np.quantile(height[rejected], 0.25)) if rejected.any() else 6
-    for members, colour, label in (
-        (~rejected, GREY, "other tests"),
-        (rejected, ORANGE, "discoveries"),
-    ):
-        rows = thinned(np.flatnonzero(members), _MAX_POINTS)
-        points = values[rows], np.minimum(height[rows], top)
-        ax.scatter(*points, s=5, c=colour, lw=0, alpha=0.6, label=label, rasterized=True)
-    if (by_bh := result.bh_qvalue[result.tested] <= result.alpha).any():
-        ax.axhline(min(height[by_bh].min(), top), c="k", ls="--", lw=1, label="BH threshold")
-    if values.min() >= 0 and values.max() > 15 * np.median(values) > 0:
-        ax.set_xscale("symlog", linthresh=float(np.quantile(values[values > 0], 0.02)))
-        ax.set_xlim(0.8 * values.min(), 1.3 * values.max())
-    ax.set(xlabel=name, ylabel=f"-log10 p, capped at {top:.0f}")
-    legend_above(ax)
     return ax
 
 

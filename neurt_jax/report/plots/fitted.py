@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from neurt_jax.analysis.checks.null import null_moments
@@ -43,7 +44,7 @@ def densities(result: Analysis, ax: Axes | None = None) -> Axes:
 
 
 def learnt_null(result: Analysis, ax: Axes | None = None) -> Axes:
-    """The density of a null z as it was learnt, beside the stated one."""
+    """The null density of z as the model fitted it, beside the stated one."""
     model = jax.device_get(model_of(result))
     if model.null_shifts is None:
         raise InputError("this plot needs a learnt null, which this rule or model does not have")
@@ -51,7 +52,7 @@ def learnt_null(result: Analysis, ax: Axes | None = None) -> Axes:
     curves = np.exp(-((grid[:, None] - np.append(0, model.null_shifts.shifts)) ** 2) / 2)
     curves /= sd * (2 * np.pi) ** 0.5
     shift, width = null_moments(model.null_shifts)
-    label = f"learnt: mean {mean + sd * shift:z.2f}, sd {sd * width:.2f}"
+    label = f"fitted: mean {mean + sd * shift:z.2f}, sd {sd * width:.2f}"
     ax.plot(mean + sd * grid, curves[:, 1:] @ model.null_shifts.mass, c=BLUE, lw=2, label=label)
     ax.plot(
         mean + sd * grid, curves[:, 0], "k--", lw=1, label=f"stated: mean {mean:.2f}, sd {sd:.2f}"
@@ -62,7 +63,7 @@ def learnt_null(result: Analysis, ax: Axes | None = None) -> Axes:
 
 
 def controls(result: Analysis, ax: Axes | None = None) -> Axes:
-    """The quantiles of the controls' z against those of N(0, 1), as given and once calibrated."""
+    """The quantiles of the controls' z against those of N(0, 1), before and after calibration."""
     record = result.controls
     if record is None or record.rows is None or record.calibrated_z is None:
         raise InputError("this plot needs negative controls, and none were given")
@@ -70,7 +71,7 @@ def controls(result: Analysis, ax: Axes | None = None) -> Axes:
     levels = (np.arange(len(record.rows)) + 0.5) / len(record.rows)
     expected = special.ndtri((1 + levels) / 2 if unsigned else levels)
     ax.plot(expected[[0, -1]], expected[[0, -1]], "k--", lw=1, label="N(0, 1)")
-    given = record.given_z[record.rows], ORANGE, "as given"
+    given = record.given_z[record.rows], ORANGE, "uncalibrated"
     for z, colour, label in (given, (record.calibrated_z, BLUE, "calibrated")):
         scatter(ax, expected, np.sort(np.abs(z) if unsigned else z), colour, label)
     if np.abs(given[0]).max() > _LINEAR_Z * 2:  # A few huge values must not flatten the rest.
@@ -83,12 +84,24 @@ def controls(result: Analysis, ax: Axes | None = None) -> Axes:
 
 
 def training(result: Analysis, ax: Axes | None = None) -> Axes:
-    """Each fold's held-out loss as it trains, with a dot at the epoch that was kept."""
+    """Each network's held-out loss as it trains, with a dot at the checkpoint that was kept.
+
+    Under the weighted rule these are the two networks of ``result.model``. Each serves the folds
+    that it did not train on.
+    """
     if result.training is None:
         raise InputError("this plot needs a network, and none was trained")
-    ax, record = axes(ax), result.training
-    for fold, penalty in enumerate(np.asarray(record.best_penalty)):
-        loss, best = record.held_out_loss[:, fold, penalty], int(record.best_epoch[fold, penalty])
-        ax.plot(loss - loss[0], "-o", markevery=[best], c=BLUE, alpha=0.6, lw=1)
+    ax, record = axes(ax), jax.device_get(result.training)
+    folds = np.arange(len(record.best_penalty))
+    losses = np.asarray(record.held_out_loss)[:, folds, record.best_penalty].T
+    folds_of_network: dict[bytes, list[int]] = {}
+    for fold, loss in enumerate(losses):
+        folds_of_network.setdefault(loss.tobytes(), []).append(fold)
+    for fold, *others in folds_of_network.values():
+        best = int(record.best_epoch[fold, record.best_penalty[fold]])
+        label = f"fold{'s' * bool(others)} {', '.join(str(f + 1) for f in (fold, *others))}"
+        ax.plot(losses[fold] - losses[fold, 0], "-o", markevery=[best], lw=1, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="checkpoint", ylabel="change in held-out loss per test")
+    ax.legend(frameon=False, title="held out")
     return ax

@@ -1,4 +1,4 @@
-"""An imperfect null. Shifts too small to be signals belong to f0."""
+"""A null that may be off centre. Shifts too small to be signals belong to f0."""
 
 import chex
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Make rounded and discrete statistics fit to mask.
+"""Break the ties of rounded and discrete statistics at random, so that they can be masked.
 
 A mask needs a null to be as likely at a red value's blue partner as at the value itself. On a
 lattice it is not: the mass that should mirror the smallest p sits on p = 1, outside the mask.

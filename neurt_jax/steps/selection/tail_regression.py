@@ -1,4 +1,4 @@
-"""Regressions on the far tail of z, which turn what a model proposes into steady weights.
+"""Regressions on the far tail of z, which turn a model's priors into stable weights.
 
 A network's fit varies with the seed, and follows noise that the tests share. These regressions have
 few coefficients and one optimum, and learn from large z alone. Each is shrunk by its evidence, to

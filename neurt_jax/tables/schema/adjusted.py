@@ -1,4 +1,4 @@
-"""Evidence from a table's own adjusted column. What does not reproduce it claims nothing."""
+"""Cross-check a table's p-values by reproducing its column of adjusted p-values."""
 
 import itertools
 from collections.abc import Iterator

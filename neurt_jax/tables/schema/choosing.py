@@ -1,4 +1,4 @@
-"""Pick a table's tests, controls, families and groups, by the user's flags and its layout."""
+"""Pick a table's statistic, controls, families and groups, by the user's flags and its layout."""
 
 import numpy as np
 import polars as pl

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neurt_jax.analysis.inputs.decisions import Count, Decision, Family
+from neurt_jax.analysis.inputs.decisions import Count, Decision, Doubtful, Family
 from neurt_jax.analysis.inputs.point_masses import unfolded
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, from_log_p, from_z
 from neurt_jax.errors import InputError, listing, quote
@@ -32,7 +32,7 @@ class Judge:
         self.signs, self.layout, self.choices = evidence.signs, self.view.layout, self.view.choices
         self.side: Alternative = self.choices.alternative or "two-sided"
         self.point_masses, self.tests = evidence.point_masses, int(self.view.kept.sum())
-        self.record = [Decision("statistic", self.source.label, self.source.why)]
+        self.record: list[Decision] = []
         self.warnings = [*filter(None, [self.source.warning])]
         self.using = self.why_no_effects = ""
         # Shared noise can give a t statistic the same look, and is for the null's check to name.
@@ -42,23 +42,26 @@ class Judge:
 
     def statistic(self, left_out: Sequence[LeftOut]) -> Statistic:
         """The table's tests, whose ``reading`` is the record."""
-        cross_check, relation = self.evidence.cross_check, self.signs.relation
+        source, cross_check, relation = self.source, self.evidence.cross_check, self.signs.relation
+        self._note("statistic", source.label, source.why, bool(source.warning) or source.assumed)
         if cross_check:
-            self._note("check", *cross_check.verdict())
-        if self.source.z is None:
+            verdict, why = cross_check.verdict()
+            self._note("check", verdict, why, verdict != "confirmed")
+        if source.z is None:
             statistic = self._from_p()._replace(why_no_effects=self.why_no_effects)
             statistic = self.point_masses.onto(statistic, sized=self.signs.bearing == "tests")
         else:
-            statistic = self._from_z(self.source.z)
+            statistic = self._from_z(source.z)
         # A later decision on a topic, such as that z is folded, replaces an earlier one.
         replaced = {decision.topic for decision in statistic.reading}
         self.record = [*(d for d in self.record if d.topic not in replaced), *statistic.reading]
         for out in (*left_out, *self.evidence.no_tests):
-            self._note("rows", f"{out.rows.sum():,} untested, as {out.reason}", out.why)
+            what = f"{out.rows.sum():,} untested, as {out.reason}"
+            self._note("rows", what, out.why, bool(out.warning))
             self.warnings += filter(None, [out.warning])
             remarks = (*statistic.remarks, *filter(None, [out.remark]))
             statistic = statistic.without(out.reason, out.rows)._replace(remarks=remarks)
-        family, is_layouts = self._family(self._stack()), self.layout.owns(self.source.name)
+        family, is_layouts = self._family(self._stack()), self.layout.owns(source.name)
         return statistic._replace(
             raw=is_layouts or bool(cross_check) or relation not in (None, "unrelated", "loose"),
             conservative=relation == "conservative" or (is_layouts and self.layout.conservative),
@@ -66,14 +69,14 @@ class Judge:
             skewed=bool(self.why_skewed),
             omics=self.layout.name in OMICS,
             guessed=self.choices.p is None,
-            student=self.source.student,
+            student=source.student,
             family=family,
             reading=tuple(self.record),
             warnings=tuple(self.warnings),
         )
 
-    def _note(self, topic: str, what: str, why: str) -> None:
-        self.record.append(Decision(topic, what, why))
+    def _note(self, topic: str, what: str, why: str, doubt: bool = False) -> None:
+        self.record.append((Doubtful if doubt else Decision)(topic, what, why))
 
     def _from_z(self, z: np.ndarray) -> Statistic:
         source, choices, effect = self.source, self.choices, self.signs.effect
@@ -81,7 +84,7 @@ class Judge:
             self.side = choices.alternative or self.layout.side
         self.using = f"{'one-sided ' if self.side in ONE_SIDED else ''}{source.label}"
         self.using += f"; the sign of {quote(effect)}" if effect else ""
-        side = self.side if self._may_steer(effect or source.name) else "unsigned"
+        side = self.side if self._may_use_sign(effect or source.name) else "unsigned"
         tests = from_z(np.where(self.view.kept, z, np.nan), side, self.signs.values, choices.seed)
         return tests if choices.signed else unfolded(tests, top_hits=bool(choices.total_tests))
 
@@ -100,7 +103,7 @@ class Judge:
             return self._one_sided(self.side, "you said so")
         if relation == "halved":
             log_p, label = np.minimum(log_p + math.log(2), 0), f"{label} (doubled, being one tail)"
-            self._note("side", "p was doubled", f"it is the nearer tail of {shown_by}")
+            self._note("side", "p was doubled", f"it is the nearer tail of {shown_by}", doubt=True)
         if relation == "conservative":
             why = f"{shown_by} shows a test against a threshold"
             self._note("side", "two-sided and conservative", why)
@@ -111,7 +114,7 @@ class Judge:
                 f"{quote(name)} one. If they are two-sided, name a signed column with "
                 f"{option('effect')}; if they are one-sided already, say so with {options(p=name)}"
             )
-        if signs is None or not self._may_steer(self.signs.effect or name):
+        if signs is None or not self._may_use_sign(self.signs.effect or name):
             self.using = f"unsigned {label}"
             return from_log_p(log_p, "unsigned", name=name)
         self.using = f"z from {label}"
@@ -159,7 +162,7 @@ class Judge:
             why = f"{effect} has only one sign"
         else:
             return of_signs.values
-        self._note("sign", "unsigned", why)
+        self._note("sign", "unsigned", why, doubt=of_signs.values is not None)
         return None
 
     def _is_joint(self, name: str) -> bool:
@@ -180,7 +183,7 @@ class Judge:
         self._note("effects", "none", why)
         return bearing != "apart" or is_known
 
-    def _may_steer(self, name: str) -> bool:
+    def _may_use_sign(self, name: str) -> bool:
         """Whether signs go to the fit."""
         choices, skewed, is_joint = self.choices, self.why_skewed, self._is_joint(name)
         if is_joint and self.side in ONE_SIDED:
@@ -197,12 +200,12 @@ class Judge:
         else:
             self._note_sign(name)
             return True
-        self._note("sign", "unsigned", why)
+        self._note("sign", "unsigned", why, doubt=why == _SKEWED)
         return False
 
     def _note_sign(self, name: str) -> None:
-        skewed, why = self.why_skewed, "nothing shows a lopsided null"
-        if skewed and self.choices.steered:
+        skewed, why = self.why_skewed, "nothing shows a skewed null"
+        if skewed and self.choices.decides_by_sign:
             text = f"{skewed}, and this rule lets the sign choose discoveries, so its FDR may "
             text += f"exceed alpha; use {options(rule='weighted')}"
             if self.skew_is_seen and self.choices.effects:
@@ -229,7 +232,7 @@ class Judge:
             columns, why = stack.columns, stack.why
         else:
             return ()
-        self._note("analyses", f"stacked, by {listing(columns)}", why)
+        self._note("analyses", f"stacked, by {listing(columns)}", why, doubt=True)
         self.warnings.append(
             f"the table looks like stacked analyses, by {listing(columns)}: {why}. The FDR holds "
             f"for all together, not for each; {'use' if by else 'add'} "
@@ -262,9 +265,9 @@ class Judge:
         else:
             if count:
                 why = "were adjusted for, but nothing shows that the rest were left out as weak"
-                self._note("tests", f"the {tests:,} that are here", f"{count.tests:,} {why}")
+                self._note("tests", f"the {tests:,} that are here", f"{count.tests:,} {why}", True)
             return family
-        self._note("tests", "only some are here", finding)
+        self._note("tests", "only some are here", finding, doubt=True)
         return family._replace(finding=finding, total=count, each=each)
 
     def _count(self, *, stacked: bool) -> tuple[Count | None, int | None, bool]:

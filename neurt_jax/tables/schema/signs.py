@@ -1,4 +1,4 @@
-"""Evidence from a table's effects and statistics: the sides of p, and what a sign is good for."""
+"""Evidence from a table's effects and statistics: the sides of p, and whether signs can be used."""
 
 import numpy as np
 from scipy import special

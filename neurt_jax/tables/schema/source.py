@@ -36,6 +36,8 @@ class Source(NamedTuple):
     """Which of two one-sided p is the smaller."""
     student: Student | None = None
     warning: str = ""
+    assumed: bool = False
+    """Whether it is a ratio that was taken for a z, as nothing gives degrees of freedom."""
 
 
 def find_source(view: View) -> Source:
@@ -49,7 +51,7 @@ def find_source(view: View) -> Source:
         raise InputError(f"{option('df')} goes with {option('t')}; p-values allow for it already")
     if (name := choices.t if choices.z is None else choices.z) is not None:
         return _z_or_t(view, finder.column(name).name, "you named it", is_t=choices.z is None)
-    why = f"the {layout.name} layout's own" if layout.name else "its name says so"
+    why = f"as in {layout.name} tables" if layout.name else "from the column's name"
     z, candidates = finder.first(names.Z_NAMES), view.p_candidates()
     if choices.df is not None:
         return _without_p(view, why)
@@ -107,7 +109,8 @@ def _without_p(view: View, why: str) -> Source:
     if effect and se and (is_named or view.choices.df is not None or not others):
         df, label = _df(view, effect), f"{quote(effect)} over {quote(se)}"
         why = "there is no p" + f"; errors are taken as normal, without {option('df')}" * (not df)
-        return _standardised(effect, label, why, view.ratio(effect, se), df)
+        source = _standardised(effect, label, why, view.ratio(effect, se), df)
+        return source._replace(assumed=not df)
     problem = "cannot tell which column holds the statistic;"
     if others:
         problem = f"the table has no raw p-values, only {listing(others)}, which are already "

@@ -21,7 +21,7 @@ class UserChoices(NamedTuple):
     """Whether effects, or a least effect, are asked for."""
     signed: bool = False
     """Whether a saved model or a stated null cannot do without signs."""
-    steered: bool = False
+    decides_by_sign: bool = False
     """Whether the rule lets signs choose discoveries, as all but the weighted one do."""
     by: tuple[str, ...] = ()
     whole: int = 0
