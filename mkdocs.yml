@@ -13,7 +13,12 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions: [tables, pymdownx.superfences]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+extra_css: [manual.css]
 plugins:
   - search
   - mkdocstrings:
@@ -26,14 +31,20 @@ plugins:
             show_symbol_type_heading: false
             members_order: source
 nav:
-  - Home: index.md
-  - Using it: [recipes.md, choosing.md, side-information.md, controls.md, families.md, research.md, tables.md, reading.md, layouts.md, effects.md, checks.md, scaling.md]
-  - How it works: [method.md, paper.md, benchmarks.md, model-format.md]
+  - Getting started: [Overview: index.md, getting-started.md]
+  - How to: [side-information.md, controls.md, families.md, effects.md, recipes.md, research.md, scaling.md]
+  - The method: [choosing.md, method.md, equations.md]
   - Reference:
+      - tables.md
+      - checks.md
+      - reading.md
+      - layouts.md
       - api.md
       - reference/discover.md
       - reference/core.md
       - reference/steps.md
       - reference/studies.md
       - reference/plots.md
-  - contributing.md
+      - model-format.md
+      - contributing.md
+  - Benchmarks: [benchmarks.md, paper.md]

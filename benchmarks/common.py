@@ -22,7 +22,7 @@ from neurt_jax.datasets import Dataset
 STUDY_SEED = 2026
 SEEDS = range(100, 105)
 RESULTS = Path(__file__).with_name("results")
-# What the README calls the rules.
+# The rules, for readers of a table.
 HEADINGS = {"auto": "default", "posterior": "posterior rule", "masked": "masked rule"}
 
 

@@ -105,8 +105,13 @@ def table_rows(name: str, most: int) -> list[list[object]]:
     ]
 
 
+def in_brief(row: list[object]) -> str:
+    """A row's FDR and power, without their standard errors."""
+    return " / ".join(str(cell).split()[0] for cell in row[3:5] if cell)
+
+
 def main() -> None:
-    """Print the table, and the posterior rule's FDR."""
+    """Print the tables, and the posterior rule's FDR."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*CASES])
     parser.add_argument("--replicates", type=int, default=400, help="the most for any case")
@@ -114,7 +119,10 @@ def main() -> None:
     nj.use_cache()
     cases = [n for n in options.cases if n not in splits.CASES or data_file(splits.CASES[n].file)]
     header = ["case", "controls", "replicates", "FDR", "power", "FDP over 0.2"]
-    print_table("controls", header, [r for n in cases for r in table_rows(n, options.replicates)])
+    rows = {name: table_rows(name, options.replicates) for name in cases}
+    print_table("controls", header, [row for of_case in rows.values() for row in of_case])
+    brief = ([name, *map(in_brief, of_case)] for name, of_case in rows.items())
+    print_table("controls-headline", ["case", "none", "many", "30", "10"], brief)
     if "methylation" in cases:
         fdp, power = measure("methylation", 150, min(100, options.replicates), "posterior")
         print_value(

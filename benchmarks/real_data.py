@@ -1,12 +1,13 @@
-"""Discoveries on real data at a nominal FDR of 0.1, beside the peers."""
+"""Discoveries on real data at a nominal FDR of 0.1, beside the peers; and the README's picture."""
 
 import argparse
 from collections.abc import Iterator
 
 import numpy as np
 import peers
-from common import SEEDS, discover, real_data
+from common import RESULTS, SEEDS, discover, real_data
 from figures import print_table, print_value
+from matplotlib.figure import Figure
 
 import neurt_jax as nj
 from neurt_jax.datasets import Dataset
@@ -53,12 +54,23 @@ def rows(datasets: dict[str, Dataset], seeds: range) -> Iterator[list[object]]:
         yield [rule, *(median(data, rule=rule) for data in datasets.values())]
 
 
+def draw_airway(airway: Dataset) -> None:
+    """What the covariate changed, at the first seed."""
+    result = nj.discover(p=airway.p, x={airway.names[0]: airway.x[:, 0]}, seed=SEEDS[0])
+    figure = Figure(figsize=(7.5, 3.1), layout="constrained")
+    nj.plots.boundary(result, figure.subplots())
+    figure.suptitle(f"Airway RNA-seq: {result.headline()}", size="medium", weight="bold")
+    (RESULTS / "real_data").mkdir(parents=True, exist_ok=True)
+    figure.savefig(RESULTS / "real_data" / "airway.png", dpi=100)
+
+
 def main() -> None:
     """Print the table, and synchrony under its empirical null."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two seeds")
     quick = parser.parse_args().quick
     datasets = real_data()
+    draw_airway(datasets["airway"])
     table = [
         [f"{cell:,}" if isinstance(cell, int | np.integer) else cell for cell in row]
         for row in rows(datasets, SEEDS[:2] if quick else SEEDS)
@@ -66,8 +78,9 @@ def main() -> None:
     print_table("real-data", ["method", *datasets], table)
     airway = {name: counts[[*datasets].index("airway")] for name, *counts in table}
     shown = [name for name in (*peers.IHWS[::-1], "BH") if name in airway]
-    others = ", ".join(f"{name} {airway[name]}" for name in shown)
-    print_value("airway-counts", f"the default makes {airway['auto']} discoveries, {others}")
+    others = "; ".join(f"{name} makes {airway[name]}" for name in shown)
+    ours = f"the default makes {airway['auto']} discoveries (the median of five seeds)"
+    print_value("airway-counts", f"{ours}; {others}")
     result = discover(datasets["synchrony"], null="empirical", seed=SEEDS[0])
     mean, sd = map(float, result.model.null)
     print_value(

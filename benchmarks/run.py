@@ -1,4 +1,4 @@
-"""Run every benchmark, and write its figures into the README and the manual.
+"""Run every benchmark, and write its figures into the READMEs and the manual.
 
 Work is kept in benchmarks/results as it is done, so the same command resumes a run.
 """
@@ -24,12 +24,13 @@ ROOT, RESULTS = HERE.parent, HERE / "results"
 UNTIMED = (
     *("simulation", "splits", "controls", "hard", "ablation", "paper", "guarantee"),
     *("gene_sets", "structured", "families", "real_data", "stability", "effects", "checks"),
-    "covariates",
+    *("covariates", "examples"),
 )
 TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed")
 # For each benchmark that draws one, its picture and the manual's name for it.
 PICTURES = {
     "simulation": ("well_separated.png", "well_separated.png"),
+    "real_data": ("airway.png", "airway.png"),
     "paper": ("simulation.png", "paper_simulation.png"),
 }
 # Quicker compiling, for the untimed ones. XLA aborts on a flag that it does not know.
@@ -73,11 +74,16 @@ def side_by_side(names: Sequence[str]) -> list[bool]:
         return [*executor.map(one, names)]
 
 
+def pages() -> list[Path]:
+    """Those that hold figures."""
+    return [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("benchmarks/*.md")]
+
+
 def publish(names: Sequence[str]) -> None:
     """Put the figures of those that have finished between their marks."""
     outputs = [path for name in names if (path := RESULTS / f"{name}.md").exists()]
     found = figures.found_in("".join(path.read_text() for path in outputs))
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
+    for page in pages():
         if (text := figures.filled(page.read_text(), found)) != page.read_text():
             write_text(page, text)
             print(f"wrote {page.relative_to(ROOT)}")

@@ -1,4 +1,4 @@
-"""FDR and power of every method in every scenario, and the README's picture of them.
+"""FDR and power of every method in every scenario, and the manual's picture of them.
 
 Finished replicates are saved as they come, so the same command resumes a run.
 """
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import peers
 import polars as pl
-from common import HEADINGS, RESULTS, STUDY_SEED, fdr_and_power, progress_bar
+from common import RESULTS, STUDY_SEED, fdr_and_power, progress_bar
 from figures import print_table
 from matplotlib.figure import Figure
 from scipy.stats import norm
@@ -31,11 +31,7 @@ TABLES = {
     "peers": (*PEERS, "NeuralFDR"),
     "presets": PRESETS,
 }
-_IN_README = {
-    "constant_ws": "1,000 tests, 105 useless covariates",
-    "linear_ws": "1,000 tests, 105 useful covariates",
-    "bump_ws": "20,000 tests, 3 covariates",
-}
+_IN_MANUAL = ("constant_ws", "linear_ws", "nonlinear_ws", "linear_ps", "bump_ws")
 KEY = jax.random.key(STUDY_SEED)
 
 
@@ -115,7 +111,7 @@ def draw(
 
 
 def report(cells: Sequence[Cell]) -> None:
-    """Print the manual's tables and the README's, as far as they were measured."""
+    """Print the full tables and the manual's, as far as they were measured."""
     at = {(c.scenario, c.method, c.alpha): c for c in cells}
     scenarios, ran = (list(dict.fromkeys(key[i] for key in at)) for i in (0, 1))
 
@@ -135,8 +131,8 @@ def report(cells: Sequence[Cell]) -> None:
         if rows:
             print_table(name, ["scenario", *methods, "oracle power"], rows)
     methods, found = grid(("auto", "BH", *PEERS, "posterior", "masked"))
-    rows = [[text, *map(fdr_and_power, found[s])] for s, text in _IN_README.items() if s in found]
-    print_table("scenarios-headline", ["", *(HEADINGS.get(m, m) for m in methods)], rows)
+    rows = [[s, *map(fdr_and_power, found[s])] for s in _IN_MANUAL if s in found]
+    print_table("scenarios-headline", ["scenario", *methods], rows)
     pairs = [(rule, alpha) for rule in RULES if rule in ran for alpha in ALPHAS if alpha != 0.1]
     rows = [
         [s, *(f"{(c := at[s, rule, alpha]).fdr:.3f} ({c.fdr_se:.3f})" for rule, alpha in pairs)]
@@ -169,7 +165,7 @@ def main() -> None:
     report(cells)
     table = pl.DataFrame([cell._asdict() for cell in cells]).drop("^.*_interval$")
     table.write_csv(options.out / "cells.csv")
-    # A run of a few methods shows them all, and a whole one those of the README.
+    # A run of a few methods shows them all, and a whole one those of the manual.
     is_few = len(options.methods) <= len(DRAWN)
     drawn = [m for m in options.methods if m != "AdaFDR"] if is_few else DRAWN
     for name, group in (("well_separated", PAPER[:3]), ("poorly_separated", PAPER[3:])):

@@ -24,11 +24,8 @@ METHODS = ("auto", "BH", *peers.IHWS, *_NAMED_RULES)
 _FOR_WARNINGS = 50
 _IN_README = {
     "methylation": "methylation",
-    "methylation_dense": "methylation, 40% signals",
-    "methylation_null": "methylation, no signals",
     "methylation_earlier": "methylation, with an earlier study's z",
     "leukaemia": "leukaemia arrays",
-    "leukaemia_dense": "leukaemia, 40% signals",
     "leukaemia_earlier": "leukaemia, with an earlier study's z",
     "pickrell": "RNA-seq",
     "b_cells": "single cells",
@@ -115,9 +112,14 @@ def report(found: dict[str, dict[str, Cell]], methods: list[str]) -> None:
         for name, own in found.items()
     )
     print_table("real-noise", ["case", "replicates", *methods], rows)
-    shown = [method for method in methods if method != "weighted"]
-    rows = ([_IN_README[n], *(text(own[m], brief=True) for m in shown)] for n, own in found.items())
-    print_table("real-noise-headline", ["", *(HEADINGS.get(m, m) for m in shown)], rows)
+    shown = [method for method in methods if method not in ("weighted", "masked")]
+    rows = (
+        [title, *(text(found[name][method], brief=True) for method in shown)]
+        for name, title in _IN_README.items()
+        if name in found
+    )
+    headings = HEADINGS | {"posterior": "`nj.fit`"}
+    print_table("real-noise-headline", ["", *(headings.get(m, m) for m in shown)], rows)
     if {"auto", "BH"} <= {*methods}:
         excess = max(own["auto"].fdr - own["BH"].fdr for own in found.values())
         print_value("fdr-over-bh", f"{excess:.3f}")

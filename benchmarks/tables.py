@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import peers
 import polars as pl
-from common import machine, run_measured
-from figures import print_table, print_value
+from common import run_measured
+from figures import print_table
 from scipy import special
 
 import neurt_jax as nj
@@ -106,11 +106,7 @@ def main() -> None:
         for label, (s, m, f, p) in found.items()
     )
     header = [f"{options.rows:,} rows", "seconds", "ratio", "peak GB", "ratio", "FDP / power"]
-    print_table("large-table", header, rows)
-    print_value("large-table-time", f"{found['auto'][0] / base[0]:.1f}")
-    print_value("large-table-machine", machine())
-    print_value("intervals-time", f"{found[annotated][0] / found['auto'][0] - 1:.0%}")
-    return print_value("large-table-memory", f"{found['auto'][1] / base[1]:.1f}")
+    return print_table("large-table", header, rows)
 
 
 if __name__ == "__main__":

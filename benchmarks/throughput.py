@@ -57,7 +57,9 @@ def main() -> None:
     if options.serve:
         return serve(options.serve)
     rows = [compare(options.revision, method, options.rounds) for method in ("posterior", "auto")]
-    return print_table("throughput", ["rule", options.revision, "this source", "ratio"], rows)
+    print_table("throughput-against", ["rule", options.revision, "this source", "ratio"], rows)
+    header = ["rule", "replicates a second (FDR / power)"]
+    return print_table("throughput", header, [row[::2] for row in rows])
 
 
 if __name__ == "__main__":

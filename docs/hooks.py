@@ -1,5 +1,6 @@
-"""Writes layouts.md from the layouts, and makes the README the home page of mkdocs."""
+"""Writes layouts.md from the layouts, makes the README the home page, and sets formulas."""
 
+import html
 import re
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,8 @@ _HEAD = """\
 <!-- Written by python docs/hooks.py. Do not edit. -->
 # Known layouts
 
-These need no flags. Of several names, the first that a table has is used. See
-[how a table is read](reading.md) for how the values are checked.
+A *layout* is the set of columns that a program writes. These need no flags, and their values are
+[checked](reading.md). Of several names, the first that a table has is used.
 
 | program | p | sign | default covariate | groups | stacked by | to export every test |
 |---|---|---|---|---|---|---|
@@ -63,6 +64,16 @@ def on_files(files: Any, config: Any) -> None:
     text = (DOCS.parent / "README.md").read_text()
     text = re.sub(r"\[([^]]+)\]\((?!https?:|docs/|#)[^)]+\)", r"\1", text).replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=text))
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Turn LaTeX into MathML, which a browser draws without scripts or a network."""
+    from latex2mathml.converter import convert
+
+    def as_mathml(match: re.Match[str]) -> str:
+        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+
+    return re.sub(r'(?s)<(span|div) class="arithmatex">\\.(.*?)\\.</\1>', as_mathml, content)
 
 
 if __name__ == "__main__":

@@ -44,15 +44,16 @@ def test_it_resumes_and_a_failure_changes_no_figure(run, tmp_path):
     assert (run.main(["--only", "one", "--afresh"]), *state()) == (0, "A 3 and 2.", [2, 2])
 
 
-def test_no_figure_is_empty_or_has_two_values_and_no_table_of_them_is_typed(run):
-    seen = {}
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+def test_no_figure_is_empty_or_has_two_values_and_no_table_of_them_is_typed(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    run, seen = importlib.import_module("run"), {}
+    for page in run.pages():
         for name, text in run.figures.found_in(page.read_text()).items():
             assert text.strip(), name
             assert seen.setdefault(name, text) == text, name
         typed = run.figures._MARKED.sub("", page.read_text())
         assert re.findall(r"^\|.* 0\.\d{3}\b.*", typed, re.MULTILINE) == [], page.name
-    assert "real-noise-headline" in seen
+    assert {"real-noise-headline", "real-noise", "ablation-auto"} <= {*seen}
 
 
 def test_the_papers_figure_has_every_method_and_goes_only_where_it_is_told(

@@ -1,5 +1,6 @@
 """The examples in the README, the manual and the notebooks run, and the reference is whole."""
 
+import importlib
 import inspect
 import operator
 import re
@@ -22,19 +23,39 @@ PUBLIC += [
 ]
 
 
+NUMBER = re.compile(r"\d[\d,.]*\d|\d")
+
+
+def numbers(text):
+    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
+
+
 def run_examples(page):
-    names = {}
-    exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+    """And check the outputs that the page shows. Another processor may move a few discoveries."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(ROOT / "benchmarks")
+        names, outputs = importlib.import_module("examples").run_page(page)
+        shown = importlib.import_module("figures").found_in(page.read_text())
+    for figure, printed in outputs.items():
+        assert NUMBER.sub("0", printed) == NUMBER.sub("0", shown[figure])
+        assert_allclose(numbers(printed), numbers(shown[figure]), rtol=0.15, atol=0.02)
     return names
 
 
 @pytest.mark.slow
-def test_the_readme_example(capsys, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
+def test_the_readme_example():
     names = run_examples(ROOT / "README.md")
-    assert "discoveries among 3,000 tests at FDR 0.1" in capsys.readouterr().out
-    assert names["fdp"] < 0.16
-    assert names["power"] > 0.85
+    assert names["fdp"].mean() < 0.12
+    assert names["power"].mean() > 0.9
+
+
+@pytest.mark.slow
+def test_the_first_analysis_and_the_example_of_reading(example, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    rejected = run_examples(ROOT / "docs" / "getting-started.md")["new_columns"]["neurt_rejected"]
+    assert example["simulated_signal"].filter(rejected).mean() > 0.87
+    assert "<h1>" in Path("report.html").read_text()
+    assert run_examples(ROOT / "docs" / "reading.md")["decision"].topic == "sign"
 
 
 @pytest.mark.slow
@@ -78,11 +99,12 @@ def test_the_examples_of_controls_and_families():
     assert (run_examples(ROOT / "docs" / "families.md")["qvalue"] <= 0.1).sum() > 40
 
 
-def test_the_readmes_links_lead_to_files():
-    prose = "".join((ROOT / "README.md").read_text().split("```")[::2])
+@pytest.mark.parametrize("folder", [ROOT, ROOT / "benchmarks"])
+def test_the_readmes_links_lead_to_files(folder):
+    prose = "".join((folder / "README.md").read_text().split("```")[::2])
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert links
-    assert [link for link in links if not (ROOT / link).exists()] == []
+    assert [link for link in links if not (folder / link).exists()] == []
 
 
 def test_the_api_page_lists_everything_public_and_the_manual_every_flag():
@@ -91,6 +113,17 @@ def test_the_api_page_lists_everything_public_and_the_manual_every_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {o for command in commands for p in command.params for o in p.opts if o[0] == "-"}
     assert flags - set(re.findall(r"-[-\w]+", (ROOT / "docs" / "tables.md").read_text())) == set()
+
+
+def test_the_page_of_equations_names_every_step_that_the_papers_function_calls():
+    page = (ROOT / "docs" / "equations.md").read_text()
+    source = (ROOT / "neurt_jax" / "procedures" / "paper.py").read_text()
+    bookkeeping = {"sweep_order", "assign_folds", "Budget"}
+    names = {*re.findall(r"`([\w.]+)`", page)}
+    assert {*re.findall(r"steps\.(\w+)\(", source)} - names == bookkeeping
+    for name in names - {"x", "aux", "fit"}:
+        path = name.removeprefix("nj.") if "." in name else f"steps.{name}"
+        assert operator.attrgetter(path)(nj)
 
 
 def test_each_public_function_documents_its_arguments_and_has_an_example():
