@@ -66,6 +66,11 @@ def on_files(files: Any, config: Any) -> None:
     files.append(File.generated(config, "index.md", content=text))
 
 
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """A link to another folder of the repository becomes plain text."""
+    return re.sub(r"\[([^]]+)\]\(\.\./(?:benchmarks|notebooks)[^)]*\)", r"\1", markdown)
+
+
 def on_page_content(content: str, **_: Any) -> str:
     """Turn LaTeX into MathML, which a browser draws without scripts or a network."""
     from latex2mathml.converter import convert

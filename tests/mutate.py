@@ -382,6 +382,9 @@ MUTATIONS = {
     "scale: the values decide": Mutation(
         "tables/schema/scale.py", "scales[0] if len(scales) == 1 else hint", "hint",
         "schema/test_hypotheses.py"),
+    "side information: stray text": Mutation(
+        "side_information/keyed.py", "if name not in mistyped]", "]",
+        "side_information/test_joining.py"),
     "summary: a doubtful reading is shown": Mutation(
         "tables/schema/decide.py", "Doubtful if doubt else Decision", "Decision",
         "analysis/test_summary.py"),

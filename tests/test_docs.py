@@ -79,6 +79,7 @@ def test_the_scaling_examples(monkeypatch, tmp_path):
 @pytest.mark.slow
 def test_the_research_examples():
     names = run_examples(ROOT / "docs" / "research.md")
+    assert names["changed"].posterior != nj.Config.neurt_a().posterior
     storey, mine, by_scipy = names["cells"]
     assert mine.power > storey.power > by_scipy.power
     assert max(mine.fdr, names["fdp"], *names["fdps"]) < 0.16

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurt_jax.analysis.checks.corrections import adjusted
-from neurt_jax.analysis.inputs.statistics import p_values
+from neurt_jax.analysis.inputs.statistics import ONE_SIDED, p_values
 from neurt_jax.analysis.records import Analysis, remembered
 from neurt_jax.errors import discoveries, listing, quote
 from neurt_jax.steps.densities.controls import SD_PER_SPREAD, Slopes
@@ -32,7 +32,7 @@ def answer(result: Analysis) -> dict[str, str]:
         lines["controls"] = (
             f"{marked:,} ({quote(controls.name)}){used}; they are not counted as tests. Before "
             f"calibration their z have {shape}, and {np.mean(p[controls.rows] < _LEVEL):.1%} have "
-            f"p < {_LEVEL} ({_LEVEL:.0%} is expected)"
+            f"{'one-sided ' * (side in ONE_SIDED)}p < {_LEVEL} ({_LEVEL:.0%} is expected)"
         ) + ". With so few, the null is uncertain, which costs power" * (len(z) < _FEW)
     return lines
 
@@ -44,7 +44,7 @@ def null(result: Analysis) -> str:
     fitted, followed = controls.calibration
     source = "the" if controls.rows is not None else "the saved model's"
     parts = [
-        f"from {source} {int(fitted.control_count):,} controls; for a typical test, mean "
+        f"from {source} {int(fitted.control_count):,} controls; for a typical test, z has mean "
         f"{controls.centre:z.3g} and sd {controls.sd:.3g}"
     ]
     owners = [result.covariates.owners[i] for i in followed] * 2 if result.covariates.names else []
@@ -57,7 +57,7 @@ def null(result: Analysis) -> str:
     ):
         tau = bias.tau(SD_PER_SPREAD * np.exp(fitted.log_spread.mean[0]))
         mean = fitted.centre.mean[:2].sum() * bias.typical_se
-        parts.append(f"a typical estimate has a bias of mean {mean:z.2g} and sd {tau:.2g}")
+        parts.append(f"in the units of the estimates, a bias of mean {mean:z.2g} and sd {tau:.2g}")
     return "; ".join(parts)
 
 

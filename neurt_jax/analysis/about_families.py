@@ -37,8 +37,8 @@ def facts(result: Analysis) -> dict[str, str]:
     test = "Simes'" if config.combines_by_simes else "Bonferroni's"
     weighted = "weighted " if result.weight is not None and has_prior(result) else ""
     lines = {
-        "meaning": f"this {result.error_rate} counts {plural(result)}. A true discovery has at "
-        "least one signal among its tests; the others may be null",
+        "meaning": f"this {result.error_rate} counts {plural(result)}, which neurt_family_rejected "
+        "marks. A true discovery has at least one signal among its tests",
         "method": f"{test} test of each one's {weighted}p-values, then {weighted}"
         f"{NAMES[config.correction]}",
         "Simes and BH, without weights": discoveries(found_by_simes_and_bh(result)),
@@ -62,9 +62,9 @@ def meaning_of_rows(result: Analysis) -> str:
     """What the list of tests bounds, and what it does not."""
     numbers = _membership(result).numbers[result.rejected.ravel()]
     return (
-        f"this {result.error_rate} counts single tests. Among the "
-        f"{len(np.unique(numbers[numbers != NO_FAMILY])):,} {plural(result)} that they belong to, "
-        "it is not controlled and can be far higher"
+        f"this {result.error_rate} counts single tests, which neurt_rejected marks. Do not report "
+        f"the {len(np.unique(numbers[numbers != NO_FAMILY])):,} {plural(result)} that they belong "
+        f"to: their {result.error_rate} can be far higher"
     )
 
 
@@ -80,6 +80,6 @@ def strongest(result: Analysis) -> list[str]:
     return [
         f"{quote(families.name[place])}: q = {families.qvalue[place]:.2g}; the strongest of its "
         f"{families.tests[place]:,} tests is {_shown(name)}, "
-        f"with p = {result.claim_p.flat[row]:.2g}"
+        f"with {'calibrated ' * (result.controls is not None)}p = {result.claim_p.flat[row]:.2g}"
         for place, row, name in zip(places, rows, row_names(result, rows), strict=True)
     ]

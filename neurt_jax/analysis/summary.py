@@ -198,7 +198,9 @@ def details(result: Analysis, *, verbose: bool = True) -> dict[str, str]:
     if result.model is not None:
         lines |= _about_null(result, verbose)
     if result.null_share is not None:
-        lines["estimated proportion of true nulls (pi0)"] = f"{result.null_share:.2f}"
+        lines["estimated proportion of true nulls (pi0)"] = f"{result.null_share:.2f}" + (
+            ", counting each test by its weight" * has_prior(result)
+        )
     if result.mirror_fdp is not None and result.alpha * result.rejected.sum() >= _FEWEST_MIRRORED:
         label = "estimated proportion of false discoveries (mirror estimate)"
         lines[label] = f"{result.mirror_fdp:.3f}"

@@ -247,9 +247,9 @@ def _with_names(origin: Origin, chooser: Chooser) -> Origin:
     """With the columns by which a report names and places the tests."""
     finder, layout = chooser.finder, chooser.layout
     places = [finder.frame[name] for name in rows.position_columns(finder, layout) if name]
-    ids = rows.id_columns(finder, layout)
+    # A family's name would not tell its rows apart.
+    ids = rows.id_columns(finder, layout, besides=chooser.family)
     return origin._replace(
-        # A family's name would not tell its rows apart.
-        ids=tuple(finder.frame[name] for name in ids if name != chooser.family),
+        ids=tuple(finder.frame[name] for name in ids),
         places=(places[0], places[1]) if len(places) == 2 else None,
     )

@@ -23,7 +23,7 @@ _CAPTIONS = {
     "boundary": (
         "The discoveries, and what the covariates changed",
         "Each point is a test, placed by the most important covariate. Where signals are more "
-        "likely, a larger p-value is enough.",
+        "likely, a larger p-value is enough; where they are less likely, a smaller one is needed.",
     ),
     "discoveries": (
         "Discoveries at each alpha",
@@ -51,11 +51,14 @@ _CAPTIONS = {
         "Covariate tests",
         "A bar past the dashed line marks a covariate that says something that the others do not.",
     ),
-    "importance": ("Covariate importance", "A bar within its error of zero means no gain."),
+    "importance": (
+        "Covariate importance",
+        "A longer bar is a more useful covariate. The lines are two standard errors.",
+    ),
     "training": (
         "Training",
         "Each line is one network, labelled with the folds that it did not train on. The dot marks "
-        "the checkpoint that was kept.",
+        "the stage of training that was kept.",
     ),
 }
 

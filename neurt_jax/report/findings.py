@@ -30,21 +30,30 @@ def short(text: object) -> str:
     return whole if len(whole) <= _CELL_LENGTH else whole[: _CELL_LENGTH - 3] + "..."
 
 
+def _p_name(result: Analysis) -> str:
+    return "p-value" if result.controls is None else "calibrated p-value"
+
+
 def _listing(
     result: Analysis, chosen: np.ndarray, title: str, most: int
 ) -> tuple[Listing, np.ndarray]:
     rows, count = strongest(result, chosen)[:most], int(chosen.sum())
-    numbers = {"q-value": result.qvalue, "BH q-value": result.bh_qvalue, "p-value": result.claim_p}
+    numbers = {"q-value": result.qvalue, "BH q-value": result.bh_qvalue}
+    numbers[_p_name(result)] = result.claim_p
     columns = {"test": [*map(short, row_names(result, rows))]}
     columns |= {
         name: [f"{v:.2g}" for v in np.ravel(values)[rows]] for name, values in numbers.items()
     }
     if has_effects(result):
         mean, sd, lfsr, _ = (np.ravel(values)[rows] for values in effects(result))
-        name = "effect ± sd, in z" if result.se is None else "effect ± sd"
+        name = "shrunken effect ± sd" + ", in z" * (result.se is None)
         columns[name] = [f"{m:.3g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True)]
         columns["false sign rate"] = [f"{value:.2g}" for value in lfsr]
-    return _table(title, columns, count), rows
+    listing = _table(title, columns, count)
+    if len(rows) and has_effects(result):
+        meaning = "The false sign rate is the chance that the effect is zero or has the other sign."
+        listing = listing._replace(hint=f"{listing.hint} {meaning}".strip())
+    return listing, rows
 
 
 def _table(title: str, columns: dict[str, list[str]], count: int) -> Listing:
@@ -61,7 +70,7 @@ def _of_families(result: Analysis, most: int) -> Listing:
         "q-value": [f"{value:.2g}" for value in families.qvalue[places]],
         "tests": [f"{count:,}" for count in families.tests[places]],
         "strongest test": [*map(short, row_names(result, rows))],
-        "its p-value": [f"{value:.2g}" for value in result.claim_p.ravel()[rows]],
+        f"its {_p_name(result)}": [f"{value:.2g}" for value in result.claim_p.ravel()[rows]],
     }
     return _table(
         f"Strongest {about_families.plural(result)}", columns, int(families.rejected.sum())
@@ -91,13 +100,13 @@ def _with_reasons(result: Analysis, gained: Listing, rows: np.ndarray) -> Listin
     reasons = []
     for of_row, anyway in zip(factors, found_anyway, strict=True):
         named = [f"{short(name)} ({factor:.2g}x)" for name, factor in of_row.items()]
-        named = ["the estimate of pi0, not a covariate"] if anyway else named
+        named = ["none needed: found without covariates too"] if anyway else named
         reasons.append(", ".join(named[:_COVARIATES_OF_A_ROW]) or "no single covariate")
     hint = "A factor says how much a covariate's value raises the odds that the test is a signal."
     return Listing(
         gained.title,
         f"{gained.hint} {hint}".strip(),
-        [*gained.header, "found because of"],
+        [*gained.header, "covariates that helped"],
         [[*cells, reason] for cells, reason in zip(gained.rows, reasons, strict=True)],
     )
 
@@ -106,15 +115,24 @@ def about_covariates(result: Analysis, tests: list[CovariateTest] | None) -> lis
     """The covariate tests, the auxiliary coefficients and the patterns, if there are any."""
     if not has_prior(result):
         return []
-    ranked = sorted(tests or [], key=lambda test: test.pvalue)[:_COVARIATE_ROWS]
+    gain = {item.name: item.gain for item in explain.importance(result)}
+    ranked = sorted(tests or [], key=lambda test: (test.pvalue, -gain[test.name]))
     tested = Listing(
         "Covariate tests",
-        "Each tests whether a covariate predicts z given the others, by permutation. The number "
-        "of permutations sets the smallest possible p-value."
+        "A small p-value shows that a covariate predicts the results, given the others. Importance "
+        "is the log likelihood that is lost when it is shuffled: larger is more useful."
         if tests is not None
         else "The covariates are too many to test here; call covariate_tests() in Python.",
-        ["covariate", "p-value", "q-value"],
-        [[short(test.name), f"{test.pvalue:.2g}", f"{test.qvalue:.2g}"] for test in ranked],
+        ["covariate", "importance", "p-value", "q-value"],
+        [
+            [
+                short(test.name),
+                f"{gain[test.name]:z,.0f}",
+                f"{test.pvalue:.2g}",
+                f"{test.qvalue:.2g}",
+            ]
+            for test in ranked[:_COVARIATE_ROWS]
+        ],
     )
     coefficients = Listing(
         "Auxiliary coefficients",

@@ -50,7 +50,7 @@ _NAMED = 8  # More covariates than this are only counted.
 
 def _prior(result: Analysis) -> list[str]:
     config, names = result.config, covariates_used(result)
-    model = "a two-groups model (NeurT-FDR; Qiu et al. 2021)"
+    model = "a mixture model of nulls and signals (NeurT-FDR; Qiu et al. 2021)"
     if not names:
         return [f"The statistics were described by {model} without covariates."]
     named = ", ".join(map(short, names)) if len(names) <= _NAMED else f"{len(names)} covariates"
@@ -117,7 +117,8 @@ def _rule(result: Analysis) -> list[str]:
         chosen.append("Tied statistics were spread at random before masking.")
     if result.gate is not None:
         chosen.append(
-            "No test was rejected unless a weighted test of the global null (Simes 1986) was."
+            "Discoveries were made only if a weighted Simes test (Simes 1986) rejected the "
+            "hypothesis that all tests were null."
         )
     return chosen
 
@@ -158,7 +159,7 @@ def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[s
         sentences.append(_families(result, rate))
     if has_effects(result):
         sentences.append(
-            "Effects are posterior means, with local false sign rates (Stephens 2017)."
+            "Any shrunken effects are posterior means, with local false sign rates (Stephens 2017)."
         )
     if tested_covariates:
         sentences.append(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import polars as pl
 
 from neurt_jax.analysis.screening import Sets
-from neurt_jax.errors import InputError, quote
+from neurt_jax.errors import InputError, counted, quote
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import Match
 
@@ -42,8 +42,9 @@ def read(lines: pl.Series, label: str) -> GeneSets:
 
 def join(gene_sets: GeneSets, match: Match, label: str) -> Joined:
     """A gene that the file lacks is in no set."""
-    remarks = [match.remark]
+    remarks = [f"{match.remark}; any others are in no set"]
     if gene_sets.repeated:
-        remarks.append(f"{gene_sets.repeated:,} names are repeated in {label}; each is one set")
+        repeated = counted(gene_sets.repeated, "name is", "names are")
+        remarks.append(f"{repeated} repeated in {label}; each is one set")
     sets = Sets.of(gene_sets.sets, match.of_entries, match.of_rows, match.items)
     return Joined(label, sets=sets, remarks=tuple(remarks))

@@ -8,6 +8,7 @@ import polars as pl
 
 from neurt_jax.analysis.inputs.cells import is_opaque, parse_numbers, tidy
 from neurt_jax.analysis.inputs.dates import date_format
+from neurt_jax.analysis.inputs.encoding import refuse_stray_text
 from neurt_jax.analysis.screening import Sets
 from neurt_jax.errors import InputError, counted, listing
 from neurt_jax.side_information.joined import Joined
@@ -35,8 +36,12 @@ def join(file: Table, match: Match, label: str, stem: str) -> Joined:
     if z is not None or plain != others:
         remarks.append(
             f"{label} holds a study's results, and must come from other samples than this table's: "
-            "if they share any, the FDR does not hold"
+            "if they share any, the FDR is not controlled"
         )
+    mistyped = dict(
+        _mistyped([c for c in columns if c.name in wanted], label, chooser.finder.decimal)
+    )
+    wanted = [name for name in wanted if name not in mistyped]
     frame = pl.DataFrame([c for c in columns if not is_opaque(c)] or {stem: is_matched})
     item, frame = match.of_entries[is_matched], frame.filter(is_matched)
     by_item, varying = _one_row_for_each(frame, item)
@@ -47,7 +52,9 @@ def join(file: Table, match: Match, label: str, stem: str) -> Joined:
     place[np.unique(item)] = np.arange(by_item.height)
     rows = pl.Series(place[match.of_rows]).replace(-1, None)
     if unused := [name for name in wanted if name not in usable]:
-        remarks.append(f"{listing(unused)} in {label} cannot be covariates, and were passed over")
+        remarks.append(
+            f"did not use {listing(unused)} in {label}: IDs and lists are not covariates"
+        )
     used = [by_item[name].gather(rows) for name in usable if name not in screened]
     if not usable:  # It is only a list.
         used = [rows.is_not_null().alias(f"in {stem}")]
@@ -57,7 +64,7 @@ def join(file: Table, match: Match, label: str, stem: str) -> Joined:
         tuple(used),
         _sets(frame[screened], item, match) if screened else None,
         tuple(remarks + repeats * (not varying)),
-        tuple(repeats * bool(varying)),
+        (*mistyped.values(), *repeats * bool(varying)),
         spare=tuple(by_item[n].gather(rows) for n in others if n in frame and n not in usable),
     )
 
@@ -74,6 +81,22 @@ def _typed(column: pl.Series, decimal: str | None) -> pl.Series:
         return column
     values, is_text = parse_numbers(column, decimal)
     return tidy(column) if is_text.any() else pl.Series(column.name, values, nan_to_null=True)
+
+
+def _mistyped(
+    columns: list[pl.Series], label: str, decimal: str | None
+) -> Iterator[tuple[str, str]]:
+    """Each column of numbers that has stray text, with a warning. It would pass for categories."""
+    for column in columns:
+        if column.dtype == pl.String:
+            values, is_text = parse_numbers(column, decimal)
+            try:
+                refuse_stray_text(column, values[~np.isnan(values)], is_text)
+            except InputError as error:
+                yield (
+                    column.name,
+                    f"in {label}, {error}, so it was not used; write NA in those cells",
+                )
 
 
 def _is_identifier(column: pl.Series) -> bool:

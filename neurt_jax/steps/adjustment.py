@@ -106,7 +106,8 @@ def additive_adjustment(
         aux: The auxiliary features.
         log_likelihood_ratio: Each test's log f1 - log f0.
         weight: Each test's weight; 0 leaves it out.
-        pooled_log_odds: The log odds of a signal when covariates are ignored.
+        pooled_log_odds: The log odds of a signal when covariates are ignored, such as the logit
+            of a ``Mixture``'s ``signal_share``.
         start: Coefficients to improve on.
         steps: The most steps of Fisher scoring.
         tolerance: It stops after a step that moves the log odds less, in root mean square.

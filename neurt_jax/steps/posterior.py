@@ -51,7 +51,8 @@ def averaged_posterior_log_odds(
         grid_points: Nodes of the integral.
 
     Returns:
-        log(w / (1 - w)). It is nearer to zero than the exact posterior's, unless a + b is large.
+        log(w / (1 - w)). It is nearer to the prior log odds than the exact posterior's is, and
+        approaches that as a + b grows.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -135,6 +136,8 @@ def discount_overlap(
     overlap: Float[Array, "*n"],
 ) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
     """Rewrite the same density with f1 <- (f1 - c f0) / (1 - c) and m <- m (1 - c).
+
+    Where c f0 exceeds 95% of f1, only that much is taken away, so that f1 stays positive.
 
     Args:
         log_beta: The prior's (log a, log b).

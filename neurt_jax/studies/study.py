@@ -34,7 +34,11 @@ _BUILT_IN = (
 
 
 class Cell(NamedTuple):
-    """One scenario, method and alpha. ``pandas.DataFrame(cells)`` makes a table of them."""
+    """One scenario, method and alpha. ``pandas.DataFrame(cells)`` makes a table of them.
+
+    The FDR and the power are means over the replicates on which the method did not fail. Each has
+    a standard error and a 95% normal interval, which is too narrow with few replicates.
+    """
 
     scenario: str
     method: str

@@ -245,7 +245,7 @@ def test_the_command_line_finds_the_standard_errors_and_follows_its_own_advice(n
     assert "--controls kind=VALUE" in neurt("run", "t.csv", "--controls", "kind").err
     assert "but 'negative', 'outcome'" in neurt("run", "t.csv", "--controls", "kind=null").err
     done = neurt("run", "t.csv", "--controls", "kind=negative", "-o", "out.csv")
-    assert "has a bias of mean" in done.err
+    assert "a bias of mean" in done.err
     assert_allclose(
         pl.read_csv("out.csv", infer_schema_length=None)["neurt_qvalue"],
         quick(BIASED_Z, se=SE[FEW]).qvalue,

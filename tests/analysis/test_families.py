@@ -88,7 +88,13 @@ def test_the_summary_leads_with_families_and_gives_each_list_its_promise(result)
     assert lines[4].startswith(f"  - '{families.name[best]}'")
     assert f"row {families.strongest_row[best] + 1:,}, with p" in lines[4]
     assert lines[9].startswith(f"single tests: {result.rejected.sum()} discoveries among 3,000")
-    assert f"{len({*FAMILY[result.rejected]})} families that they belong to, it is not" in lines[10]
+    assert f"{len({*FAMILY[result.rejected]})} families that they belong to: their" in lines[10]
+
+
+def test_a_familys_strongest_row_is_named_by_another_column_than_the_familys():
+    guides = {"guide": [f"g{row}" for row in range(40)], "gene": [*"ABCD"] * 10}
+    result = nj.discover_table(guides | {"p": [*[0.95] * 6, 1e-6, *[0.95] * 33]}, families="gene")
+    assert "the strongest of its 10 tests is 'g6'" in result.summary()
 
 
 def test_a_failed_fit_finds_no_family(result):

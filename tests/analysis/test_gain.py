@@ -46,7 +46,7 @@ def test_three_counts_credit_the_covariates_with_the_last_step_alone(slope):
     assert "with covariates" not in plain.facts()
     if not slope:
         credits = {row[-1] for row in listings(result, 5, explained=True)[1].rows}
-        assert credits == {"the estimated proportion of true nulls, not a covariate"}
+        assert credits == {"none needed: found without covariates too"}
 
 
 @slow

@@ -58,7 +58,7 @@ def test_the_report_lists_what_was_found_and_why(example, example_result):
     by_bh, q = result.bh_qvalue <= 0.1, dict(zip(example["gene"], result.qvalue, strict=True))
     assert_allclose([q[row[0]] for row in top.rows], np.sort(result.qvalue)[:10])
     assert {row[0] for row in gained.rows} <= {*example["gene"].filter(result.rejected & ~by_bh)}
-    lifts = [row[-1] for row in gained.rows if "not a covariate" not in row[-1]]
+    lifts = [row[-1] for row in gained.rows if "none needed" not in row[-1]]
     assert sum("baseMean" in lift for lift in lifts) > 0.75 * len(lifts) > 5
     assert len(lost.rows) == min(np.sum(by_bh & ~result.rejected), 20)
 

@@ -74,6 +74,14 @@ def test_a_repeated_key_repeats_no_row_and_is_warned_of():
     assert "1 key is repeated" in one.warnings[0]
 
 
+@pytest.mark.parametrize("values", [LENGTH, np.round(LENGTH / 2000, 1)], ids=["distinct", "few"])
+def test_a_numeric_column_with_stray_text_is_not_taken_for_categories_or_ids(values):
+    cells = [*map(str, values[:-1]), "n.d."]
+    one = joined(TABLE, {"gene": GENES, "score": cells, "gc": LENGTH})
+    assert ([column.name for column in one.columns], one.sets) == (["gc"], None)
+    assert "'score' mostly holds numbers, but has text (row 60: 'n.d.')" in one.warnings[0]
+
+
 def test_a_join_of_almost_nothing_is_refused_with_a_key_from_each_side():
     symbols = [GENES[9], *(f"TP{number}" for number in range(1, N))][::-1]
     with pytest.raises(nj.InputError, match=rf"almost no rows.*'{GENES[0]}'.*'TP59'"):

@@ -135,9 +135,7 @@ def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) ->
     values, is_text = values[tested], is_text & tested
     numbers = values[~np.isnan(values)]
     if is_text.any() and not form:
-        codes = np.array_equal(numbers, numbers.round()) and len(np.unique(numbers)) <= _FEW_NUMBERS
-        if not codes and len(numbers) >= _NUMERIC_SHARE * (len(numbers) + is_text.sum()):
-            raise bad_rows(column.name, "mostly holds numbers, but has text", is_text, column)
+        refuse_stray_text(column, numbers, is_text)
         return _categorical(_labels(column, tested))
     finite = numbers[np.isfinite(numbers)]
     quartiles = np.quantile(finite, [0, 0.25, 0.5, 0.75, 1]).tolist() if finite.size else [0] * 5
@@ -152,6 +150,13 @@ def _learn_column(column: pl.Series, tested: np.ndarray, decimal: str | None) ->
     if abs(centre) > _FAR * spread:
         return rule._replace(offset=centre, unit=spread)
     return rule if 1 / _WIDEST < spread < _WIDEST else rule._replace(unit=spread)
+
+
+def refuse_stray_text(column: pl.Series, numbers: np.ndarray, is_text: np.ndarray) -> None:
+    """A few cells of text among these ``numbers`` are mistakes, and make no categories."""
+    codes = np.array_equal(numbers, numbers.round()) and len(np.unique(numbers)) <= _FEW_NUMBERS
+    if not codes and len(numbers) >= _NUMERIC_SHARE * (len(numbers) + is_text.sum()):
+        raise bad_rows(column.name, "mostly holds numbers, but has text", is_text, column)
 
 
 def _labels(column: pl.Series, tested: np.ndarray) -> pl.Series:

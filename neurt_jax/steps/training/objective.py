@@ -90,18 +90,20 @@ class Penalty(NamedTuple):
     The last two need a network with an ``input_weights`` method. Being logarithmic, they
     push unsupported weights to zero and leave well supported ones nearly alone. Any strength may
     be traced.
+
+    Attributes:
+        ridge: L2 on every weight, against the summed log likelihood.
+        path: Switches off a whole path (linear, squared, perceptron): for dense signals.
+        covariate: Switches off a covariate in every path: for sparse signals.
+        decay: L2 on every weight, against the mean log likelihood: the paper's weight decay.
+        output: On the mean of a^2 and b^2, against the mean log likelihood.
     """
 
     ridge: float | Array = 0.0
-    """L2 on every weight, against the summed log likelihood."""
     path: float | Array = 0.0
-    """Switches off a whole path (linear, squared, perceptron): for dense signals."""
     covariate: float | Array = 0.0
-    """Switches off a covariate in every path: for sparse signals."""
     decay: float | Array = 0.0
-    """L2 on every weight, against the mean log likelihood: the paper's weight decay."""
     output: float | Array = 0.0
-    """On the mean of a^2 and b^2, against the mean log likelihood."""
 
 
 AnyPenalty = Penalty | Callable[[Params], Float[Array, ""]]

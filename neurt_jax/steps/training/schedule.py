@@ -14,22 +14,26 @@ _BUDGETED_EPOCHS = 10  # Under a limit on steps, how often the held-out loss is 
 
 
 class Budget(NamedTuple):
-    """How long training runs."""
+    """How long training runs.
+
+    Attributes:
+        epochs: Passes over the training tests.
+        batch_size: Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
+        max_steps: Most steps; None for no limit. Under a limit, at least 100 if it allows.
+        validation_fraction: The share of the training tests that picks the best epoch and penalty.
+        epoch_share: Of the epochs that the fields above give, the share that is run.
+        step_share: Likewise, of the steps in each epoch. This field alone may be traced.
+        batch_share: The largest share of the training tests in a batch. It does not change the
+            count of steps.
+    """
 
     epochs: int = 60
-    """Passes over the training tests."""
     batch_size: int | None = 512
-    """Tests in a step; None for the paper's 10, or 60 above 1,000 tests."""
     max_steps: int | None = 700
-    """Most steps; None for no limit. Under a limit, there are at least 100 if it allows."""
     validation_fraction: float = 0.0
-    """The share of the training tests that is set aside to pick the best epoch and penalty."""
     epoch_share: float = 1.0
-    """Of the epochs that the fields above give, the share that is run."""
     step_share: float | Array = 1.0
-    """Likewise, of the steps in each epoch. This field alone may be traced."""
     batch_share: float = 1.0
-    """The largest share of the training tests in a batch. It does not change the count of steps."""
 
 
 class Schedule(NamedTuple):

@@ -115,13 +115,16 @@ def default_groups(finder: Finder, layout: Layout, families: Membership | None) 
     return pl.Series(f"runs of {position}, as {name} has one value", runs) if np.ptp(runs) else None
 
 
-def id_columns(finder: Finder, layout: Layout) -> list[str]:
+def id_columns(finder: Finder, layout: Layout, besides: str | None = None) -> list[str]:
     """The columns that name the tests: by their names, or else the first of varied text."""
-    if named := finder.first(layout.id + ID_NAMES):
-        return [*dict.fromkeys(filter(None, (finder.first(layout.groups), named)))]
+    if named := finder.first(
+        tuple(n for n in layout.id + ID_NAMES if finder.first((n,)) != besides)
+    ):
+        names = dict.fromkeys((finder.first(layout.groups), named))
+        return [name for name in names if name and name != besides]
     for column in finder.frame[:_SAMPLE, :3]:
         varied = column.dtype == pl.String and column.n_unique() >= min(_FEW_IDS, len(column))
-        if varied and parse_numbers(column).is_text.mean() > 0.5:
+        if varied and column.name != besides and parse_numbers(column).is_text.mean() > 0.5:
             return [column.name]
     return []
 
