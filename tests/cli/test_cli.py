@@ -40,7 +40,7 @@ def test_the_main_job_then_predict(neurt, example_result):
     assert Path("report.html").read_text().count("<img") == 11
 
     predicted = neurt("predict", "model", "example.csv")
-    assert "method: weighted rule, with adaptive BH" in predicted.err
+    assert "method: weighted rule, with adaptive Benjamini" in predicted.err
     posterior = pd.read_csv(io.StringIO(predicted.out))["neurt_posterior"]
     assert np.corrcoef(posterior, out["neurt_posterior"])[0, 1] > 0.98
 
@@ -96,7 +96,7 @@ def test_a_gwas_is_grouped_and_drawn_along_the_genome(neurt, monkeypatch):
     ahead = {*map(id, used[: used.index(None)])}
     assert ahead == {*map(id, filter(None, used))}  # The guess that was compiled ahead was right.
     assert "groups: 20 in '#CHROM'" in run.err
-    assert "method: weighted rule, with adaptive BH" in run.err
+    assert "method: weighted rule, with adaptive Benjamini" in run.err
     neurt(*arguments, "--report", "report.html")
     page = Path("report.html").read_text()
     assert 'alt="Manhattan plot"' in page
