@@ -155,11 +155,12 @@ def discover(
     }
     as_given = {**known}
     known = {name: as_rows(name, array, shape) for name, array in known.items()}
+    given = one_column(kind, values)
     if p is None:
-        statistic = from_z(numbers := require_numbers(one_column(kind, values)), side)
+        statistic = from_z(require_numbers(given), side)
     else:
-        point_masses = read_point_masses(read_p_values(column := one_column("p", values)))
-        statistic = point_masses.onto(from_log_p(point_masses.p.log, side, name=column.name))
+        point_masses = read_point_masses(read_p_values(given))
+        statistic = point_masses.onto(from_log_p(point_masses.p.log, side, name=given.name))
     columns_of = {
         "x": many_columns("x", known.pop("x"), whole=request.config.scaling == "none"),
         "aux": many_columns("aux", known.pop("aux")),
@@ -177,7 +178,8 @@ def discover(
             )
     if t is not None:
         (degrees,) = columns_of.get("df") or [one_column("df", np.reshape(df, 1))]  # type: ignore[arg-type]
-        student = checked(numbers, np.broadcast_to(require_numbers(degrees), len(numbers)), "df")
+        df_of_each = np.broadcast_to(require_numbers(degrees), len(given))
+        student = checked(require_numbers(given), df_of_each, "df")
         statistic = from_z(t_as_z(*student), side)._replace(student=student)
     if p is None and not needs_signs(request):
         statistic = unfolded(statistic, top_hits=total_tests is not None)
