@@ -22,11 +22,11 @@ HERE = Path(__file__).resolve().parent
 ROOT, RESULTS = HERE.parent, HERE / "results"
 # The longest first. These run side by side, and the timed ones alone.
 UNTIMED = (
-    *("simulation", "splits", "controls", "hard", "ablation", "paper", "guarantee"),
+    *("simulation", "splits", "shared_noise", "controls", "hard", "ablation", "paper", "guarantee"),
     *("gene_sets", "structured", "families", "real_data", "stability", "effects", "checks"),
-    *("covariates", "examples"),
+    *("screen", "covariates", "examples"),
 )
-TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed")
+TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed", "borrow")
 # For each benchmark that draws one, its picture and the manual's name for it.
 PICTURES = {
     "simulation": ("well_separated.png", "well_separated.png"),

@@ -10,7 +10,7 @@ import shlex
 from collections.abc import Iterator
 
 _AS_FLAGS = contextvars.ContextVar("as_flags", default=False)
-_COLUMNS = ("by", "p")  # A column's name is quoted, to set it off from the sentence.
+_COLUMNS = ("by", "p", "trust")  # A column's name is quoted, to set it off from the sentence.
 
 
 class Blank(str):

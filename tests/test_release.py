@@ -62,7 +62,7 @@ RESULT_FIELDS = """qvalue posterior lfdr prior_mean z p note warnings alpha rule
 status mirror_fdp training covariates fold index groups weight null_share gate held_back randomised
 se total_tests min_effect conservative linked remarks reading floor why_no_effects
 rows origin
-omics sign_unknown controls corrected membership student"""
+omics sign_unknown controls corrected membership student null_correlations lacks_null"""
 RESULT_MEMBERS = """rejected tested claim_p bh_qvalue error_rate headline facts summary columns
 to_frame effects importance covariate_tests coefficients patterns report families"""
 
@@ -118,8 +118,10 @@ def test_a_version_3_file_scores_by_its_weights_as_it_did():
     saved = json.loads((DATA / "version_3.json").read_text())
     model = nj.load(DATA / "version_3.neurt")
     result = nj.discover(saved["z"], x=saved["x"], se=saved["se"], model=model)
-    for name in ("weight", "qvalue", "posterior"):
+    for name in ("weight", "qvalue"):
         assert_allclose(getattr(result, name), saved[name], rtol=1e-3, atol=1e-4)
+    within_qvalue = np.minimum(saved["posterior"], 1 - np.array(saved["qvalue"]))
+    assert_allclose(result.posterior, within_qvalue, rtol=1e-3, atol=1e-4)
     assert_allclose(result.effects().mean, saved["effect"], atol=1e-4)
 
 

@@ -1,8 +1,8 @@
-"""Run the real IHW, AdaFDR and ashr, where they are installed, each in a process of its own.
+"""Run the real IHW, AdaFDR, ashr and mashr, where they are installed, each in a process of its own.
 
 IHW needs Rscript with the Bioconductor package. AdaFDR is looked for in the Python that
-ADAFDR_PYTHON names, or else in this one. ashr is looked for in the R that ASHR_RSCRIPT names,
-or else in Rscript.
+ADAFDR_PYTHON names, or else in this one. ashr and mashr are looked for in the R that ASHR_RSCRIPT
+or MASHR_RSCRIPT names, or else in Rscript.
 """
 
 import functools
@@ -64,18 +64,28 @@ def run(
     return [(table[:, 1:] > 0, float(table[:, 0].mean())) for table in tables]
 
 
-def ashr(problems: Sequence[np.ndarray]) -> list[np.ndarray] | None:
-    """For each table of estimate, se and df: the posterior mean and sd. None without ashr."""
-    rscript = shutil.which(os.environ.get("ASHR_RSCRIPT", "Rscript"))
-    if (
-        not rscript
-        or subprocess.run([rscript, "-e", "library(ashr)"], capture_output=True).returncode
-    ):
-        print("ashr is not installed, and is left out", file=sys.stderr)
+def _by_r_package(package: str, problems: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    """What its script writes for each table; None if the package is not installed."""
+    rscript = shutil.which(os.environ.get(f"{package.upper()}_RSCRIPT", "Rscript"))
+    probe = [rscript, "-e", f"library({package})"]
+    if not rscript or subprocess.run(probe, capture_output=True).returncode:
+        print(f"{package} is not installed, and is left out", file=sys.stderr)
         return None
     with tempfile.TemporaryDirectory() as folder:
         paths = [f"{folder}/{number}" for number in range(len(problems))]
         for path, problem in zip(paths, problems, strict=True):
             np.savetxt(path, problem)
-        subprocess.run([rscript, _HERE / "run_ashr.R", *paths], check=True, stdout=sys.stderr)
-        return [np.loadtxt(f"{path}.out").T for path in paths]
+        subprocess.run([rscript, _HERE / f"run_{package}.R", *paths], check=True, stdout=sys.stderr)
+        return [np.loadtxt(f"{path}.out") for path in paths]
+
+
+def ashr(problems: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    """For each table of estimate, se and df: the posterior mean and sd. None without ashr."""
+    tables = _by_r_package("ashr", problems)
+    return tables and [table.T for table in tables]
+
+
+def mashr(problems: Sequence[np.ndarray]) -> list[tuple[np.ndarray, float]] | None:
+    """For each table of z by condition: each condition's s-values, and the seconds."""
+    tables = _by_r_package("mashr", problems)
+    return tables and [(table[1:], table[0, 0]) for table in tables]

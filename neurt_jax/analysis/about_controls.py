@@ -25,7 +25,9 @@ def answer(result: Analysis) -> dict[str, str]:
     )
     if controls.rows is not None and controls.is_control is not None:
         z, marked = controls.given_z[controls.rows], int(controls.is_control.sum())
-        used = f", of which {len(z):,} could be used" if len(z) < marked else ""
+        used = (
+            f", of which {len(z):,} could be used (repeats count once)" if len(z) < marked else ""
+        )
         shape = f"mean {z.mean():z.3g} and sd {z.std(ddof=1):.3g}"
         if result.config.unsigned:
             shape = f"a root mean square of {np.mean(z**2) ** 0.5:.3g}"
@@ -41,7 +43,7 @@ def null(result: Analysis) -> str:
     """The null that was fitted to the controls."""
     controls = result.controls
     assert controls is not None
-    fitted, followed = controls.calibration
+    fitted, followed = controls.calibration.null, controls.calibration.columns
     source = "the" if controls.rows is not None else "the saved model's"
     parts = [
         f"from {source} {int(fitted.control_count):,} controls; for a typical test, z has mean "

@@ -1,16 +1,15 @@
 """The warnings that need a fitted model. One cause gets one warning, which says what to do."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
+from neurt_jax.analysis import about_families
 from neurt_jax.analysis.checks import null
 from neurt_jax.analysis.checks.categories import check_categories
 from neurt_jax.analysis.checks.controls import has_fewer_large_p
 from neurt_jax.analysis.checks.dependence import check_dependence
-from neurt_jax.analysis.checks.leaks import leak_warnings
-from neurt_jax.analysis.checks.limits import MIN_TESTS
+from neurt_jax.analysis.checks.limits import MAX_CHECKED, MIN_TESTS
 from neurt_jax.analysis.checks.mirror import (
     check_large_p,
     check_mirror,
@@ -20,16 +19,17 @@ from neurt_jax.analysis.checks.mirror import (
 )
 from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.checks.shortfall import check_shortfall
+from neurt_jax.analysis.families import families_of
 from neurt_jax.analysis.gain import found_by_bh
 from neurt_jax.analysis.inputs.thinning import sample_of, thinned
 from neurt_jax.analysis.records import Analysis
 from neurt_jax.analysis.running import central_null
 from neurt_jax.blocks import only
+from neurt_jax.options import option
 from neurt_jax.procedures.inputs import Status
 from neurt_jax.procedures.mirror import Mirror
 
 _MAX_THRESHOLDS = 100_000
-_MAX_CHECKED, _STRONGEST = 250_000, 20_000  # More tests would tell the checks no more.
 _ONE_GROUP = (
     "all the tests are in one group, so there is no other to learn from, and the covariates add "
     "nothing; give smaller groups, such as blocks of neighbours"
@@ -40,9 +40,7 @@ _UNLIKE_CONTROLS = (
 )
 
 
-def advised(
-    result: Analysis, mirror: Mirror | None, z_as_listed: np.ndarray, vouched: Sequence[str] = ()
-) -> Analysis:
+def advised(result: Analysis, mirror: Mirror | None, z_as_listed: np.ndarray) -> Analysis:
     """``result``, with the warnings and the mirror estimate that its fit calls for.
 
     Only the check of neighbouring rows needs the table's own order, which ``z_as_listed`` has.
@@ -56,16 +54,11 @@ def advised(
         (only(tested, a) for a in (result.p, result.rejected)),
         result.covariates,
     )
-    rows = sample_of(len(p), _MAX_CHECKED)
+    rows = sample_of(len(p), MAX_CHECKED)
     conservative = result.conservative or is_conservative(p[rows])
     # Each of these causes can pass for those after it, so only the first that is found is named.
-    warnings = result.warnings or _about_noise(result, rows, z_as_listed, conservative)
-    if not isinstance(rows, slice):  # A leak may show in the strongest tests alone.
-        rows = np.union1d(rows, _strongest(p))
-    z = _standardised(result, rows)
-    warnings = warnings + leak_warnings(
-        covariates.matrix[rows], covariates.owners, z, p[rows], conservative, vouched
-    )
+    no_null = _without_null(result, rows)
+    warnings = no_null + result.warnings or _about_noise(result, rows, z_as_listed, conservative)
     estimate, mask = None, model.config.mask_for(len(p))
     # Conservative p are too many just where the mirror counts.
     if result.weight is not None and not conservative:
@@ -82,7 +75,9 @@ def advised(
         warnings = [*warnings, _ONE_GROUP]
     elif result.groups is not None and result.fold is not None:
         warnings = warnings + check_categories(covariates, result.groups, rows)
-    return dataclasses.replace(result, warnings=warnings, mirror_fdp=estimate)
+    return dataclasses.replace(
+        result, warnings=warnings, mirror_fdp=estimate, lacks_null=bool(no_null)
+    )
 
 
 def beside_bh(result: Analysis) -> Analysis:
@@ -94,11 +89,28 @@ def beside_bh(result: Analysis) -> Analysis:
     return result
 
 
-def _strongest(p: np.ndarray) -> np.ndarray:
-    """The rows of the smallest p. A sample gives a cut, so that few need be ordered."""
-    cut = np.quantile(thinned(p, _MAX_CHECKED), min(2 * _STRONGEST / len(p), 1))
-    rows = np.flatnonzero(p <= cut)
-    return rows[np.argsort(p[rows])[:_STRONGEST]]
+def _without_null(result: Analysis, rows: slice | np.ndarray) -> list[str]:
+    """Warn if most tests, or most families, are discoveries, and z shows no null beside them."""
+    z, unsigned = _standardised(result, rows), result.config.unsigned
+    bulk = null.bulk(z, unsigned)
+    # Controls are the remedy, and have a warning of their own.
+    if result.controls is not None or len(z) < MIN_TESTS or null.is_like_null(bulk):
+        return []
+    shares = {"tests": only(result.tested, result.rejected).mean()}
+    if result.membership is not None:
+        families = families_of(result)
+        shares[about_families.plural(result)] = families.rejected.sum() / np.sum(families.tests > 0)
+    most = max(shares, key=shares.__getitem__)
+    if shares[most] <= 0.5 or null.is_like_null(peak := central_null(z, unsigned)):
+        return []
+    finding = null.misfit(z, result.config.alternative) or ""
+    return [
+        f"{shares[most]:.0%} of the {most} are discoveries, and nothing looks like the null: z has "
+        f"{null.describe(bulk, unsigned)}. Unless most tests are "
+        "signals, the p-values are too small and most discoveries may be false. If some rows are "
+        f"known to be null, give them as negative controls ({option('controls')}). "
+        + null.null_advice(peak, finding, unsigned=unsigned, omics=result.omics)
+    ]
 
 
 def _standardised(result: Analysis, rows: slice | np.ndarray) -> np.ndarray:
@@ -117,7 +129,7 @@ def _about_noise(
     # A saved model is not fitted here, so groups would change nothing.
     if result.groups is None and result.fold is not None:
         mean, sd = map(float, result.model.null)
-        neighbours = (z_as_listed[:_MAX_CHECKED] - mean) / sd
+        neighbours = (z_as_listed[:MAX_CHECKED] - mean) / sd
         if warnings := check_dependence(neighbours, result.rule == "weighted"):
             return warnings
     if result.config.null == "empirical":

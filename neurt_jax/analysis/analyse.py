@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from neurt_jax.analysis import calibration, floors, ordering, sizes
+from neurt_jax.analysis import calibration, floors, ordering, sizes, vetting
 from neurt_jax.analysis.advice import advised, beside_bh
 from neurt_jax.analysis.checks.adjusted import check_unadjusted
 from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES, TINY, adjusted
@@ -15,7 +15,13 @@ from neurt_jax.analysis.checks.mistaken import check_not_p
 from neurt_jax.analysis.checks.null import refuse_narrow_null
 from neurt_jax.analysis.checks.signs import is_skewed
 from neurt_jax.analysis.inputs.encoding import Covariates, encode_for_model, learn_covariates
-from neurt_jax.analysis.inputs.groups import NO_FAMILY, Groups, number_groups, with_whole_families
+from neurt_jax.analysis.inputs.groups import (
+    NO_FAMILY,
+    Groups,
+    inferred_groups,
+    number_groups,
+    with_whole_families,
+)
 from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.standard_errors import per_unit_of_z, with_few_df
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, p_values
@@ -28,6 +34,7 @@ from neurt_jax.analysis.records import (
     p_under,
     spread,
 )
+from neurt_jax.analysis.repeats import noise_sharing
 from neurt_jax.analysis.request import Request
 from neurt_jax.analysis.running import central_null, run_rule
 from neurt_jax.analysis.selection import alike_where_tied, beyond_least_effect, selected
@@ -36,7 +43,6 @@ from neurt_jax.errors import InputError, quote
 from neurt_jax.options import option
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status
-from neurt_jax.procedures.mirror import Mirror
 from neurt_jax.runtime.compiling import ProgressCallback
 from neurt_jax.runtime.host import Outcome
 
@@ -80,10 +86,26 @@ def _analyse(
         return _by_p_alone(asked, warnings)
     if is_new and asked.tested.sum() < max(MIN_TESTS, 2 * config.folds):
         return _for_few_tests(asked, warnings)
-    if is_new and config.null == "empirical":
-        refuse_narrow_null(central_null(only(asked.tested, asked.z), config.unsigned)[1])
-    rows, result, mirror = _fitted(asked, request._replace(config=config), warnings, progress)
-    result = advised(result, mirror, only(asked.tested, asked.z), columns.vouched)
+    order = ordering.order_tests(asked)
+    sample = vetting.Sample.of(asked, order.rows, _null(asked, request), statistic.student)
+    verdict = vetting.examine(asked, sample, columns, request.trust)
+    if is_new and verdict.left_out:
+        del asked, order, sample
+        result = _analyse(statistic, columns.without(verdict.left_out), request, progress)
+        result.warnings.extend(verdict.left_out.values())
+        return result
+    groups = _inferred_groups(asked, sample, columns, request)
+    if groups or verdict.left_out or verdict.noise:
+        asked = vetting.repaired(asked, sample, verdict)
+        asked = dataclasses.replace(asked, groups=groups or asked.groups)
+        order = ordering.order_tests(asked)
+    rows = order.rows
+    ordered, outcome = _run_in_order(asked, order, request._replace(config=config), progress)
+    del order, sample  # Each array that is let go counts, in a table of a hundred million tests.
+    result, mirror = _selected(ordered, outcome, warnings), outcome.scores.mirror
+    del ordered, outcome
+    result = advised(result, mirror, only(asked.tested, asked.z))
+    result.warnings.extend([*verdict.left_out.values(), *verdict.trusted])
     if result.status == Status.OK:
         if is_new and result.se is not None and not (config.unsigned or result.controls):
             result = dataclasses.replace(result, model=sizes.sized(result))
@@ -95,25 +117,46 @@ def _analyse(
     return ordering.in_table_order(fields, asked, rows)
 
 
-def _fitted(
-    asked: Asked, request: Request, warnings: list[str], progress: ProgressCallback | None
-) -> tuple[np.ndarray, Analysis, Mirror | None]:
-    """An order of the tested rows, and the analysis of those rows in that order."""
-    rows, asked, outcome = _run_in_order(asked, request, progress)
+def _null(asked: Asked, request: Request) -> tuple[float, float]:
+    """The mean and the sd of a null z, as far as they are known before the fit."""
+    if request.model is not None:
+        return float(request.model.null.mean), float(request.model.null.sd)
+    if asked.config.null != "empirical":
+        return asked.config.stated_null
+    mean, sd = central_null(only(asked.tested, asked.z), asked.config.unsigned)
+    refuse_narrow_null(sd)
+    return (mean, sd) if np.isfinite(mean + sd) else asked.config.stated_null
+
+
+def _inferred_groups(
+    asked: Asked, sample: vetting.Sample, columns: Columns, request: Request
+) -> Groups | None:
+    """Of the tests that share their covariates and their noise, if no groups were given."""
+    if request.model or columns.groups is not None or asked.config.is_preset:
+        return None
+    z = sample.all_z[sample.rows]
+    found = columns.may_group and noise_sharing(
+        asked.covariates, sample.rows, z, asked.config.unsigned
+    )
+    if not found:
+        return None
+    column = inferred_groups(*found, asked.tested)
+    return _groups(columns._replace(groups=column), asked.tested, None, request)
+
+
+def _selected(asked: Asked, outcome: Outcome, warnings: list[str]) -> Analysis:
     findings = selected(asked, outcome.scores, outcome.fold, p_under(asked, outcome.model))
-    fields = fields_of(asked, _fitting(outcome, warnings), findings)
-    return rows, Analysis(**fields), outcome.scores.mirror
+    return Analysis(**fields_of(asked, _fitting(outcome, warnings), findings))
 
 
 def _run_in_order(
-    asked: Asked, request: Request, progress: ProgressCallback | None
-) -> tuple[np.ndarray, Asked, Outcome]:
-    order = ordering.order_tests(asked)
+    asked: Asked, order: ordering.Ordering, request: Request, progress: ProgressCallback | None
+) -> tuple[Asked, Outcome]:
     asked = ordering.in_order(asked, order)
     # Identical tests must look to the model like any others, so each draws its own sign.
     to_fit = dataclasses.replace(asked, z=ordering.with_random_signs(asked))
     outcome = run_rule(floors.spread_out(to_fit), order.units, request, progress)
-    return order.rows, asked, alike_where_tied(outcome, order.ties)
+    return asked, alike_where_tied(outcome, order.ties)
 
 
 def _settings(statistic: Statistic, request: Request) -> Config:
@@ -208,9 +251,14 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
 def _encoded(
     columns: Columns, tested: np.ndarray, request: Request
 ) -> tuple[Covariates, list[str]]:
-    if request.model is None:
-        return learn_covariates(columns.x, columns.aux, tested, columns.decimal, request.config)
-    return encode_for_model(request.model, columns.x, columns.aux, tested, columns.decimal)
+    if request.model is not None:
+        return encode_for_model(request.model, columns.x, columns.aux, tested, columns.decimal)
+    (matrix, encoding), warnings = learn_covariates(
+        columns.x, columns.aux, tested, columns.decimal, request.config
+    )
+    for name, of_sets in columns.sets.items():
+        encoding = encoding.with_column(name, sets=(*of_sets,), log_enrichment=(*of_sets.values(),))
+    return Covariates(matrix, encoding), warnings
 
 
 def _groups(

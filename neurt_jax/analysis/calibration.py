@@ -8,14 +8,17 @@ import numpy as np
 from scipy import special
 
 from neurt_jax.analysis.checks import controls as checks
+from neurt_jax.analysis.checks import null as null_checks
+from neurt_jax.analysis.checks.limits import MIN_TESTS
 from neurt_jax.analysis.checks.ranks import rank_correlations
-from neurt_jax.analysis.inputs.encoding import Covariates, encode_rows
+from neurt_jax.analysis.inputs.encoding import Covariates, encode_rows, learn_covariates
 from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.standard_errors import per_unit_of_z
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic
 from neurt_jax.analysis.ordering import order_by_values
 from neurt_jax.analysis.records import Controls, Corrected
 from neurt_jax.analysis.request import Request
+from neurt_jax.analysis.running import central_null
 from neurt_jax.errors import InputError
 from neurt_jax.options import option
 from neurt_jax.procedures.model import Calibration
@@ -91,11 +94,56 @@ def calibrated(
 ) -> Calibrated:
     """``tests`` is the statistic ``without_controls``; ``covariates`` are of its tested rows."""
     tested, se = ~np.isnan(tests.z), _reported_se(as_given, columns, request)
-    if (saved := _saved(columns, request)) is None:
+    if (saved := _saved(columns, request)) is not None:
+        controls = Controls(given_z=as_given.z, calibration=saved)
+        result = _applied(controls, tests, covariates, se, columns, request)
+        _require_same_study(saved, result.statistic.z[tested], request.config.unsigned)
+        return result
+
+    def learnt(covariates: Covariates, columns: Columns) -> Calibrated:
         controls, warnings = _learn(as_given, tested, covariates, columns, se, request)
-    else:
-        controls, warnings = Controls(given_z=as_given.z, calibration=saved), []
-    null, followed = controls.calibration
+        return _applied(controls, tests, covariates, se, columns, request)._replace(
+            warnings=warnings
+        )
+
+    result = learnt(covariates, columns)
+    of_tests = null_checks.bulk(result.statistic.z[tested], request.config.unsigned)
+    calibration = result.controls.calibration.replace(bulk=np.array(of_tests, np.float32))
+    controls = dataclasses.replace(result.controls, calibration=calibration)
+    if len(calibration.columns):
+        plain = learnt(learn_covariates((), (), tested, None)[0], columns._replace(x=(), aux=()))
+        controls = dataclasses.replace(
+            controls, without_covariates=(plain.statistic.z, plain.corrected)
+        )
+    return result._replace(controls=controls)
+
+
+def _require_same_study(saved: Calibration, z: np.ndarray, unsigned: bool) -> None:
+    """Refuse a saved null that leaves these tests off centre, or wider, than its own study's."""
+    found = null_checks.bulk(z, unsigned)
+    expected = (0.0, 1.0) if saved.bulk is None else (float(saved.bulk[0]), float(saved.bulk[1]))
+    if null_checks.is_like_null(found, expected, len(z)):
+        return
+    # More signals move the quartiles too, but leave the peak where the null's is.
+    if len(z) >= MIN_TESTS and null_checks.is_like_null(central_null(z, unsigned)):
+        return
+    raise InputError(
+        "the model's null came from the controls of another table, and does not fit this one: "
+        f"under it, z has {null_checks.describe(found, unsigned)}. Give this table's own controls "
+        f"with {option('controls')}, or analyse it without the model"
+    )
+
+
+def _applied(
+    controls: Controls,
+    tests: Statistic,
+    covariates: Covariates,
+    se: np.ndarray | None,
+    columns: Columns,
+    request: Request,
+) -> Calibrated:
+    tested = ~np.isnan(tests.z)
+    null, followed = controls.calibration.null, controls.calibration.columns
     z, known = tests.z[tested], (covariates.matrix[:, followed], None if se is None else se[tested])
     calibrated_z, centre, sd = apply_null(null, z, *known)
     if tests.sign_unknown is not None:
@@ -122,7 +170,7 @@ def calibrated(
 
     corrected = jax.tree.map(by_row, Corrected((z - centre) * unit, sd * unit, middle, least))
     controls = dataclasses.replace(controls, centre=np.median(centre), sd=np.median(sd))
-    return Calibrated(tests._replace(z=by_row(calibrated_z)), controls, corrected, warnings)
+    return Calibrated(tests._replace(z=by_row(calibrated_z)), controls, corrected, [])
 
 
 def _learn(
@@ -141,12 +189,14 @@ def _learn(
     if statistic.sign_unknown is not None:
         is_unsigned |= statistic.sign_unknown
     known_z = np.where(is_unsigned, np.abs(statistic.z), statistic.z)
-    checks.require_enough(marked, known_z[is_used])
+    checks.refuse_one_value(known_z[is_used])
     by_row = np.column_stack([known_z, is_unsigned, *([] if se is None else [se])])
 
     x = encode_rows(covariates.encoding, [*columns.x, *columns.aux], is_used, columns.decimal)
     order = order_by_values(x, by_row[is_used])
+    order = order[~checks.are_copies(known_z[is_used][order], known_z[tested])]
     rows, x = np.flatnonzero(is_used)[order], x[order]
+    checks.require_enough(marked, len(rows))
     z = _without_mass_at_one(known_z[rows], side)
     if side != "unsigned":  # Of those whose sign is unknown, every other one is negative.
         z[np.flatnonzero(is_unsigned[rows])[::2]] *= -1
@@ -158,7 +208,7 @@ def _learn(
     both = np.append(rows, sample_rows)
     null = fit_null(
         np.append(z, known_z[sample_rows]),
-        is_used[both],
+        np.arange(len(both)) < len(rows),
         np.vstack([x[:, followed], sample_x[:, followed]]),
         None if se is None else se[both],
         unsigned=side == "unsigned",
@@ -172,7 +222,7 @@ def _learn(
     warnings += checks.check_outliers((z - centre) / sd, z, rows, side)
     controls = Controls(
         given_z=statistic.z,
-        calibration=Calibration(null, followed),
+        calibration=Calibration(null, followed, marked_by=marked.name),
         name=marked.name,
         is_control=marked.rows,
         rows=rows,

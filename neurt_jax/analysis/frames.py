@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 COLUMNS = ("neurt_posterior", "neurt_lfdr", "neurt_qvalue", "neurt_rejected", "neurt_note")
 EFFECT_COLUMNS = ("neurt_effect", "neurt_effect_sd", "neurt_lfsr", "neurt_svalue")
 WEIGHT_COLUMN = "neurt_weight"
+FILE_COLUMN = "neurt_file"
 FAMILY_COLUMNS = ("neurt_family_qvalue", "neurt_family_rejected")
 
 

@@ -1,9 +1,11 @@
 """Where a lead over BH comes from: the estimate of the proportion of nulls, or the covariates."""
 
+import dataclasses
+
 import numpy as np
 
 from neurt_jax.analysis.checks.corrections import adjusted
-from neurt_jax.analysis.records import Analysis, has_fit, has_prior, remembered
+from neurt_jax.analysis.records import Analysis, has_fit, has_prior, p_under, remembered
 from neurt_jax.errors import discoveries
 from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END, Correction
 
@@ -14,39 +16,54 @@ _WHAT_HELPS = (
 )
 
 
-def _count(result: Analysis, correction: Correction) -> int:
+def _count(result: Analysis, p: np.ndarray, correction: Correction) -> int:
     """Without weights. A larger p is no discovery and counts as null, so it need not be sorted."""
     largest = max(result.alpha / LEAST_NULL_SHARE, TAIL_END)
-    small = result.claim_p[
-        result.claim_p <= (largest if correction == "adaptive" else result.alpha)
-    ]
+    small = p[p <= (largest if correction == "adaptive" else result.alpha)]
     if not len(small):
         return 0
     qvalue = adjusted(small, correction, result.total_tests or int(result.tested.sum()))
     return int(np.sum(qvalue <= result.alpha))
 
 
+def _null_follows_covariates(result: Analysis) -> bool:
+    return result.controls is not None and len(result.controls.calibration.columns) > 0
+
+
+def _p_without_covariates(result: Analysis) -> np.ndarray | None:
+    """With controls they shape the null too. A saved model's null cannot do without them."""
+    if result.controls is None or not _null_follows_covariates(result):
+        return result.claim_p
+    if result.controls.without_covariates is None:
+        return None
+    z, corrected = result.controls.without_covariates
+    plain = dataclasses.replace(result, z=z.reshape(result.z.shape), corrected=corrected)
+    return p_under(plain, result.model, result.min_effect)
+
+
 @remembered
 def found_by_bh(result: Analysis) -> int:
     """BH's count of discoveries at an FDR of the same alpha."""
-    return _count(result, "bh")
+    return _count(result, result.claim_p, "bh")
 
 
 @remembered
 def found_without_covariates(result: Analysis) -> int | None:
     """The weighted rule's count with equal weights. Any other rule would need another fit."""
-    if result.weight is None or not has_fit(result):
+    if result.weight is None or not has_fit(result) or (p := _p_without_covariates(result)) is None:
         return None
     config = result.config
-    is_gated = config.correction == "adaptive" and config.gate and not found_by_bh(result)
-    return 0 if is_gated else _count(result, config.correction)
+    is_gated = config.correction == "adaptive" and config.gate and not _count(result, p, "bh")
+    return 0 if is_gated else _count(result, p, config.correction)
 
 
 def rejected_without_covariates(result: Analysis) -> np.ndarray:
     """Those discoveries; none, if the rule is another."""
     if not (count := found_without_covariates(result)):
         return np.zeros(result.z.shape, bool)
-    return result.claim_p <= np.partition(result.claim_p, count - 1, axis=None)[count - 1]
+    p = _p_without_covariates(result)
+    assert p is not None
+    return p <= np.partition(p, count - 1, axis=None)[count - 1]
 
 
 def steps_from_bh(result: Analysis) -> dict[str, str]:
@@ -54,7 +71,9 @@ def steps_from_bh(result: Analysis) -> dict[str, str]:
     if (without := found_without_covariates(result)) is None:
         return {}
     lines, found = {"without covariates": discoveries(without)}, int(result.rejected.sum())
-    if result.config.correction == "adaptive":
+    if _null_follows_covariates(result):
+        lines["without covariates"] += " (with none in the controls' null either)"
+    elif result.config.correction == "adaptive":
         lines["without covariates"] += (
             f" ({without - found_by_bh(result):+,} from estimating the proportion of true nulls)"
         )

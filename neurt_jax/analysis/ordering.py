@@ -55,7 +55,7 @@ class Ordering(NamedTuple):
 
 def order_tests(asked: Asked) -> Ordering:
     """By a hash of the covariates and the group, then by z, then by the standard error."""
-    z, pattern = only(asked.tested, _known_z(asked)), _hash_rows(asked.covariates.matrix)
+    z, pattern = only(asked.tested, _known_z(asked)), hash_rows(asked.covariates.matrix)
     if asked.groups is not None:
         group_units = _group_units(asked.groups.numbers, pattern, z)
         pattern = by_blocks(lambda h, g: _mix(h, group_units[g]), pattern, asked.groups.numbers)
@@ -81,7 +81,7 @@ def order_tests(asked: Asked) -> Ordering:
 
 def order_by_values(*matrices: np.ndarray) -> np.ndarray:
     """A random order of some rows, which their values alone decide."""
-    return np.argsort(functools.reduce(_mix, map(_hash_rows, matrices)), kind="stable")
+    return np.argsort(functools.reduce(_mix, map(hash_rows, matrices)), kind="stable")
 
 
 def _known_z(asked: Asked) -> np.ndarray:
@@ -108,6 +108,7 @@ def in_order(asked: Asked, ordering: Ordering) -> Asked:
         return None if values is None else _take(only(asked.tested, values), rows)
 
     covariates, groups = asked.covariates, asked.groups
+    families, tested = asked.membership, asked.tested
     ordered = dataclasses.replace(
         asked,
         z=_take(only(asked.tested, asked.z), rows),
@@ -118,6 +119,7 @@ def in_order(asked: Asked, ordering: Ordering) -> Asked:
         sign_unknown=taken(asked.sign_unknown),
         covariates=covariates._replace(matrix=_take(covariates.matrix, rows)),
         groups=groups and groups._replace(numbers=_take(groups.numbers, rows)),
+        membership=families and families._replace(numbers=_take(families.numbers[tested], rows)),
     )
     if ordered.sign_unknown is None:
         return ordered
@@ -165,7 +167,8 @@ def _mix(hashes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return mixed ^ (mixed >> 31)
 
 
-def _hash_rows(matrix: np.ndarray) -> np.ndarray:
+def hash_rows(matrix: np.ndarray) -> np.ndarray:
+    """64 bits for each row."""
     salts, hashes = np.arange(matrix.shape[1], dtype=np.uint64) << 32, np.empty(len(matrix), "u8")
 
     def fill(block: slice) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
@@ -31,6 +31,15 @@ _More = ParamSpec("_More")
 _Value = TypeVar("_Value")
 
 
+class EnrichedSet(NamedTuple):
+    """A set that clearly has more large z than its size implies."""
+
+    name: str
+    size: int
+    enrichment: float
+    pvalue: float
+
+
 class Origin(NamedTuple):
     """The table that tests came from, for the summary and the report."""
 
@@ -50,8 +59,10 @@ class Origin(NamedTuple):
     """Whether they were asked for."""
     inputs: tuple[Path, ...] = ()
     """Every file that was read. ``path`` is the first table's."""
-    screened: int = 0
-    """How many sets were screened for use as covariates."""
+    enriched: Mapping[str, Sequence[EnrichedSet]] = {}
+    """For each covariate that is the score of some sets, those that are clearly rich in signals."""
+    files: pl.Series | None = None
+    """For tables of the same IDs, the one that each row of the whole came from."""
 
 
 class Corrected(NamedTuple):
@@ -81,6 +92,8 @@ class Controls:
     centre: float = 0.0
     sd: float = 1.0
     """With ``centre``, the median over the tests of that of their null."""
+    without_covariates: tuple[np.ndarray, Corrected] | None = None
+    """If the null follows covariates: every row's z, and its estimate, by a null that does not."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -124,6 +137,8 @@ class Asked:
     """Each row's family, if families were given."""
     student: Student | None = None
     """Each row's ``t`` and ``df``, flat; None without ``se``, or with many degrees of freedom."""
+    null_correlations: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    """For each covariate that is another test's statistic, the one that was taken out of it."""
 
     @functools.cached_property
     def tested(self) -> np.ndarray:
@@ -152,6 +167,8 @@ class Fitting:
     large p are rounded, discrete or conservative."""
     training: Training | None = None
     fold: np.ndarray | None = None
+    lacks_null: bool = False
+    """Whether most tests are discoveries, and none look like the null."""
     randomised: bool = False
     """Whether the masked rule spread ties, as it does for rounded or discrete statistics."""
 
@@ -165,7 +182,7 @@ class Findings:
     posterior: np.ndarray
     """The probability of a signal; with ``min_effect``, of an effect beyond it."""
     lfdr: np.ndarray
-    """1 - posterior, accurate where it is tiny."""
+    """1 - posterior, accurate where it is tiny. Under the weighted rule, at least the q-value."""
     prior_mean: np.ndarray
     """The probability of a signal from the covariates alone."""
     p: np.ndarray
@@ -254,6 +271,13 @@ def covariates_used(analysis: Analysis) -> list[str]:
     """The names of those that vary among the tests."""
     constant = constant_covariates(analysis)
     return [name for name in dict.fromkeys(analysis.covariates.owners) if name not in constant]
+
+
+def enriched_sets(analysis: Analysis) -> list[EnrichedSet]:
+    """Of the sets whose scores were used, those that are rich in signals; the clearest first."""
+    used = covariates_used(analysis) if has_fit(analysis) else []
+    found = (one for name in used for one in analysis.origin.enriched.get(name, ()))
+    return sorted(found, key=lambda one: one.pvalue)
 
 
 def row_names(asked: Asked, rows: np.ndarray) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from neurt_jax.errors import InputError
@@ -25,6 +25,8 @@ class Request(NamedTuple):
     model: Model | None
     total_tests: int | None
     min_effect: float
+    trust: tuple[str, ...] = ()
+    """The covariates to use even if a check finds a fault in them."""
 
 
 def _require(name: str, value: object, valid: bool, wanted: str) -> None:
@@ -45,6 +47,7 @@ def make_request(
     min_effect: float = 0.0,
     *,
     unsigned: bool = False,
+    trust: str | Sequence[str] | None = None,
 ) -> Request:
     """Check each setting, and that they go together. One that is None is left to the config."""
     real, whole = numbers.Real, numbers.Integral
@@ -88,9 +91,18 @@ def make_request(
         _require_model_alone(same and not (config or total_tests))
         rule, model = _rule_to_score(rule, model, settings.correction)
     total = total_tests and int(total_tests)
-    request = Request(float(alpha), rule, int(seed), settings, model, total, float(min_effect))
+    request = Request(
+        float(alpha), rule, int(seed), settings, model, total, float(min_effect), _names(trust)
+    )
     _check_together(request)
     return request
+
+
+def _names(trust: str | Sequence[str] | None) -> tuple[str, ...]:
+    names = (*trust,) if isinstance(trust, Iterable) and not isinstance(trust, str) else (trust,)
+    is_text = trust is None or all(isinstance(name, str) for name in names)
+    _require("trust", trust, is_text, "name covariates, as text")
+    return tuple(str(name) for name in names if name)
 
 
 def needs_signs(request: Request) -> bool:

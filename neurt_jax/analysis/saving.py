@@ -33,7 +33,7 @@ from neurt_jax.steps.selection.weighting import Weighting
 from neurt_jax.version import __version__
 
 FORMAT = "neurt_jax.model"
-VERSION = 7
+VERSION = 8
 _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}
@@ -76,7 +76,10 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     tree |= {name: part._asdict() for name in _PARTS if (part := getattr(model, name))}
     if model.weighting is not None:
         tree["weighting"] = dict(zip(_WEIGHTING, model.weighting, strict=True))
-    tree["calibration"] = _as_dicts(model.calibration)
+    if (calibration := model.calibration) is not None:
+        tree["calibration"] = {
+            name: _as_dicts(getattr(calibration, name)) for name in ("null", "columns", "bulk")
+        }
     arrays = {k: v for k, v in traverse_util.flatten_dict(tree).items() if v is not None}
     settings = describe_config(model.config)
     header = {
@@ -90,6 +93,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
         "aux_columns": model.aux_columns,
         "structure": model.structure and model.structure._asdict(),
         "encoding": model.encoding and [[c._asdict() for c in part] for part in model.encoding],
+        "controls": calibration and calibration.marked_by,
         "arrays": [*arrays],
     }
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
@@ -200,7 +204,7 @@ def _looks_like_a_preset(config: Config) -> bool:
     return linear or config.optimizer is PAPER_OPTIMIZER
 
 
-def _calibration(tree: dict[str, Any], model: Model) -> Calibration:
+def _calibration(tree: dict[str, Any], marked_by: str | None, model: Model) -> Calibration:
     parts, columns = tree["null"], np.asarray(tree["columns"])
     kinds = {"scaler": Scaler, "centre": Slopes, "log_spread": Slopes, "bias": Bias}
     typed = {name: kind(**parts[name]) for name, kind in kinds.items() if name in parts}
@@ -209,7 +213,8 @@ def _calibration(tree: dict[str, Any], model: Model) -> Calibration:
     is_known = np.isin(columns, np.arange(model.x_columns + model.aux_columns)).all()
     if null.tails.shape != (2, KNOTS) or columns.dtype.kind != "i" or not is_known:
         raise ValueError("its calibration does not fit the rest")
-    return Calibration(jax.device_get(null), columns)
+    bulk = np.asarray(tree["bulk"]).reshape(2) if "bulk" in tree else None
+    return Calibration(jax.device_get(null), columns, bulk, marked_by and str(marked_by))
 
 
 def _build(
@@ -270,7 +275,8 @@ def _build(
         else None,
     )
     if "calibration" in tree:
-        model = model.replace(calibration=_calibration(tree["calibration"], model))
+        calibration = _calibration(tree["calibration"], header.get("controls"), model)
+        model = model.replace(calibration=calibration)
     if not has_custom_adjustment(config):
         return model
     start = config.adjuster.start(jnp.zeros((1, model.aux_columns)), jnp.zeros(()))

@@ -47,13 +47,25 @@ def selected(asked: Asked, scores: HostScores, fold: np.ndarray | None, p: np.nd
     else:
         scores = floors.rescored(scores, asked, p)
         fields = _fields(asked, *_select(asked, scores, fold, only(asked.tested, p)))
+    posterior = spread(asked, _probability(scores.log_odds, 1))
+    lfdr = spread(asked, _probability(scores.log_odds, -1, TINY))
     return Findings(
         **fields,
-        posterior=spread(asked, _probability(scores.log_odds, 1)),
-        lfdr=spread(asked, _probability(scores.log_odds, -1, TINY)),
+        **_within_qvalues(posterior, lfdr, fields),
         prior_mean=spread(asked, scores.prior_mean),
         p=p,
     )
+
+
+def _within_qvalues(
+    posterior: np.ndarray, lfdr: np.ndarray, fields: dict[str, Any]
+) -> dict[str, Any]:
+    """Where weights decide, the model may claim no more than they do. This works in place."""
+    if fields["weight"] is not None:
+        for rows in spans(len(lfdr)):
+            np.maximum(lfdr[rows], fields["qvalue"][rows], out=lfdr[rows])
+            np.minimum(posterior[rows], 1 - fields["qvalue"][rows], out=posterior[rows])
+    return {"posterior": posterior, "lfdr": lfdr}
 
 
 def _probability(log_odds: np.ndarray, sign: int, least: float = 0.0) -> np.ndarray:
@@ -114,10 +126,7 @@ def beyond_least_effect(result: Analysis) -> Analysis:
     else:
         p = result.claim_p[tested]
         selection = select_by_weights(p, weight, result.fold, None, result.config, np)
-    return dataclasses.replace(
-        result,
-        **_fields(result, selection, weight),
-        posterior=spread(result, 1 - lfdr),
-        lfdr=spread(result, np.maximum(lfdr, TINY)),
-        mirror_fdp=None,
-    )
+    fields = _fields(result, selection, weight)
+    posterior, lfdr = spread(result, 1 - lfdr), spread(result, np.maximum(lfdr, TINY))
+    fields |= _within_qvalues(posterior, lfdr, fields)
+    return dataclasses.replace(result, **fields, mirror_fdp=None)

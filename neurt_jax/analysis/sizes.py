@@ -10,6 +10,7 @@ from neurt_jax.analysis.checks.corrections import TINY
 from neurt_jax.analysis.inputs.statistics import Statistic, chance_within
 from neurt_jax.analysis.records import Analysis, has_fit, remembered, spread, why_no_model
 from neurt_jax.analysis.shrinkage import Estimates, shrink
+from neurt_jax.blocks import only
 from neurt_jax.errors import InputError
 from neurt_jax.options import option, options
 from neurt_jax.procedures.effects import EffectPosterior, Effects
@@ -84,7 +85,12 @@ def sized(result: Analysis) -> Model:
 @remembered
 def effects(result: Analysis) -> Effects:
     """The effects of all rows."""
-    return Effects(*(spread(result, values) for values in posterior_effects(result)[0]))
+    found = posterior_effects(result)[0]
+    if result.weight is not None and not result.min_effect:
+        # A sign is no surer than the effect itself, and on that the q-value has the last word.
+        lfsr = np.maximum(found.lfsr, only(result.tested, result.qvalue))
+        found = found._replace(lfsr=lfsr, svalue=steps.qvalues(lfsr, xp=np))
+    return Effects(*(spread(result, values) for values in found))
 
 
 def has_effects(result: Analysis) -> bool:

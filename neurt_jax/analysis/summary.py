@@ -4,13 +4,15 @@ from collections.abc import Iterable, Sequence
 
 from neurt_jax.analysis import about_controls, about_families
 from neurt_jax.analysis.checks.corrections import NAMES, SHORT_NAMES
-from neurt_jax.analysis.checks.limits import use_weighted
-from neurt_jax.analysis.checks.null import null_moments
+from neurt_jax.analysis.checks.limits import MAX_CHECKED, use_weighted
+from neurt_jax.analysis.checks.null import bulk, describe, null_moments
 from neurt_jax.analysis.families import families_of
 from neurt_jax.analysis.gain import found_by_bh, found_without_covariates, steps_from_bh
 from neurt_jax.analysis.inputs.decisions import is_in_doubt
+from neurt_jax.analysis.inputs.thinning import thinned
 from neurt_jax.analysis.presets import preset_title
-from neurt_jax.analysis.records import Analysis, constant_covariates, has_prior
+from neurt_jax.analysis.records import Analysis, constant_covariates, enriched_sets, has_prior
+from neurt_jax.blocks import only
 from neurt_jax.errors import counted, discoveries, listing, quote
 
 _ASSUMPTIONS = {
@@ -22,6 +24,10 @@ _SIDES = {
     "less": "one-sided (less)",
     "greater": "one-sided (greater)",
 }
+_CORRELATIONS = "null correlation with z, taken out before use"
+_ENRICHED = "sets that are rich in signals"
+_BULK = "z of the tests"
+_NAMED = 12
 _FEWEST_MIRRORED = 5  # If fewer false discoveries are expected, a count of 0 says nothing.
 
 
@@ -40,7 +46,10 @@ def headline_of_tests(result: Analysis) -> str:
 
 def _headline(result: Analysis, count: int, among: str) -> str:
     claim = f" of an effect beyond {result.min_effect:g}" if result.min_effect else ""
-    return f"{discoveries(count)}{claim} among {among} at {result.error_rate} {result.alpha:g}"
+    doubt = ", but nothing looks like the null: see the first warning" * result.lacks_null
+    return (
+        f"{discoveries(count)}{claim} among {among} at {result.error_rate} {result.alpha:g}{doubt}"
+    )
 
 
 def joint_headline(parts: Sequence[Analysis]) -> str:
@@ -79,7 +88,8 @@ def of_several(parts: Sequence[Analysis], *, verbose: bool = False) -> str:
     lines += (f"  {_label(part)}: {_outcome(part)}" for part in parts)
     lines += _shared_facts(results, ["this rule assumes", "advice"])
     lines += (f"warning: {_label(part)}: {text}" for part in parts for text in part.warnings)
-    labels = ["covariates", "not used"] + ["controls", "null"] * (results[0].controls is not None)
+    labels = ["covariates", _CORRELATIONS, _ENRICHED, "not used", _BULK]
+    labels += ["controls", "null"] * (results[0].controls is not None)
     shared = _shared_facts(results, labels)
     lines += ["details:", *shared] if shared else []
     return "\n".join([*lines, *_about_the_table(results, verbose)])
@@ -197,6 +207,8 @@ def details(result: Analysis, *, verbose: bool = True) -> dict[str, str]:
         lines["null"] = about_controls.null(result)
     if result.model is not None:
         lines |= _about_null(result, verbose)
+    if result.tested.any():
+        lines[_BULK] = _about_z(result)
     if result.null_share is not None:
         lines["estimated proportion of true nulls (pi0)"] = f"{result.null_share:.2f}" + (
             ", counting each test by its weight" * has_prior(result)
@@ -210,6 +222,11 @@ def details(result: Analysis, *, verbose: bool = True) -> dict[str, str]:
             "before masking"
         )
     return lines
+
+
+def _about_z(result: Analysis) -> str:
+    z, unsigned = thinned(only(result.tested, result.z), MAX_CHECKED), result.config.unsigned
+    return describe(bulk(z, unsigned), unsigned) + ", once calibrated" * bool(result.controls)
 
 
 def _about_null(result: Analysis, verbose: bool) -> dict[str, str]:
@@ -237,6 +254,11 @@ def _about_covariates(result: Analysis) -> dict[str, str]:
     lines = {"covariates": listing(x) or "none"}
     if aux:
         lines["auxiliary features"] = listing(aux)
+    if correlations := [f"{quote(n)} {r:z.2f}" for n, r in result.null_correlations.items()]:
+        more = len(correlations) - _NAMED
+        lines[_CORRELATIONS] = ", ".join(correlations[:_NAMED]) + f" and {more:,} more" * (more > 0)
+    if enriched := enriched_sets(result):
+        lines[_ENRICHED] = listing((one.name for one in enriched), most=5)
     if constant:
         lines["not used"] = f"{listing(constant)}: empty, or constant among the tests"
     if result.groups is not None:

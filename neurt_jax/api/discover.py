@@ -1,5 +1,6 @@
 """`discover`: the entry point for arrays and columns, which checks its input."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -25,6 +26,7 @@ from neurt_jax.analysis.inputs.statistics import from_log_p, from_z
 from neurt_jax.analysis.inputs.student import checked, t_as_z
 from neurt_jax.analysis.records import reshaped
 from neurt_jax.analysis.request import make_request, needs_signs
+from neurt_jax.analysis.vetting import require_known
 from neurt_jax.api.result import Result
 from neurt_jax.errors import InputError
 from neurt_jax.procedures.config import Config
@@ -57,6 +59,7 @@ def discover(
     families: ColumnLike | None = None,
     t: ColumnLike | None = None,
     df: ColumnLike | float | None = None,
+    trust: str | Sequence[str] | None = None,
     model: Model | None = None,
     progress: ProgressCallback | None = None,
 ) -> Result:
@@ -78,7 +81,8 @@ def discover(
             may have up to 20,000 columns and 200 million cells, zeros included. A dict may hold
             matrices, each of which counts as one covariate in ``importance``. With
             ``Config(network=..., scaling="none")``, an array of shape (n, ...) reaches that
-            network as it is, and may have no missing values.
+            network as it is, and may have no missing values. Another test's signed statistic has
+            any noise that it shares with z taken out; a covariate that is made from z is left out.
         aux: A few auxiliary features, which also get a coefficient each.
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: "auto" is the "weighted" rule with the adaptive correction, which holds where tests
@@ -109,6 +113,8 @@ def discover(
         t: t statistics, with ``df``. For an estimate and its standard error, give their ratio and
             ``se``. The result's ``z`` has the same p-values.
         df: Their degrees of freedom: a number, or one for each test.
+        trust: The names of covariates to use even if a check would leave them out. A matrix's
+            columns are called x1, x2, and so on.
         model: Score with this fitted model, and its settings, instead of fitting one.
         progress: Called with the share of training done.
 
@@ -141,6 +147,7 @@ def discover(
         total_tests,
         min_effect,
         unsigned=unsigned,
+        trust=trust,
     )
     side = request.config.alternative
     values, shape = as_column(kind, statistics[kind])
@@ -195,4 +202,5 @@ def discover(
         controls=None if controls is None else marked_true(columns_of["controls"][0], _BOOLEANS),
         families=None if families is None else number_families(*columns_of["families"]),
     )
+    require_known(request.trust, columns)
     return Result(**reshaped(analyse(statistic, columns, request, progress), shape))

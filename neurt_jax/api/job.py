@@ -9,22 +9,26 @@ import numpy as np
 
 from neurt_jax.analysis import frames
 from neurt_jax.analysis.analyse import analyse, nothing_tested
+from neurt_jax.analysis.frames import FILE_COLUMN
 from neurt_jax.analysis.inputs.encoding import learn_covariates
 from neurt_jax.analysis.inputs.known import Columns
-from neurt_jax.analysis.inputs.statistics import Statistic, p_values
+from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.analysis.inputs.thinning import sample_of
 from neurt_jax.analysis.records import Origin, fields_of
 from neurt_jax.analysis.running import compile_ahead
 from neurt_jax.analysis.sizes import effects, require_sizes
+from neurt_jax.analysis.vetting import require_known
 from neurt_jax.api import sources
+from neurt_jax.api.choosing import Chosen, choose
 from neurt_jax.api.result import Result, Results
 from neurt_jax.api.settings import Settings
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option
 from neurt_jax.runtime.compiling import ProgressCallback
-from neurt_jax.side_information import covariates
 from neurt_jax.side_information.annotating import annotate
 from neurt_jax.side_information.joined import Joined
+from neurt_jax.side_information.keys import own_keys
+from neurt_jax.side_information.studies import Lender
 from neurt_jax.tables.io.frames import read_frame
 from neurt_jax.tables.io.reading import read_table
 from neurt_jax.tables.io.table import Table, plain_name
@@ -87,9 +91,22 @@ class Job:
             except InputError as error:
                 raise InputError(f"in {label}: " * (len(given) > 1) + str(error)) from error
         table = sources.stacked(tables, labels)
+        files = None
+        if len(tables) > 1:
+            ids = own_keys(
+                Chooser(table, settings.layout), settings.key or () if settings.borrow else ()
+            )
+            files = None if ids is None else sources.files_of_rows(tables, labels, ids)
+        if files is not None:
+            table = sources.with_files(table, files)
+        if settings.borrow and settings.by is None and files is None:
+            raise InputError(
+                f"{option('borrow')} needs several analyses of the same IDs: name the column that "
+                f"tells them apart with {option('by')}, or give a table for each. If their IDs "
+                f"were not found, name that column with {option('key')}"
+            )
         if annotations:
-            chooser = Chooser(table, settings.layout)
-            self._files = annotate(chooser.finder, chooser.layout, annotations, settings.key or ())
+            self._files = annotate(Chooser(table, settings.layout), annotations, settings.key or ())
         remarks = (*table.remarks, *(remark for file in self._files for remark in file.remarks))
         self._origin = Origin(
             paths[0].absolute() if paths else None,
@@ -98,6 +115,7 @@ class Job:
             settings.effects,
             weights=settings.weights,
             inputs=tuple(path.absolute() for path in inputs),
+            files=files,
         )
         return table
 
@@ -113,26 +131,44 @@ class Job:
 
     def run(self, table: Table) -> Result | Results:
         """Fit the table that was read, or score it if there is a model."""
-        analysed = self._analyse(table) if self.settings.by is None else self._by_part(table)
+        by = self.settings.by or (FILE_COLUMN,) * self.settings.borrow
+        analysed = self._by_part(table, by) if by else self._analyse(table, self._files)
         if self.settings.effects:  # What cannot be had is refused now.
             results = [*analysed.values()] if isinstance(analysed, dict) else [analysed]
             for result in frames.owed_effects(results):
                 effects(result)
         return analysed
 
-    def _by_part(self, table: Table) -> Results:
+    def _by_part(self, table: Table, by: Sequence[str]) -> Results:
         table = table._replace(frame=table.frame[:])  # Parsed once, for all the parts.
-        finder, by = Finder(table), self.settings.by or ()
+        finder = Finder(table)
         columns = [*{c.name: c for c in map(finder.column, finder.expand(by, ()) or by)}.values()]
         names = tuple(column.name for column in columns)
         self.choices = self.choices._replace(by=names, whole=table.frame.height)
         results: dict[Hashable, Result] = {}
         refusals = []
-        for part in parts.split(columns, from_text=self._origin.path is not None):
+        split = parts.split(columns, from_text=self._origin.path is not None)
+        lender = (
+            Lender(
+                table,
+                split,
+                self.settings.layout,
+                self.settings.test,
+                self.choices,
+                self.settings.key or (),
+            )
+            if self.settings.borrow
+            else None
+        )
+        for part in split:
+            files = [file.at(part.rows) for file in self._files]
+            if lender is not None:
+                taken = {*finder.names, *(name for file in files for name in file.names)}
+                files.append(lender.lend_to(part).apart_from(taken, "borrowed"))
             labels = None if table.labels is None else table.labels[part.rows]
             subtable = table._replace(frame=table.frame[part.rows], labels=labels)
             try:
-                results[part.key] = self._analyse(subtable, part)
+                results[part.key] = self._analyse(subtable, files, part)
             except InputError as error:
                 where = f"where {listing(names)} is {quote(part.label)} (rows count from its first)"
                 refusals.append(f"{where}: {error}")
@@ -150,54 +186,18 @@ class Job:
         origin = self._origin._replace(by=self.choices.by, label=part.label)
         return Result(**fields_of(dataclasses.replace(analysis, origin=origin, rows=part.rows)))
 
-    def _choose(self, table: Table, rows: np.ndarray | slice) -> tuple[Chooser, Statistic, Columns]:
-        """For a table that is these ``rows`` of the one that was read."""
-        settings, model = self.settings, self.request.model
-        chooser = Chooser(table, settings.layout)
-        statistic = chooser.statistic(self.choices, settings.test)
-        controls, tested = chooser.controls(settings.controls), ~np.isnan(statistic.z)
-        families = chooser.families(
-            settings.families, settings.loci, from_text=bool(self._origin.path)
+    def _choose(self, table: Table, files: Sequence[Joined]) -> Chosen:
+        from_text = self._origin.path is not None
+        sized = not self._brief or self.choices.effects or bool(self.settings.se)
+        return choose(
+            table,
+            files,
+            self.settings,
+            self.request,
+            self.choices,
+            from_text=from_text,
+            sized=sized,
         )
-        files = [file.at(rows) for file in self._files]
-        tested = tested & ~controls.rows if controls else tested
-        x, aux, said, screened = self._covariates(chooser, files, statistic, tested)
-        chooser.said += said
-        of_files = (warning for file in files for warning in file.warnings)
-        statistic = statistic._replace(warnings=(*statistic.warnings, *of_files))
-        groups = None if model else chooser.groups(settings.groups, families)
-        sized = not self._brief or self.choices.effects or bool(settings.se)
-        if controls or (model and model.calibration):
-            chooser.find_errors_for_null()
-            sized = True
-        statistic, se = chooser.with_errors(statistic, sized=sized)
-        columns = Columns(
-            x,
-            aux,
-            groups,
-            se,
-            chooser.finder.decimal,
-            table.labels,
-            vouched=covariates.vouched(chooser),
-            controls=controls,
-            families=families,
-            screened=screened,
-        )
-        return chooser, statistic, columns
-
-    def _covariates(
-        self, chooser: Chooser, files: Sequence[Joined], statistic: Statistic, tested: np.ndarray
-    ) -> covariates.Picked:
-        settings, model = self.settings, self.request.model
-        if model is None or model.encoding is None:
-            p = np.where(tested, 1.0, np.nan)
-            if any(file.sets for file in files):
-                p *= p_values(statistic.z, statistic.alternative, self.request.config.stated_null)
-            return covariates.pick(chooser, files, (settings.covariates, settings.aux or ()), p)
-        if settings.covariates or settings.aux:
-            flags = f"{option('covariates')} and {option('aux')}"
-            raise InputError(f"this model knows its covariates; leave out {flags}")
-        return covariates.of_model(chooser, files, model.encoding)
 
     def _compile_ahead(self, table: Table) -> None:
         height, request = table.frame.height, self.request
@@ -206,7 +206,10 @@ class Job:
         # A wrong guess costs time only, and bad input is reported by the analysis itself.
         with contextlib.suppress(ValueError):
             sample = sample_of(height, _AHEAD_SAMPLE)
-            _, statistic, columns = self._choose(table._replace(frame=table.frame[sample]), sample)
+            files = [file.at(sample) for file in self._files]
+            _, statistic, columns = self._choose(table._replace(frame=table.frame[sample]), files)[
+                :3
+            ]
             tested = ~np.isnan(statistic.z)
             guess, _ = learn_covariates(
                 columns.x, columns.aux, tested, columns.decimal, request.config
@@ -215,10 +218,17 @@ class Job:
                 config = request.config.replace(alternative=statistic.alternative)
                 compile_ahead(height, guess, request._replace(config=config))
 
-    def _analyse(self, table: Table, part: parts.Part | None = None) -> Result:
+    def _analyse(
+        self, table: Table, files: Sequence[Joined], part: parts.Part | None = None
+    ) -> Result:
         if part is None:
             self._compile_ahead(table)
-        chooser, statistic, columns = self._choose(table, part.rows if part else slice(None))
+        chooser, statistic, columns, enriched = self._choose(table, files)
+        trust = chooser.finder.expand(self.request.trust, ())
+        trust = [next(iter(chooser.finder.matches(name)), name) for name in trust]
+        if not self.settings.borrow:  # No part has itself for a covariate.
+            require_known(trust, columns)
+        request = self.request._replace(trust=(*trust,))
         if (using := "using " + "; ".join(chooser.said)) not in self._said:
             self._said.add(using)
             self.watcher.chose(using, table.frame.height)
@@ -230,12 +240,12 @@ class Job:
             verb, count = "scoring" if self.request.model else "fitting", table.frame.height
             whose = f" of {quote(part.label)}" if part else ""
             self.watcher.stage(f"{verb} {count:,} rows{whose}", count)
-            analysis = analyse(statistic, columns, self.request, self.watcher.progress(count))
+            analysis = analyse(statistic, columns, request, self.watcher.progress(count))
         origin = self._origin._replace(
             remarks=(*self._origin.remarks, using),
             by=self.choices.by,
             label=part.label if part else None,
-            screened=columns.screened,
+            enriched=enriched,
         )
         if not self._brief or columns.families:
             origin = _with_names(origin, chooser)

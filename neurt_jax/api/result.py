@@ -79,6 +79,8 @@ class Result(Analysis):
     ) -> "pl.DataFrame | pandas.DataFrame":
         """The five ``neurt_`` columns, and more for families, ``effects`` and ``weights``.
 
+        For several tables of the same IDs, ``neurt_file`` comes first.
+
         Args:
             effects: By default, whether ``discover_table`` was asked for them.
             weights: Likewise, for ``neurt_weight``: what the weighted rule divided each p by.
@@ -89,6 +91,8 @@ class Result(Analysis):
         asked = self.origin.effects and sizes.has_effects(self)
         weights = self.origin.weights if weights is None else weights
         frame = self.columns(effects=asked if effects is None else effects, weights=weights)
+        if (files := self.origin.files) is not None:
+            frame.insert_column(0, files if self.rows is None else files[self.rows])
         return frame if self.index is None else frames.indexed(frame, self.index)
 
     def effects(self) -> Effects:
@@ -158,6 +162,8 @@ class Results(dict[Hashable, Result]):
         wanted = first.origin.effects if effects is None else effects
         weights = first.origin.weights if weights is None else weights
         frame = frames.joined([first, *others], effects=wanted, weights=weights)
+        if first.origin.files is not None:
+            frame.insert_column(0, first.origin.files)
         if first.index is None:
             return frame
         index = first.index.append([result.index for result in others])

@@ -20,7 +20,7 @@ from neurt_jax.tables.schema.user_choices import UserChoices
 Names = str | Sequence[str]
 _COLUMNS = ("z", "p", "t", "effect", "se", "groups", "controls", "families")
 _TEXTS = (*_COLUMNS, "layout", "test", "encoding", "sheet", "preset")
-_LISTS = ("covariates", "aux", "by", "key")
+_LISTS = ("covariates", "aux", "by", "key", "trust")
 
 
 def _preset(name: str) -> Config:
@@ -73,6 +73,8 @@ class Settings(NamedTuple):
     df: str | float | None = None
     annotate: object = None
     key: Names | None = None
+    borrow: bool = False
+    trust: Names | None = None
 
     def tidied(self) -> "Settings":
         """With lists of names as tuples. Values in the place of a name are refused."""
@@ -93,7 +95,7 @@ class Settings(NamedTuple):
             raise InputError(f"{setting('by')} names no column")
         if not isinstance(self.df, str | numbers.Real | None) or isinstance(self.df, bool):
             raise InputError(f"{setting('df')} takes a column's name, or one number")
-        if changes.get("key") and self.annotate is None:
+        if changes.get("key") and self.annotate is None and not self.borrow:
             raise InputError(
                 f"{option('key')} says how to join a file; give one with {option('annotate')}"
             )
@@ -120,6 +122,7 @@ class Settings(NamedTuple):
             self.total_tests,
             self.min_effect,
             unsigned=self.unsigned,
+            trust=self.trust,
         )
         if self.effects and request.config.unsigned and not request.model:
             raise InputError(

@@ -5,12 +5,16 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
+from neurt_jax.analysis.frames import FILE_COLUMN
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.tables.io.lines import Frame, Lines
 from neurt_jax.tables.io.table import Table, check_size
 from neurt_jax.tables.schema.finding import Finder
+
+_REPEATED = 0.9  # Tables have the same IDs if there are fewer in all than this share of their own.
 
 
 def listed(sources: object) -> list[object]:
@@ -54,6 +58,26 @@ def stacked(tables: Sequence[Table], labels: Sequence[str]) -> Table:
         remarks,
         frozenset().union(*(table.formulas for table in tables)),
         indices[0].append(indices[1:]) if len(indices) == len(tables) else None,
+    )
+
+
+def files_of_rows(
+    tables: Sequence[Table], labels: Sequence[str], ids: pl.Series
+) -> pl.Series | None:
+    """The label of each stacked row's table, if many of the ``ids`` are in several."""
+    number = np.repeat(np.arange(len(tables)), [table.frame.height for table in tables])
+    pairs = pl.DataFrame({"id": ids, "file": number}).drop_nulls()
+    if not 1 < pairs["id"].n_unique() <= _REPEATED * pairs.n_unique():
+        return None
+    return pl.Series(FILE_COLUMN, labels).gather(number)
+
+
+def with_files(table: Table, files: pl.Series) -> Table:
+    """With those labels as its last column."""
+    if FILE_COLUMN in table.frame.columns:
+        raise InputError(f"the tables already have a column {quote(FILE_COLUMN)}; rename it")
+    return table._replace(
+        frame=table.frame[:].with_columns(files), header=[*table.header, FILE_COLUMN]
     )
 
 

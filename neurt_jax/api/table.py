@@ -29,6 +29,7 @@ def discover_table(
     aux: Names | None = None,
     annotate: FrameOrPath | Sequence[FrameOrPath] | None = None,
     key: Names | None = None,
+    trust: Names | None = None,
     alpha: float = 0.1,
     rule: Literal["auto", "posterior", "masked", "weighted"] = "auto",
     alternative: Literal["two-sided", "less", "greater"] | None = None,
@@ -38,6 +39,7 @@ def discover_table(
     correction: Correction | None = None,
     total_tests: int | None = None,
     by: Names | None = None,
+    borrow: bool = False,
     layout: str | None = None,
     test: str | None = None,
     effect: str | None = None,
@@ -64,7 +66,8 @@ def discover_table(
     Args:
         frame_or_path: A pandas, polars or Arrow frame, a dict of columns, or a file of text,
             Parquet or xlsx. A pandas index is kept, and its named levels serve as columns.
-            A list of them, all with the same columns, is analysed as one table.
+            A list of them, all with the same columns, is analysed as one table. If they have
+            the same IDs too, a column ``neurt_file`` tells them apart, and can be given as ``by``.
         z: The column of z statistics.
         p: The column of p-values.
         t: The column of t statistics.
@@ -76,6 +79,7 @@ def discover_table(
             which may be another study's results; gene sets in a .gmt file; intervals in a .bed.
         key: The column to join by, if it is not found, or ``"OURS=THEIRS"`` where the names differ.
             With a list, each file is joined by the first that it has.
+        trust: Covariates to use even if a check would leave them out.
         alpha: The false discovery rate. The q-values do not depend on it.
         rule: As in ``discover``.
         alternative: Where signals lie; two-sided unless the table shows otherwise.
@@ -85,6 +89,8 @@ def discover_table(
         correction: As in ``discover``.
         total_tests: For a table of top hits, how many tests were run.
         by: Analyse each value of these columns on its own. Alpha then holds within each.
+        borrow: Give each of those analyses the others' statistics for the same IDs as covariates.
+            Without ``by``, each of several tables is one analysis.
         layout: Overrides the guessed layout; "none" turns it off.
         test: The rows of a TEST column to use.
         effect: The column that gives each sign.
@@ -108,7 +114,7 @@ def discover_table(
         progress: Called with the share of training done.
 
     Returns:
-        A `Result`, in the table's order. With ``by``, a dict of them: see `Results`.
+        A `Result`, in the table's order. With ``by`` or ``borrow``, a dict of them: see `Results`.
 
     Raises:
         InputError: The table cannot be analysed; the message names the cause.

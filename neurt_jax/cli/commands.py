@@ -45,7 +45,12 @@ Annotate = Annotated[
     ),
 ]
 Key = Annotated[
-    list[str] | None, Option(metavar="COL[=COL]", help="The column to join --annotate files by.")
+    list[str] | None,
+    Option(metavar="COL[=COL]", help="The column of IDs, for --annotate or --borrow."),
+]
+Trust = Annotated[
+    list[str] | None,
+    Option(metavar="A,B", help="Use these covariates even if a check would leave them out."),
 ]
 Covariates = Annotated[
     list[str] | None,
@@ -191,6 +196,14 @@ def run(
         int | None, Option(metavar="N", help="For a table of top hits, how many tests were run.")
     ] = None,
     by: By = None,
+    borrow: Annotated[
+        bool,
+        Option(
+            "--borrow",
+            help="With --by, or several tables of the same IDs: give each analysis the others' "
+            "statistics as covariates.",
+        ),
+    ] = False,
     layout: Layout = None,
     test: Test = None,
     effect: Effect = None,
@@ -216,6 +229,7 @@ def run(
     df: DegreesOfFreedom = None,
     annotate: Annotate = None,
     key: Key = None,
+    trust: Trust = None,
     verbose: Verbose = False,
 ) -> None:
     """Find the discoveries in a table of tests.
@@ -257,6 +271,7 @@ def predict(
     df: DegreesOfFreedom = None,
     annotate: Annotate = None,
     key: Key = None,
+    trust: Trust = None,
     verbose: Verbose = False,
 ) -> None:
     """Apply a saved model to a new table.

@@ -13,6 +13,7 @@ from neurt_jax.api.sources import listed
 from neurt_jax.cli.console import Console
 from neurt_jax.cli.output import Targets, write, write_to_standard_output
 from neurt_jax.errors import InputError
+from neurt_jax.options import option
 from neurt_jax.runtime.cache import use_cache
 from neurt_jax.tables.io import writing
 
@@ -35,8 +36,9 @@ def run(
     console = Console()
     job = Job(settings, console, brief=not (targets.report or targets.model))
     targets.check(*paths, *inputs, *map(Path, map(str, listed(settings.annotate or []))))
-    if settings.by is not None and targets.model is not None:
-        raise InputError("--by fits several models, and --save-model keeps one; save each apart")
+    if (settings.by is not None or settings.borrow) and targets.model is not None:
+        flag = option("borrow" if settings.by is None else "by")
+        raise InputError(f"{flag} fits several models, and --save-model keeps one; save each apart")
     use_cache()
     with console:
         table = job.read(paths)

@@ -69,12 +69,16 @@ class Sizing(NamedTuple):
         return self.coefficients[:1] + self.feature(se) @ self.coefficients[1:]
 
 
-class Calibration(NamedTuple):
+class Calibration(flax.struct.PyTreeNode):
     """The null that negative controls showed."""
 
     null: steps.ControlNull
     columns: Int[Array | np.ndarray, " d"]
     """Those of [x, aux] that it follows."""
+    bulk: Float[Array | np.ndarray, " 2"] | None = None
+    """The median and the robust sd of that study's calibrated tests."""
+    marked_by: str | None = flax.struct.field(pytree_node=False, default=None)
+    """The column, or the column and the value, that marked the controls."""
 
 
 class Model(flax.struct.PyTreeNode):

@@ -159,10 +159,13 @@ def as_prediction(scores: Scores, selection: Selection, status: Array, tests: Te
         qvalue = jnp.maximum(qvalue, selection.gate)
     is_scored = tests.is_test & (status == 0)
     posterior = jnp.where(is_scored, scores.posterior_log_odds, -jnp.inf)
+    qvalue = jnp.where(is_scored, qvalue, 1)
+    # Where weights decide, the model may claim no more than they do.
+    least_lfdr = 0 if scores.raw_weight is None else qvalue
     return Prediction(
-        posterior=jax.nn.sigmoid(posterior),
-        lfdr=jax.nn.sigmoid(-posterior),
-        qvalue=jnp.where(is_scored, qvalue, 1),
+        posterior=jnp.minimum(jax.nn.sigmoid(posterior), 1 - least_lfdr),
+        lfdr=jnp.maximum(jax.nn.sigmoid(-posterior), least_lfdr),
+        qvalue=qvalue,
         prior_mean=jnp.where(is_scored, jax.nn.sigmoid(scores.prior_log_odds), 0),
         status=status,
     )
@@ -171,7 +174,7 @@ def as_prediction(scores: Scores, selection: Selection, status: Array, tests: Te
 def predict(model: Model, tests: Tests) -> Prediction:
     """Score new tests, and select among them by the rule that the model was fitted under."""
     if model.calibration is not None:
-        null, columns = model.calibration
+        null, columns = model.calibration.null, model.calibration.columns
         tests = tests.replace(
             z=steps.calibrate(null, tests.z, jnp.hstack([tests.x, tests.aux])[:, columns])
         )

@@ -8,7 +8,7 @@ from neurt_jax.analysis import about_families, explain, patterns
 from neurt_jax.analysis.covariates import CovariateTest
 from neurt_jax.analysis.families import families_of, strongest_families
 from neurt_jax.analysis.gain import rejected_without_covariates
-from neurt_jax.analysis.records import Analysis, has_prior, row_names, strongest
+from neurt_jax.analysis.records import Analysis, enriched_sets, has_prior, row_names, strongest
 from neurt_jax.analysis.sizes import effects, has_effects
 
 _CELL_LENGTH = 60
@@ -112,7 +112,7 @@ def _with_reasons(result: Analysis, gained: Listing, rows: np.ndarray) -> Listin
 
 
 def about_covariates(result: Analysis, tests: list[CovariateTest] | None) -> list[Listing]:
-    """The covariate tests, the auxiliary coefficients and the patterns, if there are any."""
+    """The covariate tests; and any enriched sets, auxiliary coefficients and patterns."""
     if not has_prior(result):
         return []
     gain = {item.name: item.gain for item in explain.importance(result)}
@@ -151,4 +151,14 @@ def about_covariates(result: Analysis, tests: list[CovariateTest] | None) -> lis
             for pair in patterns.frequent(result)
         ],
     )
-    return [tested, *(listing for listing in (coefficients, pairs) if listing.rows)]
+    sets = Listing(
+        "Sets that are rich in signals",
+        "Enrichment is a set's count of large z over the count that its size implies. Each of "
+        "these is significant after a Bonferroni correction.",
+        ["set", "size", "enrichment", "p-value"],
+        [
+            [short(one.name), f"{one.size:,}", f"{one.enrichment:.1f}", f"{one.pvalue:.2g}"]
+            for one in enriched_sets(result)[:_COVARIATE_ROWS]
+        ],
+    )
+    return [tested, *(listing for listing in (sets, coefficients, pairs) if listing.rows)]

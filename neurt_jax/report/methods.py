@@ -69,6 +69,22 @@ def _prior(result: Analysis) -> list[str]:
     return [*sentences, f"The tests were split into {config.folds} folds for cross-fitting{whole}."]
 
 
+def _side_information(result: Analysis) -> list[str]:
+    sentences = []
+    if correlations := [*result.null_correlations.values()]:
+        ends = dict.fromkeys(f"{end(correlations):z.2f}" for end in (min, max))
+        sentences.append(
+            "Each covariate that was another test's statistic was replaced by its residual from a "
+            f"regression on z among the null tests (correlation {' to '.join(ends)})."
+        )
+    if count := sum(len(rule.sets) for part in result.covariates.encoding for rule in part):
+        sentences.append(
+            f"Membership of {count:,} sets entered as a score of how rich each test's sets were in "
+            "large z, which was learnt from other tests."
+        )
+    return sentences
+
+
 def _null(result: Analysis) -> str:
     config, model = result.config, result.model
     if result.controls is not None:
@@ -143,14 +159,9 @@ def paragraph(result: Analysis, *, tested_covariates: bool) -> tuple[str, list[s
         f"We analysed {result.total_tests or result.tested.sum():,} {kind} tests with neurt_jax "
         f"{__version__} (seed {result.seed}), at a nominal {rate} of {result.alpha:g}.",
         _null(result),
-        *(_prior(result) if result.model is not None else ()),
+        *([*_prior(result), *_side_information(result)] if result.model is not None else ()),
         *_rule(result),
     ]
-    if result.origin.screened and result.model is not None:
-        sentences.append(
-            f"Of {result.origin.screened:,} sets, only those with more or fewer small p-values "
-            "than expected among these tests became covariates."
-        )
     if result.min_effect:
         unit = " in units of z" if result.se is None else ""
         sentences.append(f"A discovery was an effect larger than {result.min_effect:g}{unit}.")

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
@@ -15,8 +15,8 @@ from neurt_jax.tables.io.frames import read_frame
 from neurt_jax.tables.io.reading import read_bytes, read_table
 from neurt_jax.tables.io.table import Table, plain_name
 from neurt_jax.tables.schema import names, rows
+from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.finding import Finder
-from neurt_jax.tables.schema.layouts import Layout
 from neurt_jax.tables.schema.programs import HEADER_NAMES
 
 _BED, _BED_GRAPH = (".bed", ".narrowpeak", ".broadpeak"), (".bedgraph", ".bg")
@@ -24,9 +24,10 @@ _HEADER_NAMES = HEADER_NAMES | {*map(plain_name, names.ID_NAMES)}
 
 
 def annotate(
-    table: Finder, layout: Layout, sources: Sequence[object], named_keys: Sequence[str]
+    chooser: Chooser, sources: Sequence[object], named_keys: Sequence[str]
 ) -> list[Joined]:
     """One for each path or frame. No two of their covariates, or of the table's, share a name."""
+    table, layout = chooser.finder, chooser.layout
     taken, joined = {*table.names}, []
     for number, source in enumerate(sources, 1):
         stem, kind, label = f"annotation {number}", "", f"annotation {number}"
@@ -44,7 +45,8 @@ def annotate(
             sets = gene_sets.read(_lines(source), label)
             one = gene_sets.join(sets, match(Finder(read_frame({"gene": sets.genes}))), label)
         else:
-            one = _by_key(source, match, label, stem)
+            by_key = _table(source, label)
+            one = keyed.join(by_key, match(Finder(by_key)), chooser, label, stem)
         joined.append(one.apart_from(taken, stem))
     return joined
 
@@ -53,7 +55,7 @@ def _lines(path: Path) -> pl.Series:
     return pl.Series(values=to_utf8(read_bytes(path), None)[0].decode().split("\n"))
 
 
-def _by_key(source: object, match: Callable[[Finder], keys.Match], label: str, stem: str) -> Joined:
+def _table(source: object, label: str) -> Table:
     try:
         is_path = isinstance(source, os.PathLike)
         file = read_table(Path(source), _HEADER_NAMES) if is_path else read_frame(source)  # type: ignore[arg-type]
@@ -62,5 +64,4 @@ def _by_key(source: object, match: Callable[[Finder], keys.Match], label: str, s
     frame = file.frame[:]
     if is_path and frame.width == 1:  # The first line of a list may be no header.
         frame = pl.DataFrame({frame.columns[0]: file.header}).vstack(frame.cast(pl.String))
-    file = Table(frame, file.header, file.remarks, file.formulas)
-    return keyed.join(file, match(Finder(file)), label, stem)
+    return Table(frame, file.header, file.remarks, file.formulas)

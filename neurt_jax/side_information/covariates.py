@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from neurt_jax.analysis import screening
 from neurt_jax.analysis.inputs.cells import is_opaque, tidy
-from neurt_jax.analysis.inputs.encoding import Encoding, learn_covariates
+from neurt_jax.analysis.inputs.encoding import Encoding
+from neurt_jax.analysis.inputs.groups import inferred_groups
 from neurt_jax.errors import InputError, bad_rows, listing
 from neurt_jax.options import option
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.layouts import MINOR_ALLELE_FREQUENCY
-from neurt_jax.tables.schema.names import present
+from neurt_jax.tables.schema.names import present, with_role
 
 _FIRST_ROWS = 1000
+# A key with fewer values is a category, and is grouped only if its tests' z show shared noise.
+_MANY_KEYS = 50
+_REPEATING = 0.9  # Keys repeat if there are no more of them than this share of the tests.
 
 
 class Picked(NamedTuple):
@@ -26,43 +29,42 @@ class Picked(NamedTuple):
     x: list[pl.Series]
     aux: list[pl.Series]
     said: list[str]
-    screened: int = 0
-    """How many sets some of x were chosen from."""
 
 
 def pick(
     chooser: Chooser,
     files: Sequence[Joined],
     lists: tuple[Sequence[str] | None, Sequence[str]],
-    p: np.ndarray,
+    tested: np.ndarray,
 ) -> Picked:
-    """By the ``lists`` of names or patterns for x and aux. p is NaN where a row is no test.
+    """By the ``lists`` of names or patterns for x and aux.
 
-    Without a list, x has the layout's default. A file gives all that it has, and the sets that
-    screening keeps, unless some of its columns are named.
+    Without a list, x has the layout's default. A file gives its usual columns, unless some of its
+    columns are named.
     """
-    tested, aux = ~np.isnan(p), _named(chooser, files, lists[1])
+    aux = _named(chooser, files, lists[1])
     x = _of_layout(chooser) if lists[0] is None else _named(chooser, files, lists[0])
     named = {column.name for column in x + aux}
-    whole = [file for file in files if named.isdisjoint(file.names)]
-    x += [column for file in whole for column in file.columns]
+    x += [column for file in files if named.isdisjoint(file.names) for column in file.columns]
     x = [column for column in x if column.name not in {other.name for other in aux}]
-    said, screened = [], 0
-    if with_sets := [file for file in whole if file.sets]:
-        features = learn_covariates(x, aux, tested, chooser.finder.decimal)[0].matrix
-        collections = [file.sets for file in with_sets if file.sets]
-        kept = screening.useful(collections, p, features)
-        for file, sets, names in zip(with_sets, collections, kept, strict=True):
-            x += map(file.column, names)
-            screened += len(sets.names)
-            said.append(f"{len(names)} of the {len(sets.names):,} sets in {file.label}")
     chosen, auxiliary = (listing(c.name for c in part if _varies(c, tested)) for part in (x, aux))
-    said.append(f"covariates {chosen}" if chosen else f"no covariates (see {option('covariates')})")
-    return Picked(x, aux, said + [f"auxiliary features {auxiliary}"] * bool(auxiliary), screened)
+    said = [f"covariates {chosen}" if chosen else f"no covariates (see {option('covariates')})"]
+    return Picked(x, aux, said + [f"auxiliary features {auxiliary}"] * bool(auxiliary))
 
 
 def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> Picked:
     """The columns that a model was fitted to."""
+    saved = {
+        rule.name: dict(zip(rule.sets, rule.log_enrichment, strict=True))
+        for part in encoding
+        for rule in part
+    }
+    files = [
+        file.with_score(file.sets.saved_scores(saved[file.score]))
+        if file.sets and file.score in saved
+        else file
+        for file in files
+    ]
     names = (dict.fromkeys(rule.owner for rule in part) for part in encoding)
     try:
         x, aux = ([_column(chooser, files, name).alias(name) for name in part] for part in names)
@@ -72,6 +74,22 @@ def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> P
             f"again with {option('annotate')})"
         ) from error
     return Picked(x, aux, [f"the model's covariates, {listing(c.name for c in x + aux) or 'none'}"])
+
+
+def of_studies(files: Sequence[Joined], picked: Picked) -> list[str]:
+    """The covariates that are known to be another test's statistic, by their file or their name."""
+    joined = [column.name for file in files if file.is_study for column in file.columns]
+    return joined + with_role("p", [column.name for column in picked.x + picked.aux])
+
+
+def groups_by_key(files: Sequence[Joined], tested: np.ndarray) -> pl.Series | None:
+    """The rows that share a key, and so their covariates: by the coarsest key that repeats."""
+    keys = [file.key.filter(tested) for file in files if file.key is not None]
+    repeating = [key for key in keys if _MANY_KEYS <= key.n_unique() <= _REPEATING * len(key)]
+    if not repeating:
+        return None
+    key = min(repeating, key=lambda key: key.n_unique())
+    return inferred_groups(key.name, key.to_numpy(), tested)
 
 
 def vouched(chooser: Chooser) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from neurt_jax.analysis.screening import Sets
+from neurt_jax.analysis.sets import Sets
 from neurt_jax.errors import InputError, counted, quote
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import Match
@@ -47,4 +47,4 @@ def join(gene_sets: GeneSets, match: Match, label: str) -> Joined:
         repeated = counted(gene_sets.repeated, "name is", "names are")
         remarks.append(f"{repeated} repeated in {label}; each is one set")
     sets = Sets.of(gene_sets.sets, match.of_entries, match.of_rows, match.items)
-    return Joined(label, sets=sets, remarks=tuple(remarks))
+    return Joined(label, sets=sets, remarks=tuple(remarks), key=match.key)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis.inputs.cells import tidy
-from neurt_jax.analysis.screening import Sets
+from neurt_jax.analysis.sets import Sets
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import ALMOST_NONE

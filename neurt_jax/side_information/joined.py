@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from neurt_jax.analysis.screening import Sets
+from neurt_jax.analysis.sets import Sets
 
 
 class Joined(NamedTuple):
@@ -19,6 +19,12 @@ class Joined(NamedTuple):
     warnings: tuple[str, ...] = ()
     spare: tuple[pl.Series, ...] = ()
     """Columns that are used only if they are named."""
+    is_study: bool = False
+    """Whether ``columns`` hold other tests' statistics."""
+    key: pl.Series | None = None
+    """If it was joined by one, a number for each value of the table's key, under that name."""
+    score: str = ""
+    """The name of the covariate that the ``sets`` become."""
 
     @property
     def names(self) -> list[str]:
@@ -34,12 +40,17 @@ class Joined(NamedTuple):
         assert self.sets is not None
         return pl.Series(name, self.sets.holds(self.sets.names.index(name)))
 
+    def with_score(self, values: np.ndarray) -> "Joined":
+        """With the score of its sets as one more column."""
+        return self._replace(columns=(*self.columns, pl.Series(self.score, values)))
+
     def at(self, rows: np.ndarray | slice) -> "Joined":
         """For some of the rows."""
         return self._replace(
             columns=tuple(column[rows] for column in self.columns),
             spare=tuple(column[rows] for column in self.spare),
             sets=self.sets and self.sets._replace(item=self.sets.item[rows]),
+            key=None if self.key is None else self.key[rows],
         )
 
     def apart_from(self, taken: set[str], prefix: str) -> "Joined":
@@ -55,4 +66,5 @@ class Joined(NamedTuple):
             columns=tuple(column.alias(free(column.name)) for column in self.columns),
             spare=tuple(column.alias(free(column.name)) for column in self.spare),
             sets=self.sets and self.sets._replace(names=[*map(free, self.sets.names)]),
+            score=free(f"sets in {prefix}") if self.sets else "",
         )

@@ -1,6 +1,5 @@
 """A table or a frame of side information, which may be another study's results."""
 
-import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,34 +8,36 @@ import polars as pl
 from neurt_jax.analysis.inputs.cells import is_opaque, parse_numbers, tidy
 from neurt_jax.analysis.inputs.dates import date_format
 from neurt_jax.analysis.inputs.encoding import refuse_stray_text
-from neurt_jax.analysis.screening import Sets
+from neurt_jax.analysis.sets import Sets
 from neurt_jax.errors import InputError, counted, listing
+from neurt_jax.options import option
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import Match
+from neurt_jax.side_information.studies import Alleles, aligned, z_of_study
 from neurt_jax.steps.selection.tail_regression import MOST_COVARIATES
 from neurt_jax.tables.io.table import Table
 from neurt_jax.tables.schema import names
 from neurt_jax.tables.schema.choosing import Chooser
-from neurt_jax.tables.schema.user_choices import UserChoices
 
-_FEW_LEVELS = 6  # A column with more categories has each of them screened, as a set.
+_FEW_LEVELS = 6  # A column with more categories has each of them as a set.
 _OF_A_TEST = ("p", "adjusted", "posterior", "effect", "se", "df", "statistic")
 
 
-def join(file: Table, match: Match, label: str, stem: str) -> Joined:
-    """Each column that can be a covariate, at the rows of the table."""
+def join(file: Table, match: Match, table: Chooser, label: str, stem: str) -> Joined:
+    """Each column that can be a covariate, at the rows of the table. A study gives only its z."""
     chooser, is_matched = Chooser(file), match.of_entries >= 0
     others = [name for name in file.frame.columns if name not in match.file_columns]
     remarks, wanted = [match.remark], others
     columns = [_typed(file.frame[name], chooser.finder.decimal) for name in others]
-    plain = [name for name in others if names.role(name) not in _OF_A_TEST]
-    if (z := _z_of_study(chooser)) is not None:
+    if (z := z_of_study(chooser)) is not None:
         columns.insert(0, pl.Series(f"z of {stem}", z, nan_to_null=True))
-        wanted = [columns[0].name, *plain * (not chooser.layout.name)]
-    if z is not None or plain != others:
+        wanted = [columns[0].name]
+    elif names.with_role("p", others):  # Several studies' results, or some that are ambiguous.
+        wanted = [name for name in others if names.role(name) in _OF_A_TEST]
+    if unasked := [n for n in others if n not in wanted and names.role(n) not in _OF_A_TEST]:
         remarks.append(
-            f"{label} holds a study's results, and must come from other samples than this table's: "
-            "if they share any, the FDR is not controlled"
+            f"{label} holds a study's results, so only its statistic was used; to use "
+            f"{listing(unasked, most=5)}, name them with {option('covariates')}"
         )
     mistyped = dict(
         _mistyped([c for c in columns if c.name in wanted], label, chooser.finder.decimal)
@@ -47,7 +48,7 @@ def join(file: Table, match: Match, label: str, stem: str) -> Joined:
     by_item, varying = _one_row_for_each(frame, item)
     ids = [name for name in wanted if name in frame and _is_identifier(frame[name])]
     usable = [name for name in wanted if name in frame and name not in ids]
-    screened = [*_to_screen(frame[usable], varying)]
+    as_sets = [*_of_sets(frame[usable], varying)]
     place = np.full(match.items, -1)
     place[np.unique(item)] = np.arange(by_item.height)
     rows = pl.Series(place[match.of_rows]).replace(-1, None)
@@ -55,24 +56,25 @@ def join(file: Table, match: Match, label: str, stem: str) -> Joined:
         remarks.append(
             f"did not use {listing(unused)} in {label}: IDs and lists are not covariates"
         )
-    used = [by_item[name].gather(rows) for name in usable if name not in screened]
+    used = [by_item[name].gather(rows) for name in usable if name not in as_sets]
+    if z is not None and used and (ours := Alleles.of(table)) and (theirs := Alleles.of(chooser)):
+        entry = np.full(match.items, -1)
+        entry[item] = np.flatnonzero(is_matched)
+        used[0], remark = aligned(used[0], ours, theirs.at(entry[match.of_rows]), label)
+        remarks += remark
     if not usable:  # It is only a list.
         used = [rows.is_not_null().alias(f"in {stem}")]
     repeats = _about_repeats(item, label, [name for name in usable if name in varying])
     return Joined(
         label,
         tuple(used),
-        _sets(frame[screened], item, match) if screened else None,
+        _sets(frame[as_sets], item, match) if as_sets else None,
         tuple(remarks + repeats * (not varying)),
         (*mistyped.values(), *repeats * bool(varying)),
         spare=tuple(by_item[n].gather(rows) for n in others if n in frame and n not in usable),
+        is_study=z is not None,
+        key=match.key,
     )
-
-
-def _z_of_study(chooser: Chooser) -> np.ndarray | None:
-    with contextlib.suppress(InputError):
-        return chooser.statistic(UserChoices()).z
-    return None
 
 
 def _typed(column: pl.Series, decimal: str | None) -> pl.Series:
@@ -129,7 +131,7 @@ def _about_repeats(item: np.ndarray, label: str, varying: list[str]) -> list[str
     return [f"{counted(repeated, 'key is', 'keys are')} repeated in {label}; {how}"]
 
 
-def _to_screen(frame: pl.DataFrame, varying: list[str]) -> Iterator[str]:
+def _of_sets(frame: pl.DataFrame, varying: list[str]) -> Iterator[str]:
     """The columns that would make more features than the weights can be learnt from."""
     tags = [c.name for c in frame if c.dtype.is_float() and c.drop_nulls().is_in([0.0, 1.0]).all()]
     yield from tags * (len(tags) > MOST_COVARIATES // 2)

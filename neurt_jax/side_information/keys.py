@@ -12,7 +12,9 @@ from neurt_jax.analysis.inputs.thinning import sample_of
 from neurt_jax.errors import InputError, quote
 from neurt_jax.options import Blank, option, options
 from neurt_jax.tables.schema import names
+from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.finding import Finder
+from neurt_jax.tables.schema.rows import id_columns
 
 ALMOST_NONE = 0.05
 """A join is refused if it matches under this share of the smaller side."""
@@ -32,6 +34,8 @@ class Match(NamedTuple):
     items: int
     file_columns: list[str]
     remark: str
+    key: pl.Series
+    """``of_rows``, under the name of the table's key."""
 
 
 def match(
@@ -57,7 +61,21 @@ def match(
         )
     matched = np.isin(of_rows, shared).sum()
     remark = f"{label} matched {matched:,} of {len(rows):,} rows, by the table's {by}"
-    return Match(of_rows, of_entries, len(items) + 1, theirs, remark)
+    return Match(
+        of_rows, of_entries, len(items) + 1, theirs, remark, pl.Series(",".join(ours), of_rows)
+    )
+
+
+def own_keys(table: Chooser, keys: Sequence[str], besides: Sequence[str] = ()) -> pl.Series | None:
+    """Each row's ID: by the first of the user's ``keys`` that the table has, or as it is found."""
+    finder = table.finder
+    named = (
+        finder.expand([text if finder.matches(text) else text.partition("=")[0]], ())
+        for text in keys
+    )
+    found = id_columns(finder, table.layout, next(iter(besides), None))
+    columns = next(named, None) or [name for name in found if name not in besides]
+    return _keys([*map(finder.column, columns)]).alias(",".join(columns)) if columns else None
 
 
 def _keys(columns: Sequence[pl.Series]) -> pl.Series:

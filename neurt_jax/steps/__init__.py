@@ -28,6 +28,12 @@ from neurt_jax.steps.posterior import (
     null_overlap,
 )
 from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork, apply_network, init_network
+from neurt_jax.steps.prior.other_study import (
+    SharedNoise,
+    decorrelate,
+    null_correlation,
+    shared_noise,
+)
 from neurt_jax.steps.selection.corrections import global_null_pvalue, simes_pvalue, weighted_qvalues
 from neurt_jax.steps.selection.families import FamilyTests, combine_families
 from neurt_jax.steps.selection.masking import Mask, View, mask_tests, masked_qvalues, reveal
@@ -44,6 +50,7 @@ __all__ = [  # noqa: RUF022 (the reference follows this order, which is the meth
     "ControlNull", "control_null", "calibrate",
     # 2. Prior.
     "PriorNetwork", "PaperNetwork", "init_network", "apply_network",
+    "null_correlation", "SharedNoise", "shared_noise", "decorrelate",
     # 3. Adjustment.
     "Adjustment", "AdditiveAdjustment", "PaperAdjustment", "additive_adjustment", "apply_additive",
     "paper_adjustment", "Regression", "Batch",

@@ -61,7 +61,7 @@ def test_pure_noise_finishes_without_discoveries(example):
 def test_nearly_all_signals_gives_one_warning(example):
     z = np.random.default_rng(1).normal(3, 1, 3000)
     (warning,) = nj.discover(z, x=example[COVARIATES]).warnings
-    assert "nearly every test" in warning
+    assert warning.startswith("96% of the tests are discoveries, and nothing looks like the null")
     assert "null=(MEAN, SD)" in warning
 
 

@@ -172,6 +172,7 @@ def test_an_embedding_does_as_well_as_its_principal_components():
 def test_a_version_4_file_scores_its_images_as_it_did():
     saved = np.load(Path(__file__).parents[1] / "data" / "version_4.npz")
     model = nj.load(Path(__file__).parents[1] / "data" / "version_4.neurt", network=OneToken())
-    assert_allclose(
-        nj.predict(model, saved["z"], saved["x"]).posterior, saved["posterior"], atol=1e-4
-    )
+    scores = nj.predict(model, saved["z"], saved["x"])
+    assert_allclose(scores.posterior, np.minimum(saved["posterior"], 1 - scores.qvalue), atol=1e-4)
+    own = nj.predict(model.replace(weighting=None), saved["z"], saved["x"])
+    assert_allclose(own.posterior, saved["posterior"], atol=1e-4)

@@ -29,7 +29,7 @@ def test_the_answer_comes_first_and_then_the_warnings():
     assert kinds(result.summary(verbose=True))[-2:] == ["note", "read"]
     parts = nj.discover_table(PLAIN | {"k": np.arange(90) % 2}, by="k", p="p")
     assert kinds(parts.summary())[0].endswith("in 2 analyses, each at FDR 0.1, by 'k'")
-    assert kinds(parts.summary(verbose=True))[1:] == ["warning", "note", "read"]
+    assert kinds(parts.summary(verbose=True))[1:] == ["warning", "details", "note", "read"]
 
 
 @pytest.mark.parametrize("cause", IN_DOUBT)

@@ -21,7 +21,7 @@ DESEQ2 = "pvalue", "log2FoldChange", "baseMean"
 
 
 def covariates(chooser, x=None, aux=()):
-    return pick(chooser, [], (x, aux), np.ones(chooser.finder.frame.height))[:2]
+    return pick(chooser, [], (x, aux), np.ones(chooser.finder.frame.height, bool))[:2]
 
 
 def choose(path):

@@ -227,7 +227,7 @@ def test_no_message_names_a_setting_that_is_not_followed():
 
 
 # The first is PLINK's own.
-@pytest.mark.parametrize(("app", "flags"), [(False, "--pfilter"), (True, "--by --save-model")])
+@pytest.mark.parametrize(("app", "flags"), [(False, "--pfilter"), (True, "--save-model")])
 def test_flags_are_typed_only_where_python_cannot_see_them(app, flags):
     nodes = sources(app)
     docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}

@@ -31,8 +31,7 @@ def in_an_empty_folder(monkeypatch, tmp_path):
 
 
 def joined(table, source, *keys):
-    chooser = Chooser(read_frame(table))
-    return annotate(chooser.finder, chooser.layout, [source], keys)[0]
+    return annotate(Chooser(read_frame(table)), [source], keys)[0]
 
 
 def written(name, *lines):
@@ -88,12 +87,12 @@ def test_a_join_of_almost_nothing_is_refused_with_a_key_from_each_side():
         joined(TABLE, {"gene": symbols, "length": LENGTH})
 
 
-def test_another_studys_results_give_only_their_z_and_a_reminder():
+def test_another_studys_results_give_only_their_z():
     other = {"gene": GENES, "baseMean": LENGTH, "log2FoldChange": Z / 4}
     one = joined(TABLE, other | {"pvalue": 2 * stats.norm.sf(abs(Z))})
     (column,) = one.columns
     assert_allclose(column, Z)
-    assert "must come from other samples" in one.remarks[1]
+    assert "to use 'baseMean', name them" in one.remarks[1]
 
 
 def test_a_list_without_a_header_loses_no_gene():

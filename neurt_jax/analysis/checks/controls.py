@@ -15,23 +15,42 @@ from neurt_jax.steps.densities.controls import LEAST_CONTROLS
 from neurt_jax.steps.densities.null import Alternative, extremeness, signs
 
 _MOST_TIED = 0.75
+_TIES_OVER_CHANCE = 3  # Signals leave fewer of the tests than of the controls at a null value.
 _OUTSIDE = 0.1  # Of the tests. Fewer than this beyond the controls' range are not remarked on.
 _TRIMMED = 0.01  # Of the controls at each end, as one stray does not extend their range.
 _OUTLIER_FDR, _SHOWN = 0.01, 3
 _SIGMAS = 3.0
 
 
-def require_enough(marked: Marked, z: np.ndarray) -> None:
-    """Refuse controls that cannot show a null. ``z`` is of those that can be used."""
-    if len(z) < LEAST_CONTROLS:
-        count = int(marked.rows.sum())
-        usable = f", of which {len(z):,} can be used" if len(z) < count else ""
+def are_copies(controls: np.ndarray, tests: np.ndarray) -> np.ndarray:
+    """Which controls' z only repeat an earlier one, as when a control is listed several times.
+
+    Rounded or discrete statistics tie by chance, and then the tests have those values too.
+    """
+    values, which = np.unique(controls, return_inverse=True)
+    shared = np.searchsorted(values, tests[np.isin(tests, values)])
+    by_chance = np.bincount(shared, minlength=len(values)) * len(controls) / len(tests)
+    order = np.argsort(which, kind="stable")
+    earlier = np.empty(len(controls), int)
+    earlier[order] = np.arange(len(controls)) - np.searchsorted(which[order], which[order])
+    return earlier > _TIES_OVER_CHANCE * by_chance[which]
+
+
+def require_enough(marked: Marked, count: int) -> None:
+    """Refuse controls of which too few can be used."""
+    if count < LEAST_CONTROLS:
+        total = int(marked.rows.sum())
+        usable = f", of which {count:,} can be used (repeats count once)" if count < total else ""
         raise InputError(
-            f"too few controls: {quote(marked.name)} marks {count:,}{usable}, and a null needs at "
+            f"too few controls: {quote(marked.name)} marks {total:,}{usable}, and a null needs at "
             f"least {LEAST_CONTROLS}. Mark more, or leave out {option('controls')}"
         )
+
+
+def refuse_one_value(z: np.ndarray) -> None:
+    """Refuse controls that mostly have the same z."""
     values, counts = np.unique(z.astype(np.float32), return_counts=True)
-    if counts.max() > _MOST_TIED * len(z):
+    if len(z) >= LEAST_CONTROLS and counts.max() > _MOST_TIED * len(z):
         raise InputError(
             f"{counts.max():,} of the {len(z):,} controls have the same z, "
             f"{values[counts.argmax()]:.3g}, so they show no null distribution. Controls must be "

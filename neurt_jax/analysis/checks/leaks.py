@@ -4,15 +4,12 @@ A valid covariate may predict which tests are signals, but among nulls it says n
 about p. So the check looks only at tests with large p, which are nearly all null.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import special
 
 from neurt_jax.analysis.checks.ranks import rank_correlations, ranks
 from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.inputs.thinning import thinned
-from neurt_jax.errors import listing
 
 _NULL_FROM = 0.2  # Tests with a larger p are taken to be null.
 _MIN_TESTS = 20
@@ -116,28 +113,9 @@ def _sorts_tests(features: np.ndarray, p: np.ndarray) -> np.ndarray:
     order = np.argsort(p)
     # Small p are few, and are where such columns change.
     order = np.concatenate([order[:_MAX_TESTS], order[_MAX_TESTS :: len(p) // _MAX_TESTS + 1]])
-    steps = np.diff(features[order], axis=0)[np.diff(p[order]) > 0]
-    monotone = (steps >= 0).all(0) | (steps <= 0).all(0)
+    starts = np.flatnonzero(np.diff(p[order], prepend=-1) > 0)
+    low, high = (end.reduceat(features[order], starts) for end in (np.minimum, np.maximum))
+    monotone = (low[1:] >= high[:-1]).all(0) | (high[1:] <= low[:-1]).all(0)
     # A tag on only a test or two could be at the very top by luck.
     departures = (features[order] != np.median(features[order], axis=0)).sum(0)
-    return monotone & (steps != 0).any(0) & (departures >= 3)
-
-
-def leak_warnings(
-    features: np.ndarray,
-    owners: Sequence[str],
-    z: np.ndarray,
-    p: np.ndarray,
-    conservative: bool = False,
-    vouched: Sequence[str] = (),
-) -> list[str]:
-    """A warning that names the covariates, given the one that each column came from."""
-    is_vouched = np.array([owner in vouched for owner in owners], bool)
-    scores = leak_scores(features, z, p, conservative, is_vouched)
-    names = dict.fromkeys(owners[int(i)] for i in np.flatnonzero(scores > 1))
-    return [
-        f"covariate {listing([name])} appears to be made from the test statistic: it predicts "
-        "p even among null tests. The FDR is not controlled with it, under any rule; "
-        "leave it out"
-        for name in names
-    ]
+    return monotone & (len(starts) > 1) & (departures >= 3)

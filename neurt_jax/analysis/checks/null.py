@@ -13,6 +13,9 @@ from neurt_jax.steps.densities.null import Alternative
 Peak = tuple[float, float]
 """The mean and sd of the normal curve that fits the centre of standardised z."""
 
+MEDIAN_SIZE = float(special.ndtri(0.75))
+"""Of a null z."""
+_QUARTILE_ERROR = 1.25  # Of a median or a robust sd, in sds, times the root of the count of tests.
 _MOSTLY_SIGNAL = 0.2  # An estimated null share under this is suspect.
 _NULL_SHIFT = 0.25  # Misplacing the null by this many sds visibly changes the FDR.
 _NULL_WIDTH = 1.15  # This and the tests of width were tuned on benchmarks/checks.py.
@@ -24,6 +27,28 @@ _INFLATION, _SHIFT_INFLATION, _LEAN = 5.0, 1.35, 0.2
 
 CROWDED = "nearly every test looks like a signal, so the null may be wrong"
 _OFF_CENTRE = "the null does not fit: the centre of the z histogram lies"
+
+
+def bulk(z: np.ndarray, unsigned: bool = False) -> Peak:
+    """The median, and the robust sd: that of a normal curve with the same quartiles."""
+    if unsigned:
+        return 0.0, float(np.median(np.abs(z))) / MEDIAN_SIZE
+    lower, median, upper = np.quantile(z, [0.25, 0.5, 0.75]).tolist()
+    return median, (upper - lower) / 2 / MEDIAN_SIZE
+
+
+def describe(of_z: Peak, unsigned: bool) -> str:
+    """A ``bulk``, in words."""
+    if unsigned:
+        return f"robust sd {of_z[1]:.2f} about 0, from its median size"
+    return f"median {of_z[0]:z.2f} and robust sd {of_z[1]:.2f}"
+
+
+def is_like_null(found: Peak, null: Peak = (0.0, 1.0), tests: float = np.inf) -> bool:
+    """Whether a centre and a spread are near enough the null's to leave the FDR as it is."""
+    by_chance = SIGMAS * _QUARTILE_ERROR / tests**0.5
+    is_centred = abs(found[0] - null[0]) <= max(_NULL_SHIFT, by_chance * null[1])
+    return is_centred and found[1] <= null[1] * max(_NULL_WIDTH, 1 + by_chance)
 
 
 def misfit(z: np.ndarray, alternative: Alternative) -> str | None:

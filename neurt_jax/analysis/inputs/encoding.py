@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -60,11 +60,21 @@ class Column(NamedTuple):
     """With ``shape``, what each of those arrays is."""
     date_format: str | None = None
     """If it holds dates, how they are written. Its values are then days since 1970."""
+    shared_noise: tuple[float, ...] | None = None
+    """If it is another test's statistic, the correlation and the slope that were taken out."""
+    sets: tuple[str, ...] = ()
+    log_enrichment: tuple[float, ...] = ()
+    """If it is the score of some ``sets``, what was learnt of each."""
 
     @property
     def owner(self) -> str:
         """The covariate that it was made from."""
         return self.array or self.name
+
+    @property
+    def stand_in(self) -> np.float32:
+        """The feature of a missing value."""
+        return _in_float32(np.array([self.centre]), self)[0][0]
 
     @property
     def features(self) -> list[str]:
@@ -78,6 +88,13 @@ class Encoding(NamedTuple):
 
     x: tuple[Column, ...]
     aux: tuple[Column, ...]
+
+    def with_column(self, name: str, **changes: Any) -> "Encoding":  # noqa: ANN401
+        """A copy, with some fields of one column changed."""
+        return Encoding._make(
+            tuple(rule._replace(**changes) if rule.name == name else rule for rule in part)
+            for part in self
+        )
 
 
 class Covariates(NamedTuple):

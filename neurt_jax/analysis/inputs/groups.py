@@ -9,6 +9,8 @@ from neurt_jax.analysis.inputs.cells import is_opaque, tidy
 from neurt_jax.errors import InputError, bad_rows, quote
 
 NO_FAMILY = -1
+LARGEST_GROUP = 0.1
+"""Of the tests, for a group that nobody asked for. A larger one would leave the folds uneven."""
 
 
 class Groups(NamedTuple):
@@ -61,6 +63,16 @@ def number_groups(column: pl.Series, tested: np.ndarray) -> Groups:
         missing[tested] = numbers < 0
         raise bad_rows(column.name, "must give every test a group", missing, column)
     return Groups(column.name, numbers)
+
+
+def inferred_groups(name: str, labels: np.ndarray, tested: np.ndarray) -> pl.Series:
+    """A column of groups, from a label for each tested row. A very common label makes no group."""
+    _, numbers, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    is_common = counts[numbers] > LARGEST_GROUP * len(labels)
+    numbers[is_common] = len(counts) + np.arange(is_common.sum())
+    by_row = np.zeros(len(tested), numbers.dtype)
+    by_row[tested] = numbers
+    return pl.Series(name, by_row)
 
 
 def number_families(column: pl.Series) -> Membership:

@@ -1,6 +1,6 @@
 """A row's covariates, group, standard error and other labels: all but its statistic."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -27,5 +27,16 @@ class Columns(NamedTuple):
     """The covariates that a table's layout knows to be valid."""
     controls: Marked | None = None
     families: Membership | None = None
-    screened: int = 0
-    """How many sets were screened for use in ``x``."""
+    studies: Collection[str] = ()
+    """The covariates that are known to be another test's statistic."""
+    sets: Mapping[str, Mapping[str, float]] = {}
+    """For each covariate that is the score of some sets, their log enrichments."""
+    may_group: bool = True
+    """Whether ``groups`` may be inferred, if there are none."""
+
+    def without(self, names: Collection[str]) -> "Columns":
+        """Without these covariates."""
+        return self._replace(
+            x=[column for column in self.x if column.name not in names],
+            aux=[column for column in self.aux if column.name not in names],
+        )

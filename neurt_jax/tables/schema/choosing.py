@@ -101,8 +101,11 @@ class Chooser:
         elif self.se is None and found:
             self.said.append(f"none of the standard errors {listing(found)} (see {option('se')})")
 
-    def controls(self, text: str | None) -> Marked | None:
-        """The rows that "COLUMN" or "COLUMN=VALUE" marks. A name may itself hold an equals sign."""
+    def controls(self, text: str | None, least: int = 0) -> Marked | None:
+        """The rows that "COLUMN" or "COLUMN=VALUE" marks, if there are at ``least`` so many.
+
+        A name may itself hold an equals sign.
+        """
         if text is None:
             return None
         splits = [(text[:i], text[i + 1 :]) for i, letter in enumerate(text) if letter == "="]
@@ -113,6 +116,8 @@ class Chooser:
         else:
             name, value = next((s for s in splits if s[0] in self.finder.names), splits[0])
             marked = marked_by_value(column := self.finder.column(name), value)
+        if marked.rows.sum() < least:
+            return None
         self.used.add(column.name)
         self.said.append(f"controls {quote(marked.name)}")
         return marked
@@ -143,9 +148,5 @@ class Chooser:
     def groups(self, name: str | None, families: Membership | None = None) -> pl.Series | None:
         """The column that was named, none for an empty name, or else the layout's own."""
         if name is None:
-            column = rows.default_groups(self.finder, self.layout, families)
-        else:
-            column = self.finder.column(name) if name.strip() else None
-        if column is not None:
-            self.said.append(f"groups {quote(column.name)}")
-        return column
+            return rows.default_groups(self.finder, self.layout, families)
+        return self.finder.column(name) if name.strip() else None

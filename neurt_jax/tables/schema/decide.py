@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurt_jax.analysis.frames import FILE_COLUMN
 from neurt_jax.analysis.inputs.decisions import Count, Decision, Doubtful, Family
 from neurt_jax.analysis.inputs.point_masses import unfolded
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic, from_log_p, from_z
@@ -226,9 +227,12 @@ class Judge:
         is_pooled = check and check.ranked and not check.parts
         lacks_rows = check and check.match and check.match.tests > self.tests
         is_cut = self.evidence.weak_absent or lacks_rows
+        is_of_files = stack and stack.columns == (FILE_COLUMN,)
         if check and check.parts:
             columns, why = check.parts, f"{quote(check.column)} was computed within each"
-        elif stack and (stack.firm or is_cut) and (self.layout.parts or not is_pooled):
+        elif (
+            stack and (stack.firm or is_cut) and (self.layout.parts or is_of_files or not is_pooled)
+        ):
             columns, why = stack.columns, stack.why
         else:
             return ()
@@ -237,6 +241,8 @@ class Judge:
             f"the table looks like stacked analyses, by {listing(columns)}: {why}. The FDR holds "
             f"for all together, not for each; {'use' if by else 'add'} "
             + options(by=",".join((*by, *columns)))
+            + f", or {options(borrow=True)} to let each learn from the others too"
+            * (columns == (FILE_COLUMN,) and not by)
         )
         return () if is_pooled else (*by, *columns)
 

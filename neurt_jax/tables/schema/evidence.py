@@ -63,7 +63,7 @@ def gather(view: View, source: Source) -> Evidence:
     log_p, no_tests, check = source.p.log, [], None
     view = view.without(np.isnan(log_p if source.z is None else source.z))
     effect, se = signs.columns(view, source.name, source.effect)
-    stack = stacks.by_layout(view) or stacks.by_ids(view)
+    stack = stacks.by_file(view) or stacks.by_layout(view) or stacks.by_ids(view)
     if source.signs is None and names.role(source.name) != "adjusted":
         check = adjusted.cross_check(view, source.name, log_p, stack.columns if stack else ())
     if check and check.placeholders:

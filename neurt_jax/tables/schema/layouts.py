@@ -31,6 +31,8 @@ class Layout(NamedTuple):
     """Valid under the null."""
     frequency: Names = ()
     """Of an allele. The minor allele's is the default covariate."""
+    effect_allele: Names = ()
+    """If it does not have one of the usual names."""
     chromosome: Names = ()
     position: Names = ()
     groups: Names = ()

@@ -65,7 +65,8 @@ LAYOUTS = (
            position="base_pair_location"),
     # Tstat is a score, on no fixed scale, and p.value.NA lacks the saddlepoint correction.
     layout("SAIGE", "AF_Allele2", "p.value", effect="BETA", se="SE", sign="skewed",
-           id="MarkerID, SNPID, rsid", frequency="AF_Allele2", chromosome="CHR", position="POS"),
+           id="MarkerID, SNPID, rsid", frequency="AF_Allele2", effect_allele="Allele2",
+           chromosome="CHR", position="POS"),
     layout("GEMMA", "rs; ps", "p_wald, p_lrt, p_score", effect="beta", se="se", id="rs",
            frequency="af", chromosome="chr", position="ps"),
     layout("METAL", "MarkerName; Direction, StdErr, Weight", "P-value, log(P)",

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from neurt_jax.analysis.frames import FILE_COLUMN
 from neurt_jax.errors import quote
 from neurt_jax.tables.schema import names, rows
 from neurt_jax.tables.schema.view import MAX_PARTS, View
@@ -22,6 +23,13 @@ class Stack(NamedTuple):
     why: str
     firm: bool = True
     """If not, only a few IDs repeat, which is enough among top hits alone."""
+
+
+def by_file(view: View) -> Stack | None:
+    """The column that tables of the same IDs are given."""
+    if FILE_COLUMN not in view.finder.names or len(view.parts((FILE_COLUMN,))) < 2:
+        return None
+    return Stack((FILE_COLUMN,), "the tables have the same IDs")
 
 
 def by_layout(view: View) -> Stack | None:

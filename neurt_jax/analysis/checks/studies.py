@@ -1,0 +1,127 @@
+"""Find covariates that are another test's statistic, and share noise with this one.
+
+A covariate that is ``known`` to be a study's statistic is taken for one. Any other must look like
+one, and show more, since weak signals too can make a covariate follow z.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from neurt_jax import steps
+from neurt_jax.analysis.checks.limits import MIN_TESTS, SIGMAS
+from neurt_jax.analysis.checks.null import MEDIAN_SIZE, bulk
+
+# These were tuned on the cases of benchmarks/shared_noise.py and hard.py, with other seeds.
+_CENTRE = 2.0  # Under this |z|, most tests are null.
+_FAR, _TAIL_SHARE = 3.0, 0.01  # A study with signals has this share of its |z| beyond that.
+_FEW_VALUES = 15  # A statistic has more, even if it is rounded.
+# A correlation under the first does no harm. Weak signals alone can give up to the second.
+_LEAST_CORRELATION, _CLEAR_CORRELATION = 0.15, 0.3
+_SAME_SIGNS, _WHOLE_SLOPE = 0.95, 0.95
+_P_BINS, _UNEVEN = np.linspace(0.2, 1, 5), 0.3
+# Of the squares of two small z. These come of null correlations of about 0.3 and 0.45.
+_LEAST_DEPENDENCE, _CLEAR_DEPENDENCE = 0.04, 0.1
+_KNOWN_SIGMAS, _NARROW_SIGMAS = 3.0, 2.0
+_NULL_SQUARE, _NULL_SQUARE_SD = 0.774, 0.904  # Of a null z under `_CENTRE`.
+
+
+def noise_in(values: np.ndarray, z: np.ndarray, known: bool) -> steps.SharedNoise | None:
+    """What a signed statistic shares with z; None if it is no such thing, or none shows."""
+    if known:
+        # A file of top hits has no nulls to measure it on.
+        has_nulls = (
+            min(np.mean((side > 0) & (side < 1)) for side in (values, -values)) > _TAIL_SHARE
+        )
+        return (
+            steps.SharedNoise(*map(float, steps.shared_noise(z, values, xp=np)))
+            if has_nulls
+            else None
+        )
+    median, sd = bulk(values)
+    if not abs(median) < sd * MEDIAN_SIZE:
+        return None
+    other_z = values / sd
+    is_bell = np.mean(np.abs(other_z) > _CENTRE) > _TAIL_SHARE
+    least = _LEAST_CORRELATION if _has_signals(other_z) else _CLEAR_CORRELATION
+    if not (is_bell and _weaker_slope(other_z, z) > least / 2):
+        return None
+    correlation, slope = map(float, steps.shared_noise(z, other_z, xp=np))
+    both = (np.abs(z) < _CENTRE) & (np.abs(other_z) < _CENTRE)
+    is_clear = abs(correlation) > least and _sigmas(z[both], other_z[both]) > SIGMAS
+    return steps.SharedNoise(correlation, slope * sd) if is_clear else None
+
+
+def _has_signals(other_z: np.ndarray) -> bool:
+    return bool(np.mean(np.abs(other_z) > _FAR) > _TAIL_SHARE)
+
+
+def _weaker_slope(other_z: np.ndarray, z: np.ndarray) -> float:
+    """Shared noise gives one slope on both sides of 0. Signals on one side give it only there."""
+    bands = np.digitize(z, [-_CENTRE, -_CENTRE / 4, _CENTRE / 4, _CENTRE])
+    if (counts := np.bincount(bands, minlength=5)[1:4]).min() == 0:
+        return 0.0
+    rise, run = (
+        np.diff(np.bincount(bands, values, 5)[1:4] / counts)
+        for values in (other_z.clip(-_FAR, _FAR), z)
+    )
+    return float(np.min(rise / run * np.sign(rise.sum())))
+
+
+def _sigmas(response: np.ndarray, covariate: np.ndarray) -> float:
+    """The size of a slope in standard errors. Tests with one value may depend on each other."""
+    values, cluster = np.unique(covariate, return_inverse=True)
+    if len(values) < _FEW_VALUES:
+        return 0.0
+    covariate = covariate - covariate.mean()
+    residual = response - response.mean()
+    score = covariate @ residual
+    residual -= covariate * score / (covariate @ covariate)
+    return abs(score) / max(float(np.linalg.norm(np.bincount(cluster, covariate * residual))), 1e-9)
+
+
+def is_this_test(values: np.ndarray, z: np.ndarray, noise: steps.SharedNoise, known: bool) -> bool:
+    """Whether a covariate is rather this test's own effect, or its z with noise added."""
+    products = values * z * noise.slope
+    has_same_signs = np.sum(products > 0) > _SAME_SIGNS * np.sum(products != 0)
+    return bool(has_same_signs or (abs(noise.slope) > _WHOLE_SLOPE and not known))
+
+
+def _readings(values: np.ndarray) -> Iterator[np.ndarray]:
+    """The two-sided p, if the values are p itself, z, a chi-square or -log10 p."""
+    if values.min() >= 0 and values.max() <= 1:
+        yield values
+    yield 2 * special.ndtr(-np.abs(values))
+    if values.min() >= 0:
+        yield 2 * special.ndtr(-np.sqrt(values))
+        yield 10.0 ** -values.clip(max=300)
+
+
+def _has_null_bulk(p: np.ndarray) -> bool:
+    counts = np.histogram(p, _P_BINS)[0]
+    slack = _UNEVEN * counts.mean() + 2 * counts.mean() ** 0.5
+    return bool(counts.sum() > len(p) / 4 and np.abs(counts - counts.mean()).max() < slack)
+
+
+def sizes_share_noise(values: np.ndarray, z: np.ndarray, known: bool) -> bool:
+    """Whether a statistic's size follows that of z, among tests that look null in both.
+
+    Weak signals do that too, so two of three more signs are needed: the covariate is plainly a
+    study; the dependence is strong; and z is narrower than a null where the covariate is small.
+    """
+    p = next(filter(_has_null_bulk, _readings(values)), next(_readings(values)) if known else None)
+    if p is None:
+        return False
+    other_size = -special.ndtri(p / 2)
+    both = (np.abs(z) < _CENTRE) & (other_size < _CENTRE)
+    square, other_square = z[both] ** 2, other_size[both] ** 2
+    if len(square) < MIN_TESTS or not square.std() * other_square.std():
+        return False
+    dependence = np.corrcoef(square, other_square)[0, 1]
+    needed = _KNOWN_SIGMAS if known else SIGMAS
+    if dependence < _LEAST_DEPENDENCE or _sigmas(square, other_square) < needed:
+        return False
+    shortfall = _NULL_SQUARE - square[other_square < MEDIAN_SIZE**2]
+    is_narrow = shortfall.sum() > _NARROW_SIGMAS * _NULL_SQUARE_SD * len(shortfall) ** 0.5
+    return sum([known or _has_signals(other_size), dependence > _CLEAR_DEPENDENCE, is_narrow]) >= 2
