@@ -26,7 +26,7 @@ def _signals(rng: np.random.Generator, shape: tuple[int, int], share: float) -> 
 
 
 def conditions(rng: np.random.Generator, correlation: float) -> Conditions:
-    """Four, with most effects in common. The first's noise has this correlation with the others'."""
+    """Four, with most effects in common. The first's noise is so correlated with the others'."""
     covariance = np.full((4, 4), abs(correlation))
     covariance[0] = covariance[:, 0] = correlation
     np.fill_diagonal(covariance, 1)

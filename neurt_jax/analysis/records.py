@@ -138,7 +138,8 @@ class Asked:
     student: Student | None = None
     """Each row's ``t`` and ``df``, flat; None without ``se``, or with many degrees of freedom."""
     null_correlations: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    """For each covariate that is another test's statistic, the one that was taken out of it."""
+    """For each covariate that is another test's statistic, the one that was taken out of it.
+    It is NaN if either lacks signs."""
 
     @functools.cached_property
     def tested(self) -> np.ndarray:

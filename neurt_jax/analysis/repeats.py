@@ -21,7 +21,7 @@ _LEAST_LABELS = 10  # Fewer could not fill the folds evenly.
 _FIRST_ROWS = 20_000
 _PAIRS_OF_A_TEST = 4
 _MIDDLE = 1.5  # Pairs whose standardised sum is beyond this may well hold a signal.
-_LEAST_EXCESS = 0.02  # In the share of close pairs. A correlation of 0.1 gives about this.
+_LEAST_EXCESS = 0.04  # In the share of close pairs. A correlation under 0.2 gives less.
 
 
 def _labellings(covariates: Covariates, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

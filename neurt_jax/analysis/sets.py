@@ -1,8 +1,9 @@
 """Hundreds of sets of tests as one covariate: how rich in signals each test's sets are.
 
 Given every set, a network learns noise. So a set's enrichment is its count of large z over the
-count that its size implies, shrunk towards 1; and a test's score is a soft maximum of the log
-enrichment of its sets. Scores are cross-fitted, so none depends on the test's own z.
+count that its size implies, shrunk towards 1; and a test's score is the sum of its sets' log
+enrichments, over the root of their count. Scores are cross-fitted, so none depends on
+the test's own z.
 
 Noise that a set's members share moves them all, which can pass for enrichment. It also narrows
 their spread, which signals never do. A narrow set therefore counts as fewer tests, by a variance
@@ -29,7 +30,8 @@ _EDGES = np.linspace(-8, 8, 65)  # Of the bins in which a set's z are counted.
 # These were tuned on `modules`, splits of real samples, and other draws of the HAP1 screen.
 _LARGE_Z, _STEEPNESS = 2.7, 3.5
 _PRIOR_COUNT = 1.0
-_SOFTNESS = 3.0
+_NEEDED_DEVIANCE = 6.0
+_DOUBT = 2.3  # The standard error of the log of that variance, times the root of the size.
 _LEVEL = 0.05  # The chance of naming any set when none is of use.
 _LEVELS = np.array([0.25, 0.5, 0.75])
 
@@ -70,8 +72,8 @@ class Sets(NamedTuple):
     def scores(self, log_enrichment: np.ndarray) -> np.ndarray:
         """For each item, from a value for each set. A set with NaN is passed over."""
         is_known = ~np.isnan(log_enrichment)
-        total = self.members @ np.where(is_known, np.exp(_SOFTNESS * log_enrichment), 0)
-        return np.log((total + 1) / (self.members @ is_known.astype(float) + 1)) / _SOFTNESS
+        total = self.members @ np.nan_to_num(log_enrichment)
+        return total / np.sqrt(self.members @ is_known.astype(float) + 1)
 
     def saved_scores(self, log_enrichment: Mapping[str, float]) -> np.ndarray:
         """For each row, by what was learnt from another table."""
@@ -108,7 +110,7 @@ def score_sets(
     all_counts, all_pooled = counts.sum(1), pooled.sum(0)
 
     def log_enrichment(hits: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        return np.where(is_list, np.nan, np.log((hits + _PRIOR_COUNT) / (expected + _PRIOR_COUNT)))
+        return np.where(is_list, np.nan, _shrunken_log_ratio(hits, expected))
 
     hits, expected = _large_z(all_counts, all_pooled, alternative)
     learnt = log_enrichment(hits, expected)
@@ -128,6 +130,13 @@ def score_sets(
         ],
         [sets.names[i] for i in np.flatnonzero(is_list)],
     )
+
+
+def _shrunken_log_ratio(hits: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """By a James-Stein factor, which is 0 for most sets that differ by chance alone."""
+    deviance = 2 * special.kl_div(hits, np.maximum(expected, 1e-9))
+    factor = 1 - _NEEDED_DEVIANCE / np.maximum(deviance, _NEEDED_DEVIANCE)
+    return factor * np.log((hits + _PRIOR_COUNT) / (expected + _PRIOR_COUNT))
 
 
 def _hit_lists(sets: Sets, z: np.ndarray, alternative: Alternative) -> np.ndarray:
@@ -154,13 +163,15 @@ def _large_z(
     counts = np.maximum(counts, 0)
     middles = (_EDGES[1:] + _EDGES[:-1]) / 2
     is_large = special.expit(_STEEPNESS * (extremeness(middles, alternative) - _LARGE_Z))
-    sizes = counts.sum(1)
+    sizes, hits = counts.sum(1), counts @ is_large
+    expected = sizes * (pooled @ is_large) / max(pooled.sum(), 1)
     # If the null itself is narrow, a set must be narrower still.
     usual = np.clip(_variance(pooled[None], alternative), 1e-6, 1)
-    correlation = np.maximum(1 - _variance(counts, alternative) / usual, 0)
+    # A set that is narrow may not look it, so it is taken to be one standard error narrower.
+    variance = _variance(counts, alternative) * np.exp(-_DOUBT / np.maximum(sizes, 1) ** 0.5)
+    correlation = np.maximum(1 - variance / usual, 0)
     inflation = 1 + correlation * np.maximum(sizes - 1, 0)
-    rate = pooled @ is_large / max(pooled.sum(), 1)
-    return counts @ is_large / inflation, sizes * rate / inflation
+    return hits / inflation, expected / inflation
 
 
 def _variance(counts: np.ndarray, alternative: Alternative) -> np.ndarray:
@@ -173,7 +184,7 @@ def _variance(counts: np.ndarray, alternative: Alternative) -> np.ndarray:
         _EDGES[bins + 1] - (up_to - wanted) / np.maximum(inside, 1e-9) * (_EDGES[1] - _EDGES[0])
     ).T
     if alternative != "unsigned":
-        return ((upper - lower) / (2 * special.ndtri(0.75))) ** 2
+        return ((upper - lower) / (2 * special.ndtri(_LEVELS[2]))) ** 2
     # Folding narrows a normal curve, and the more so the nearer it lies to 0.
     folded = np.sqrt(special.chndtrix(_LEVELS, 1, np.linspace(0, 4, 17)[:, None] ** 2))
     return ((upper - lower) / np.interp(median, folded[:, 1], folded[:, 2] - folded[:, 0])) ** 2

@@ -1,5 +1,6 @@
 """A result in words: the answer, then the warnings, then the details."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 from neurt_jax.analysis import about_controls, about_families
@@ -254,7 +255,11 @@ def _about_covariates(result: Analysis) -> dict[str, str]:
     lines = {"covariates": listing(x) or "none"}
     if aux:
         lines["auxiliary features"] = listing(aux)
-    if correlations := [f"{quote(n)} {r:z.2f}" for n, r in result.null_correlations.items()]:
+    correlations = [
+        f"{quote(name)} {'unknown without signs' if math.isnan(value) else format(value, 'z.2f')}"
+        for name, value in result.null_correlations.items()
+    ]
+    if correlations:
         more = len(correlations) - _NAMED
         lines[_CORRELATIONS] = ", ".join(correlations[:_NAMED]) + f" and {more:,} more" * (more > 0)
     if enriched := enriched_sets(result):

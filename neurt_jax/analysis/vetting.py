@@ -14,7 +14,6 @@ from neurt_jax import steps
 from neurt_jax.analysis.checks import lists, studies
 from neurt_jax.analysis.checks.leaks import leak_scores
 from neurt_jax.analysis.checks.limits import MAX_CHECKED, MIN_TESTS
-from neurt_jax.analysis.checks.null import bulk
 from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.inputs.encoding import Column, Covariates, Encoding
 from neurt_jax.analysis.inputs.known import Columns
@@ -104,18 +103,19 @@ def examine(asked: Asked, sample: Sample, columns: Columns, trust: Collection[st
         rows = np.append(rows, np.setdiff1d(strongest, rows, assume_unique=True))
     features, z = covariates.matrix[rows], sample.all_z[rows]
 
+    has_signs = not asked.config.unsigned
     faults, noise, rules = {}, {}, _rules(covariates.encoding)
     for i in _numeric_features(asked, rules, columns.vouched):
         is_known = rules[i].name in columns.studies or rules[i].shared_noise is not None
         study = _as_study(
-            features[:_MAX_COMPARED, i], z[:_MAX_COMPARED], rules[i], is_known, asked, sample.df
+            features[:_MAX_COMPARED, i], z[:_MAX_COMPARED], rules[i], is_known, has_signs
         )
         if study.is_dependent:
             faults[owners[i]] = _SHARES_NOISE
         if study.noise is None or asked.config.is_preset or (owners[i] in trust and not is_known):
             continue
         noise[i] = study.noise
-        if not study.is_this_test:
+        if study.noise.slope and not study.is_this_test:
             features[:, i] = _mended(features[:, i], z, rules[i], study.noise, sample.df)
 
     scores = leak_scores(
@@ -140,21 +140,25 @@ class _Study(NamedTuple):
 
 
 def _as_study(
-    values: np.ndarray, z: np.ndarray, rule: Column, is_known: bool, asked: Asked, df: float
+    values: np.ndarray, z: np.ndarray, rule: Column, is_known: bool, has_signs: bool
 ) -> _Study:
     """What a feature shows, if it is taken for another test's statistic."""
     is_given = values != rule.stand_in
     values, z = values[is_given].astype(float), z[is_given]
     if len(z) < MIN_TESTS:  # Too few to measure anything, but a saved model has done so.
         return _Study(steps.SharedNoise(*rule.shared_noise) if rule.shared_noise else None)
-    if asked.config.unsigned or (noise := studies.noise_in(values, z, is_known)) is None:
+    if not has_signs or rule.low >= 0:
+        is_p = _holds_p(rule)
+        noise = studies.noise_in_size(studies.as_size(values, is_p), z, is_known)
+        return _Study(noise, is_dependent=studies.sizes_share_noise(values, z, is_known, is_p))
+    if (noise := studies.noise_in(values, z, is_known)) is None:
         return _Study(is_dependent=studies.sizes_share_noise(values, z, is_known))
-    residual = steps.decorrelate(z, values, noise, df, xp=np)
-    return _Study(
-        noise,
-        studies.is_this_test(values, z, noise, is_known),
-        studies.sizes_share_noise(residual / (bulk(residual)[1] or 1), z, False),
-    )
+    is_this_test = studies.is_this_test(values, z, noise, is_known)
+    return _Study(noise, is_this_test, studies.has_mixed_signs(values, z, noise))
+
+
+def _holds_p(rule: Column) -> bool:
+    return 0 <= rule.low < rule.high <= 1
 
 
 def _numeric_features(asked: Asked, rules: list[Column], vouched: Collection[str]) -> list[int]:
@@ -180,7 +184,11 @@ def _mended(
     """The value that stands in for a missing one holds no noise, and stays."""
 
     def mend(values: np.ndarray, z: np.ndarray) -> np.ndarray:
-        mended = steps.decorrelate(z, values, noise, df, xp=np)
+        if _holds_p(rule):
+            size = steps.decorrelate(z, studies.as_size(values.astype(float), True), noise, xp=np)
+            mended = p_values(size, "unsigned")
+        else:
+            mended = steps.decorrelate(z, values, noise, df, xp=np)
         return np.where(values == rule.stand_in, values, mended)
 
     return by_blocks(mend, values, z)
@@ -198,7 +206,10 @@ def repaired(asked: Asked, sample: Sample, verdict: Verdict) -> Asked:
     for i, noise in verdict.noise.items():
         matrix[:, i] = _mended(matrix[:, i], sample.all_z, rules[i], noise, sample.df)
         encoding = encoding.with_column(rules[i].name, shared_noise=tuple(noise))
-    correlations = {rules[i].name: noise.correlation for i, noise in verdict.noise.items()}
+    correlations = {
+        rules[i].name: noise.correlation if noise.slope else np.nan
+        for i, noise in verdict.noise.items()
+    }
     return dataclasses.replace(
         asked, covariates=Covariates(matrix, encoding), null_correlations=correlations
     )

@@ -1,5 +1,7 @@
 """A methods paragraph that is true to a run's settings, and its references."""
 
+import math
+
 from neurt_jax.analysis import about_families
 from neurt_jax.analysis.records import Analysis, covariates_used
 from neurt_jax.analysis.sizes import has_effects
@@ -71,11 +73,12 @@ def _prior(result: Analysis) -> list[str]:
 
 def _side_information(result: Analysis) -> list[str]:
     sentences = []
-    if correlations := [*result.null_correlations.values()]:
-        ends = dict.fromkeys(f"{end(correlations):z.2f}" for end in (min, max))
+    if correlations := result.null_correlations.values():
+        known = sorted(value for value in correlations if not math.isnan(value))
+        ends = " to ".join(dict.fromkeys(f"{value:z.2f}" for value in known[:1] + known[-1:]))
         sentences.append(
-            "Each covariate that was another test's statistic was replaced by its residual from a "
-            f"regression on z among the null tests (correlation {' to '.join(ends)})."
+            "Each covariate that was another test's statistic was first adjusted for its "
+            f"dependence on z among the null tests{f' (correlation {ends})' * bool(known)}."
         )
     if count := sum(len(rule.sets) for part in result.covariates.encoding for rule in part):
         sentences.append(

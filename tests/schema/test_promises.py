@@ -201,6 +201,7 @@ def test_another_sheet_or_encoding_can_be_picked(neurt):
 
 # These are followed in test_point_masses.py, analysis/, side_information/ and cli/test_cli.py.
 WITH_A_FIT = "--null --unsigned --groups --correction --covariates --controls --se --annotate --key"
+WITH_A_FIT += " --borrow --trust"
 # Messages name these only as what was given, or is to be left out.
 NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config --weights"
 NEVER_ADVISED += " --families --loci --layout --t"

@@ -61,7 +61,7 @@ class Column(NamedTuple):
     date_format: str | None = None
     """If it holds dates, how they are written. Its values are then days since 1970."""
     shared_noise: tuple[float, ...] | None = None
-    """If it is another test's statistic, the correlation and the slope that were taken out."""
+    """If it is another test's statistic, the ``SharedNoise`` that was taken out of it."""
     sets: tuple[str, ...] = ()
     log_enrichment: tuple[float, ...] = ()
     """If it is the score of some ``sets``, what was learnt of each."""

@@ -20,8 +20,12 @@ _PASSES = 8
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-4, 10.0
 # Two t tests with one control group share its variance too, so the residual's mean square grows by
 # this times |correlation| z^2 / df. Measured on normal samples, from 2 to 20 in a group.
-_WIDENING = 0.6
+_WIDENING_OF_T = 0.6
 ASSUMED_DF = 10.0
+CENTRE = 2.0
+"""Under this |z|, most tests are null."""
+# There, a unit of widening gives the squares of z and of the residual about this correlation.
+_DEPENDENCE_PER_WIDENING = 0.4
 
 
 class SharedNoise(NamedTuple):
@@ -30,6 +34,9 @@ class SharedNoise(NamedTuple):
     correlation: Values
     slope: Values
     """Of the other z on this one. It is the correlation if the two nulls are equally wide."""
+    widening: Values = 0.0
+    """The residual's variance grows in proportion to 1 + this times z^2. Noise that moves many
+    features at once does that, since it moves the same ones most in both studies."""
 
 
 def shared_noise(
@@ -47,7 +54,8 @@ def shared_noise(
         xp: The array module: ``jax.numpy``, or ``numpy`` for float64 on the host.
 
     Returns:
-        The correlation and the slope; both 0 if no test looks null.
+        The correlation, the slope, and the widening less its standard error; all 0 if no test
+        looks null.
 
     Examples:
         >>> import jax
@@ -76,7 +84,26 @@ def shared_noise(
 
     one = xp.ones((), z.dtype)
     slope, residual_variance, z_variance = fori_loop(_PASSES, refit, (0 * one, one, one), xp)
-    return SharedNoise(slope / xp.sqrt(slope**2 + residual_variance / z_variance), slope)
+    residual = (other_z - slope * z) / xp.sqrt(residual_variance)
+    dependence, error = dependence_of_sizes(z, residual, is_used, xp)
+    correlation = slope / xp.sqrt(slope**2 + residual_variance / z_variance)
+    return SharedNoise(correlation, slope, as_widening(dependence - error, xp))
+
+
+def dependence_of_sizes(
+    z: Values, other_z: Values, where: Values, xp: ModuleType
+) -> tuple[Values, Values]:
+    """The correlation of two z's squares where both are small, and its standard error."""
+    weight = (where & (xp.abs(z) < CENTRE) & (xp.abs(other_z) < CENTRE)).astype(z.dtype)
+    first, second = (xp.where(weight > 0, values, 0) ** 2 for values in (z, other_z))
+    variances = _covariance(first, first, weight, xp) * _covariance(second, second, weight, xp)
+    dependence = _covariance(first, second, weight, xp) / xp.sqrt(variances + _LEAST_VARIANCE)
+    return dependence, 1 / xp.sqrt(weight.sum() + 1)
+
+
+def as_widening(dependence: Values, xp: ModuleType) -> Values:
+    """The ``widening`` that gives such a correlation."""
+    return xp.maximum(dependence, 0) / _DEPENDENCE_PER_WIDENING
 
 
 def _covariance(first: Values, second: Values, weight: Values, xp: ModuleType) -> Values:
@@ -130,7 +157,8 @@ def decorrelate(
         xp: The array module: ``jax.numpy``, or ``numpy`` for float64 on the host.
 
     Returns:
-        (other_z - slope z) / sqrt(1 + 0.6 |correlation| z^2 / df).
+        (other_z - slope z) / sqrt(1 + k z^2), where k is the larger of the ``widening`` and
+        0.6 |correlation| / df.
 
     Examples:
         >>> decorrelate(jnp.array([2.0]), jnp.array([3.0]), SharedNoise(0.5, 0.5), jnp.inf).tolist()
@@ -138,5 +166,5 @@ def decorrelate(
     """
     noise = shared_noise(z, other_z, xp=xp) if noise is None else noise
     z = xp.clip(xp.asarray(z), -MAX_Z, MAX_Z)
-    widening = _WIDENING * xp.abs(noise.correlation) / df
+    widening = xp.maximum(noise.widening, _WIDENING_OF_T * xp.abs(noise.correlation) / df)
     return (xp.asarray(other_z) - noise.slope * z) / xp.sqrt(1 + widening * z**2)
