@@ -17,7 +17,7 @@ import neurt_jax as nj
 from neurt_jax.studies import fdp_and_power, replicate
 
 SETS, USEFUL, COEXPRESSED, _USEFUL_SIZE, _SIGNAL_SHARE = 699, 5, 35, 120, 0.5
-_MODULES, _OTHER_SETS, _SET_SIZE, _MODULE_REPLICATES = 60, 440, 50, 200
+_MODULES, _OTHER_SETS, _SET_SIZE, _MODULE_REPLICATES = 60, 440, 50, 100
 KINDS = ("no sets", "useless sets", "5 of them useful", "35 co-expressed", "all co-expressed")
 
 

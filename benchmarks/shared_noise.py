@@ -76,7 +76,7 @@ def unmendable_row(
 def main() -> None:
     """Print the two tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200, help="of each simulation")
+    parser.add_argument("--replicates", type=int, default=100, help="of each simulation")
     parser.add_argument("--seed", type=int, default=STUDY_SEED)
     options = parser.parse_args()
     count, seed = options.replicates, options.seed
@@ -86,7 +86,7 @@ def main() -> None:
         for r in _CORRELATIONS
     ]
     rows += [
-        study_row(f"{name}, {size} a group", draw, replicates * count // 200, seed)
+        study_row(f"{name}, {size} a group", draw, replicates * count // 100, seed)
         for (name, size), replicates in _REAL.items()
         if (draw := real_contrasts(name, size))
     ]

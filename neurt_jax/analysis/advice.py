@@ -23,7 +23,7 @@ from neurt_jax.analysis.families import families_of
 from neurt_jax.analysis.gain import found_by_bh
 from neurt_jax.analysis.inputs.thinning import sample_of, thinned
 from neurt_jax.analysis.records import Analysis
-from neurt_jax.analysis.running import central_null
+from neurt_jax.analysis.running import central_null, peaks_as_null
 from neurt_jax.blocks import only
 from neurt_jax.options import option
 from neurt_jax.procedures.inputs import Status
@@ -101,7 +101,7 @@ def _without_null(result: Analysis, rows: slice | np.ndarray) -> list[str]:
         families = families_of(result)
         shares[about_families.plural(result)] = families.rejected.sum() / np.sum(families.tests > 0)
     most = max(shares, key=shares.__getitem__)
-    if shares[most] <= 0.5 or null.is_like_null(peak := central_null(z, unsigned)):
+    if shares[most] <= 0.5 or peaks_as_null(z, unsigned):
         return []
     finding = null.misfit(z, result.config.alternative) or ""
     return [
@@ -109,7 +109,9 @@ def _without_null(result: Analysis, rows: slice | np.ndarray) -> list[str]:
         f"{null.describe(bulk, unsigned)}. Unless most tests are "
         "signals, the p-values are too small and most discoveries may be false. If some rows are "
         f"known to be null, give them as negative controls ({option('controls')}). "
-        + null.null_advice(peak, finding, unsigned=unsigned, omics=result.omics)
+        + null.null_advice(
+            central_null(z, unsigned), finding, unsigned=unsigned, omics=result.omics
+        )
     ]
 
 

@@ -9,7 +9,6 @@ from scipy import special
 
 from neurt_jax.analysis.checks import controls as checks
 from neurt_jax.analysis.checks import null as null_checks
-from neurt_jax.analysis.checks.limits import MIN_TESTS
 from neurt_jax.analysis.checks.ranks import rank_correlations
 from neurt_jax.analysis.inputs.encoding import Covariates, encode_rows, learn_covariates
 from neurt_jax.analysis.inputs.known import Columns
@@ -18,7 +17,7 @@ from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic
 from neurt_jax.analysis.ordering import order_by_values
 from neurt_jax.analysis.records import Controls, Corrected
 from neurt_jax.analysis.request import Request
-from neurt_jax.analysis.running import central_null
+from neurt_jax.analysis.running import peaks_as_null
 from neurt_jax.errors import InputError
 from neurt_jax.options import option
 from neurt_jax.procedures.model import Calibration
@@ -125,7 +124,7 @@ def _require_same_study(saved: Calibration, z: np.ndarray, unsigned: bool) -> No
     if null_checks.is_like_null(found, expected, len(z)):
         return
     # More signals move the quartiles too, but leave the peak where the null's is.
-    if len(z) >= MIN_TESTS and null_checks.is_like_null(central_null(z, unsigned)):
+    if peaks_as_null(z, unsigned):
         return
     raise InputError(
         "the model's null came from the controls of another table, and does not fit this one: "

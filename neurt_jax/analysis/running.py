@@ -5,6 +5,8 @@ import numpy as np
 from jaxtyping import Array
 
 from neurt_jax import steps
+from neurt_jax.analysis.checks.limits import MIN_TESTS
+from neurt_jax.analysis.checks.null import is_like_null
 from neurt_jax.analysis.inputs.encoding import Covariates
 from neurt_jax.analysis.records import Asked
 from neurt_jax.analysis.request import Request
@@ -14,6 +16,8 @@ from neurt_jax.runtime.compiling import ProgressCallback
 from neurt_jax.runtime.host import RULES, Outcome
 from neurt_jax.runtime.padding import HostTests
 from neurt_jax.runtime.scoring import Scorer
+
+_NEAR_NULL = 3.0
 
 
 def _tests(
@@ -71,3 +75,9 @@ def central_null(z: np.ndarray, unsigned: bool) -> tuple[float, float]:
     """The mean and sd of the normal curve that fits the peak of z; NaN if there is no peak."""
     mean, sd = map(float, programs.call(_centre, (unsigned,), *padding.pad(z)))
     return mean, sd
+
+
+def peaks_as_null(z: np.ndarray, unsigned: bool) -> bool:
+    """Whether standardised z has a peak like N(0, 1), however many signals lie beyond it."""
+    near = z[np.abs(z) < _NEAR_NULL]
+    return len(near) >= MIN_TESTS and is_like_null(central_null(near, unsigned))

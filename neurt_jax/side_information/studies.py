@@ -57,7 +57,7 @@ class Alleles(NamedTuple):
         # PLINK 2's effect allele may be either of REF and ALT.
         others = (tidy(finder.frame[n]).str.to_uppercase() for n in present(_OTHER, finder.names))
         unlike = [pl.when(other != effect).then(other) for other in others]
-        return cls(effect, pl.select(pl.coalesce(unlike)).to_series())
+        return cls(effect, pl.select(pl.coalesce(*unlike, effect.clear(len(effect)))).to_series())
 
     def at(self, rows: np.ndarray) -> "Alleles":
         """For some rows. A row of -1 has none."""

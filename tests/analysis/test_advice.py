@@ -152,3 +152,19 @@ def test_top_hits_run_with_their_true_count():
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises(nj.InputError, match=message):
         nj.discover(NOISE, **arguments)
+
+
+@pytest.mark.slow
+def test_most_families_found_with_no_null_in_sight_is_said_first():
+    """As between two replicates of a screen, whose z are wide and heavy-tailed."""
+    rng = np.random.default_rng(0)
+    z, gene = 2 * rng.standard_t(4, 3000), np.arange(3000) // 4
+    result = nj.discover(z, families=gene)
+    assert result.rejected.mean() < 0.5 < result.families.rejected.mean()
+    assert "but nothing looks like the null" in result.summary().splitlines()[0]
+    assert "negative controls (controls=)" in result.warnings[0]
+    median, sd = np.median(z), stats.iqr(z, scale="normal")
+    assert result.facts()["z of the tests"] == f"median {median:z.2f} and robust sd {sd:.2f}"
+    clear = nj.discover(rng.normal(size=3000) + 6 * (gene % 5 > 1), families=gene)
+    assert clear.families.rejected.mean() > 0.5
+    assert (clear.lacks_null, clear.warnings) == (False, [])

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import neurt_jax as nj
-from neurt_jax.analysis.checks.controls import check_outliers, check_span
+from neurt_jax.analysis.checks.controls import are_copies, check_outliers, check_span
 from neurt_jax.analysis.inputs.controls import marked_by_value, marked_true
 from neurt_jax.report.methods import paragraph
 from neurt_jax.studies import fdp_and_power
@@ -202,6 +202,52 @@ def test_a_saved_model_keeps_its_null_until_new_controls_replace_it(result, bias
         nj.discover(BIASED_Z, model=biased.model)
     with pytest.raises(ValueError, match="null came from controls"):
         nj.estimate_effects(model, Z, X)
+
+
+def test_a_saved_null_is_refused_for_a_study_that_it_does_not_fit(result, tmp_path):
+    nj.save(tmp_path / "model", result.model)
+    model, z, x = nj.load(tmp_path / "model"), Z[COUNT:], X[COUNT:]
+    for new, rows in (
+        (z + 1, slice(None)),
+        (z + 3, slice(30)),
+        (z + 1.5 * NOISE[COUNT:], slice(None)),
+    ):
+        with pytest.raises(nj.InputError, match=r"does not fit this one.*own controls"):
+            nj.discover(new[rows], x=x[rows], model=model)
+    more_signals = z + 9 * (np.arange(len(z)) % 4 == 0)
+    assert nj.discover(more_signals, x=x, model=model).rejected.mean() > 0.3
+
+
+def test_a_saved_model_finds_a_new_tables_controls(tmp_path):
+    table = {"z": Z, "kind": np.where(IS_CONTROL, "control", "")} | dict(
+        zip("abc", X.T, strict=True)
+    )
+    first = nj.discover_table(table, covariates="a,b,c", controls="kind=control")
+    nj.save(tmp_path / "model", first.model)
+    moved = nj.discover_table(table | {"z": Z + 3}, model=nj.load(tmp_path / "model"))
+    assert_array_equal(moved.tested, ~IS_CONTROL)
+    assert np.nanmean(abs(moved.z - first.z)) < 0.01
+
+
+@pytest.mark.parametrize("decimals", [15, 3])
+def test_a_repeated_control_counts_once(decimals):
+    rows, z = np.r_[:12, COUNT : COUNT + 90], Z.round(decimals)
+    repeated = np.r_[np.repeat(rows[:12], 19), rows]
+    once, often = (nj.discover(z[r], controls=IS_CONTROL[r]) for r in (rows, repeated))
+    assert_allclose(often.p[-90:], once.p[-90:])
+    assert "240 ('controls'), of which 12 could be used" in often.summary()
+    with pytest.raises(nj.InputError, match="marks 100, of which 5 can be used"):
+        nj.discover(z[r := np.r_[np.repeat(rows[:5], 20), rows[12:]]], controls=IS_CONTROL[r])
+
+
+def test_controls_that_tie_by_rounding_all_count():
+    assert are_copies(Z[:COUNT].round(1), Z[COUNT:].round(1)).mean() < 0.02
+
+
+def test_the_count_without_covariates_is_that_of_a_run_without_them(result):
+    count = nj.discover(Z, controls=IS_CONTROL).rejected.sum()
+    assert result.facts()["without covariates"].startswith(f"{count} discoveries")
+    assert "add nothing" not in result.summary()
 
 
 def test_a_version_6_file_calibrates_as_it_did_and_a_damaged_one_is_refused(tmp_path):

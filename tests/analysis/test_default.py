@@ -159,3 +159,14 @@ def test_without_covariates_equal_z_get_equal_results(example):
     assert (result.weight == 1).all()
     for values in (result.qvalue, result.posterior):
         assert_allclose(*values.reshape(2, -1), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_no_probability_claims_more_than_the_qvalue(tailless):
+    """Shared noise passes for many signals with the model, but not with the weighted rule."""
+    rng = np.random.default_rng(0)
+    result = nj.discover(tailless[:3000], x=rng.normal(size=(3000, 3)))
+    assert (result.lfdr >= result.qvalue).all()
+    assert np.mean(result.lfdr == result.qvalue) > 0.1
+    assert np.allclose(result.posterior, 1 - result.lfdr)
+    assert (result.effects().lfsr >= result.qvalue).all()

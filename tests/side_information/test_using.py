@@ -8,11 +8,11 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 
 import neurt_jax as nj
-from neurt_jax.analysis import screening
 from neurt_jax.analysis.inputs.dates import date_format, parse_dates
+from neurt_jax.analysis.sets import Sets, score_sets
+from neurt_jax.report.findings import about_covariates
 from neurt_jax.report.methods import paragraph
 
 N = 3000
@@ -26,39 +26,59 @@ def study(seed):
     return rng, rng.normal(size=N) + 2.8 * signal * rng.choice([-1, 1], N), signal
 
 
-def kept_sets(members, z, features=np.empty((N, 0))):  # noqa: B008
+def scored(members, z, item=np.arange(N), alternative="two-sided"):  # noqa: B008
     names = pl.Series([f"set{n}" for n, genes in enumerate(members) for _ in genes])
-    sets = screening.Sets.of(names, np.concatenate(members), np.arange(N), N)
-    return screening.useful([sets], 2 * stats.norm.sf(abs(z)), features)[0]
+    sets = Sets.of(names, np.concatenate(members), item, N)
+    return score_sets(sets, z, alternative, None, 0)
 
 
 def useful_set(rng, signal):
     return np.flatnonzero(rng.random(N) < 0.01 + 0.3 * signal)
 
 
+@pytest.mark.parametrize("alternative", ["two-sided", "unsigned"])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_useful_sets_are_kept_and_no_others(seed):
+def test_the_useful_sets_are_named_and_their_members_score_highest(seed, alternative):
     rng, z, signal = study(seed)
     useless = [rng.choice(N, 80, replace=False) for _ in range(400)]
     useful = [useful_set(rng, signal) for _ in range(2)]
-    assert kept_sets(useless, z) == []
-    assert (
-        sorted(kept_sets(useful + useless, z)) == sorted(kept_sets(useful, z)) == ["set0", "set1"]
-    )
+    assert scored(useless, z, alternative=alternative).enriched == []
+    found = scored(useful + useless, z, alternative=alternative)
+    assert sorted(one.name for one in found.enriched) == ["set0", "set1"]
+    is_member = np.isin(np.arange(N), np.concatenate(useful))
+    assert np.mean(found.scores[is_member] > np.quantile(found.scores[~is_member], 0.99)) > 0.95
 
 
-def test_a_set_that_repeats_a_covariate_is_not_kept():
-    _, z, _ = study(0)
-    assert kept_sets([np.arange(N // 3)], z) == ["set0"]
-    assert kept_sets([np.arange(N // 3)], z, np.arange(N)[:, None]) == []
+def test_a_score_owes_nothing_to_the_genes_own_rows():
+    """Each gene of a pair scores as a null gene would, were it in a set with the other."""
+    rng, item = np.random.default_rng(0), np.arange(6 * N) // 6
+    z = rng.normal(size=6 * N) / 2 + (item < 2) * np.resize([-9, 9], 6 * N)
+    found = scored([[0, 1]], z, item)
+    of_one = scored([[0]], z * (item != 1), item).log_enrichment["set0"]
+    assert found.log_enrichment["set0"] > 1.5 * of_one > 0
+    assert_allclose(found.scores[item < 2], of_one / 2**0.5, rtol=0.05)
 
 
-def test_sets_whose_nulls_share_noise_are_not_taken_for_useful():
-    modules, kept = np.arange(N).reshape(50, -1), 0
-    for rng in map(np.random.default_rng, range(20)):
-        z = 0.6 * rng.normal(size=(50, 1)) + 0.8 * rng.normal(size=modules.shape)
-        kept += len(kept_sets(modules, z.ravel()))
-    assert kept <= 2  # The binomial test alone keeps about 30.
+@pytest.mark.parametrize("alternative", ["two-sided", "unsigned"])
+def test_sets_whose_nulls_share_noise_are_not_taken_for_useful(alternative):
+    modules, raised = np.arange(N).reshape(60, -1), 0
+    for rng in map(np.random.default_rng, range(30)):
+        z = (rng.normal(size=(60, 1)) + rng.normal(size=modules.shape)).ravel() / 2**0.5
+        raised += np.sum((scored(modules, z, alternative=alternative).scores > 0.3) & (abs(z) > 2))
+    assert raised < 60  # Of 4,000 such nulls. Without the allowance for narrow sets it is over 600.
+
+
+def test_a_set_of_this_studys_hits_is_not_used():
+    rng, z, signal = study(3)
+    found = scored([np.flatnonzero(z > 2), useful_set(rng, signal)], z)
+    assert (found.hit_lists, [*found.log_enrichment]) == (["set0"], ["set1"])
+
+
+def test_scores_do_not_depend_on_the_order_of_the_rows():
+    rng, z, signal = study(4)
+    members = [useful_set(rng, signal) for _ in range(3)]
+    backwards = scored([N - 1 - genes for genes in members], z[::-1])
+    assert_allclose(backwards.scores[::-1], scored(members, z).scores)
 
 
 @pytest.fixture(scope="module")
@@ -81,10 +101,13 @@ def files(tmp_path_factory):
 def test_side_information_pays_and_a_saved_model_takes_the_same_files(files, neurt):
     table, annotations, signal = files
     plain, result = nj.discover_table(table), nj.discover_table(table, annotate=annotations)
-    assert [rule.name for rule in result.model.encoding.x] == ["z of earlier", "in peaks", "set0"]
+    names = [rule.name for rule in result.model.encoding.x]
+    assert names == ["z of earlier", "sets in sets", "in peaks"]
     assert (result.rejected & signal).sum() > 1.15 * (plain.rejected & signal).sum()
     assert nj.studies.fdp_and_power(result.rejected, signal)[0] < 0.15
-    assert "Of 301 sets, only those" in paragraph(result, tested_covariates=False)[0]
+    assert "Membership of 301 sets" in paragraph(result, tested_covariates=False)[0]
+    assert "sets that are rich in signals: 'set0'\n" in result.summary()
+    assert about_covariates(result, None)[1].rows[0][0] == "set0"
     nj.save("model", result.model)
     flags = [part for path in annotations for part in ("--annotate", path)]
     assert neurt("predict", "model", table, *flags, "-o", "out.csv").code == 0
@@ -92,6 +115,17 @@ def test_side_information_pays_and_a_saved_model_takes_the_same_files(files, neu
     assert_array_equal(pl.read_csv("out.csv")["neurt_rejected"], scored.rejected)
     assert np.mean(scored.rejected == result.rejected) > 0.98
     assert "give that again with --annotate" in neurt("predict", "model", table).err
+
+
+@pytest.mark.slow
+def test_rows_that_share_a_key_share_a_fold():
+    rng, z, _ = study(5)
+    genes = {"gene": GENES[:100]} | {name: rng.normal(size=100) for name in "abc"}
+    table = {"gene": GENES[np.arange(N) % 100], "z": z}
+    result = nj.discover_table(table, annotate=genes)
+    assert (result.fold.reshape(-1, 100) == result.fold[:100]).all()
+    assert "groups: 100 in 'gene'" in result.summary()
+    assert nj.discover_table(table, annotate=genes, groups="").groups is None
 
 
 DAYS = [datetime.date(2021, 1, 1) + datetime.timedelta(7 * week) for week in range(40)]
