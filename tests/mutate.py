@@ -347,7 +347,8 @@ MUTATIONS = {
         "analysis/calibration.py", "_without_mass_at_one(known_z[rows], side)", "known_z[rows]",
         "analysis/test_controls.py"),
     "controls: the model keeps the null": Mutation(
-        "analysis/saving.py", "_as_dicts(model.calibration)", "None", "analysis/test_controls.py"),
+        "analysis/saving.py", "(calibration := model.calibration)", "(calibration := None)",
+        "analysis/test_controls.py"),
     "controls: a flat peak that they share": Mutation(
         "analysis/advice.py", "not has_fewer_large_p(of_controls, z)", "False",
         "analysis/test_controls.py"),
@@ -366,10 +367,26 @@ MUTATIONS = {
     "side information: a join of almost nothing": Mutation(
         "side_information/keys.py", "ALMOST_NONE = 0.05", "ALMOST_NONE = 0.0",
         "side_information/test_joining.py"),
-    "side information: sets are screened": Mutation(
-        "analysis/screening.py", "LEVEL / count", "LEVEL", "side_information/test_using.py"),
-    "side information: sets share noise": Mutation(
-        "analysis/screening.py", "least) * inflation", "least)", "side_information/test_using.py"),
+    "sets: chance is shrunk away": Mutation(
+        "analysis/sets.py", "return factor * np.log", "return np.log", "side_information/test_using.py"),
+    "sets: they share noise": Mutation(
+        "analysis/sets.py", "1 + correlation *", "1 + 0 *", "side_information/test_using.py"),
+    "sets: scores are cross-fitted": Mutation(
+        "analysis/sets.py", "all_counts - counts[:, number]", "all_counts",
+        "side_information/test_using.py"),
+    "shared noise: it is taken out": Mutation(
+        "steps/prior/other_study.py", "- noise.slope * z", "", "steps/test_other_study.py"),
+    "shared noise: small samples": Mutation(
+        "steps/prior/other_study.py", "_OF_T = 0.6", "_OF_T = 0.0", "steps/test_other_study.py"),
+    "shared noise: a missing value stays": Mutation(
+        "analysis/vetting.py", "values == rule.stand_in", "False", "analysis/test_vetting.py"),
+    "shared noise: lists of hits": Mutation(
+        "analysis/checks/lists.py", "_MODERATE = 0.25", "_MODERATE = 0.0", "analysis/test_vetting.py"),
+    "shared noise: repeated rows": Mutation(
+        "analysis/repeats.py", "None, SIGMAS", "None, np.inf", "analysis/test_vetting.py"),
+    "shared noise: alleles": Mutation(
+        "side_information/studies.py", "np.nan, sign)", "np.nan, 1)",
+        "side_information/test_studies.py"),
     "student: effects come from t": Mutation(
         "analysis/sizes.py", "_under_t(result, posterior)))", "posterior))",
         "analysis/test_student.py"),

@@ -94,6 +94,23 @@ def test_a_volume():
     assert found[~signal].sum() < 0.2 * found.sum()
 
 
+def test_several_contrasts(neurt):
+    z, genes = np.random.default_rng(0).normal(0, 2, (3, 40)), [f"g{i}" for i in range(40)]
+    tables = {
+        name: pd.DataFrame({"gene": genes, "z": row}) for name, row in zip("abc", z, strict=True)
+    }
+    pd.concat(tables, names=["contrast", "row"]).to_csv("contrasts.csv")
+    for name, table in tables.items():
+        table.to_csv(f"drug_{name}.csv", index=False)
+    names = run("Several contrasts")
+    assert names["results"]["b"].covariates.names == ["z of a", "z of c"]
+    for command in re.findall("neurt (run .*)", SECTIONS["Several contrasts"]):
+        assert neurt(*command.split()).code == 0
+        assert_allclose(
+            pd.read_csv("out.csv")["neurt_qvalue"], names["new_columns"]["neurt_qvalue"]
+        )
+
+
 def test_a_screen(neurt):
     rng, gene = np.random.default_rng(0), np.arange(240) // 4
     z = 1 + rng.normal(size=240) - 5 * (gene >= 55)

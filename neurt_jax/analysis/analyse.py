@@ -34,7 +34,7 @@ from neurt_jax.analysis.records import (
     p_under,
     spread,
 )
-from neurt_jax.analysis.repeats import noise_sharing
+from neurt_jax.analysis.repeats import correlated_runs, noise_sharing
 from neurt_jax.analysis.request import Request
 from neurt_jax.analysis.running import central_null, run_rule
 from neurt_jax.analysis.selection import alike_where_tied, beyond_least_effect, selected
@@ -131,14 +131,16 @@ def _null(asked: Asked, request: Request) -> tuple[float, float]:
 def _inferred_groups(
     asked: Asked, sample: vetting.Sample, columns: Columns, request: Request
 ) -> Groups | None:
-    """Of the tests that share their covariates and their noise, if no groups were given."""
-    if request.model or columns.groups is not None or asked.config.is_preset:
+    """Of the tests that could teach the network each other's noise, if no groups were given."""
+    is_free = columns.may_group and columns.groups is None and asked.covariates.names
+    if request.model or asked.config.is_preset or not is_free:
         return None
-    z = sample.all_z[sample.rows]
-    found = columns.may_group and noise_sharing(
-        asked.covariates, sample.rows, z, asked.config.unsigned
-    )
-    if not found:
+    z = sample.all_z
+    found = noise_sharing(asked.covariates, sample.rows, z[sample.rows], asked.config.unsigned)
+    # Groups do not make the other rules safe, so those warn of such neighbours instead.
+    if found is None and asked.rule == "weighted" and asked.groups is None:
+        found = correlated_runs(z)
+    if found is None:
         return None
     column = inferred_groups(*found, asked.tested)
     return _groups(columns._replace(groups=column), asked.tested, None, request)

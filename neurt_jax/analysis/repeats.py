@@ -9,11 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from neurt_jax.analysis.checks.limits import MIN_TESTS, SIGMAS
+from neurt_jax.analysis.checks.dependence import neighbour_correlation
+from neurt_jax.analysis.checks.limits import MAX_CHECKED, MIN_TESTS, SIGMAS
 from neurt_jax.analysis.checks.null import MEDIAN_SIZE
 from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.inputs.encoding import Covariates
-from neurt_jax.analysis.inputs.groups import LARGEST_GROUP
+from neurt_jax.analysis.inputs.groups import LARGEST_GROUP, RUNS
 from neurt_jax.analysis.inputs.statistics import p_values
 from neurt_jax.analysis.ordering import hash_rows
 
@@ -84,3 +85,10 @@ def noise_sharing(
         if (excess := _excess_of_close_pairs(labels, z, unsigned)) > clearest:
             found, clearest = (name, features), excess
     return found and (found[0], hash_rows(covariates.matrix[:, found[1]]))
+
+
+def correlated_runs(z: np.ndarray) -> tuple[str, np.ndarray] | None:
+    """The same for neighbouring rows, whose covariates are often alike. ``z`` is in their order."""
+    if not neighbour_correlation(z[:MAX_CHECKED]):
+        return None
+    return "runs of neighbouring rows", np.arange(len(z)) * RUNS // len(z)

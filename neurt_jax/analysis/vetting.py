@@ -12,7 +12,7 @@ import numpy as np
 
 from neurt_jax import steps
 from neurt_jax.analysis.checks import lists, studies
-from neurt_jax.analysis.checks.leaks import leak_scores
+from neurt_jax.analysis.checks.leaks import copy_scores, leak_scores
 from neurt_jax.analysis.checks.limits import MAX_CHECKED, MIN_TESTS
 from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.inputs.encoding import Column, Covariates, Encoding
@@ -121,6 +121,9 @@ def examine(asked: Asked, sample: Sample, columns: Columns, trust: Collection[st
     scores = leak_scores(
         features, z, p_values(z, side), conservative, np.isin(owners, [*columns.vouched])
     )
+    if asked.controls is not None:
+        given_z = only(asked.tested, asked.controls.given_z)[rows]
+        scores = np.maximum(scores, copy_scores(covariates.matrix[rows], given_z))
     faults |= {owners[i]: _MADE_FROM_Z for i in np.flatnonzero(scores > 1).tolist()}
     faults |= {owners[i]: _HIT_LIST for i in np.flatnonzero(is_list).tolist()}
     trusted = [name for name in faults if name in trust or asked.config.is_preset]

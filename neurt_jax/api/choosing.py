@@ -92,7 +92,7 @@ def choose(
         vouched=covariates.vouched(chooser),
         controls=controls,
         families=families,
-        studies=covariates.of_studies(files, picked),
+        studies=[column.name for file in files if file.is_study for column in file.columns],
         sets={name: of_sets.log_enrichment for name, of_sets in scores.items()},
         may_group=may_group,
     )

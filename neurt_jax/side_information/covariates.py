@@ -15,7 +15,7 @@ from neurt_jax.options import option
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.layouts import MINOR_ALLELE_FREQUENCY
-from neurt_jax.tables.schema.names import present, with_role
+from neurt_jax.tables.schema.names import present
 
 _FIRST_ROWS = 1000
 # A key with fewer values is a category, and is grouped only if its tests' z show shared noise.
@@ -74,12 +74,6 @@ def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> P
             f"again with {option('annotate')})"
         ) from error
     return Picked(x, aux, [f"the model's covariates, {listing(c.name for c in x + aux) or 'none'}"])
-
-
-def of_studies(files: Sequence[Joined], picked: Picked) -> list[str]:
-    """The covariates that are known to be another test's statistic, by their file or their name."""
-    joined = [column.name for file in files if file.is_study for column in file.columns]
-    return joined + with_role("p", [column.name for column in picked.x + picked.aux])
 
 
 def groups_by_key(files: Sequence[Joined], tested: np.ndarray) -> pl.Series | None:

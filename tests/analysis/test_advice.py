@@ -93,8 +93,11 @@ def test_a_noisy_leak_gets_one_warning():
 
 
 @pytest.mark.slow
-def test_correlated_neighbours_ask_for_groups_which_then_fill_whole_folds():
-    (warning,) = nj.discover(SIGNALS + LINKED, x=X).warnings
+def test_correlated_neighbours_are_grouped_and_groups_fill_whole_folds():
+    unasked = nj.discover(SIGNALS + LINKED, x=X)
+    assert unasked.facts()["groups"].startswith("25 in 'runs of neighbouring rows'")
+    assert (np.ptp(unasked.fold.reshape(25, 120), axis=1) == 0).all()
+    (warning,) = nj.discover(SIGNALS + LINKED, x=X, rule="posterior").warnings
     assert "groups=" in warning
     result = nj.discover(SIGNALS + LINKED, x=X, groups=[f"chr{b}" for b in BLOCKS])
     assert not any("groups=" in warning for warning in result.warnings)

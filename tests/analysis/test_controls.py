@@ -240,6 +240,12 @@ def test_a_repeated_control_counts_once(decimals):
         nj.discover(z[r := np.r_[np.repeat(rows[:5], 20), rows[12:]]], controls=IS_CONTROL[r])
 
 
+@pytest.mark.parametrize("leak", [Z, abs(Z)], ids=["z", "its size"])
+def test_a_leak_does_not_get_into_their_null(result, leak):
+    leaking = nj.discover(Z, x=np.c_[X, leak], controls=IS_CONTROL)
+    assert_array_equal(leaking.qvalue, result.qvalue)
+
+
 def test_controls_that_tie_by_rounding_all_count():
     assert are_copies(Z[:COUNT].round(1), Z[COUNT:].round(1)).mean() < 0.02
 

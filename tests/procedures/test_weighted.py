@@ -49,6 +49,12 @@ def test_weights_average_one_in_folds_of_whole_groups_and_beat_bh(data, weighted
     assert power > fdp_and_power(by_bh, data.signal)[1] + 0.03
 
 
+def test_no_local_fdr_is_under_its_q_value(weighted):
+    assert (weighted.lfdr >= weighted.qvalue).all()
+    assert (weighted.lfdr == weighted.qvalue)[weighted.qvalue < 0.1].any()
+    assert_allclose(weighted.posterior, 1 - weighted.lfdr, atol=1e-6)
+
+
 def test_adaptive_q_values_are_weighted_bh_times_the_share_of_nulls(data, weighted):
     p, weight = 2 * stats.norm.sf(abs(data.z)), weighted.weight
     by_bh = stats.false_discovery_control(np.minimum(p / weight, 1))

@@ -18,7 +18,7 @@ _MAX_TESTS = 20_000
 # reach there too. All the bounds below were tuned on the tables of benchmarks/checks.py.
 _CORRELATION = 0.4
 _SIGMAS = 5.0
-_AGREEMENT = 0.9
+_AGREEMENT = _COPY = 0.9
 # Low counts cannot give a small p, so a count can pass that level too. Unlike a leak, it
 # says nothing among the very largest p: a correlation short of certain must hold there.
 _CERTAIN = 0.75
@@ -103,6 +103,15 @@ def leak_scores(
         gap = np.where(vouched[excused], _VOUCHED_GAP, _GAP)
         scores[excused] *= _singles_out_small_p(features[rows][:, excused], p[rows], gap)
     return np.maximum(scores, 2.0 * _sorts_tests(features, p))
+
+
+def copy_scores(features: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The same, for columns that nearly are z or its size.
+
+    The controls' null follows such a column, after which the calibrated z shows nothing of it.
+    """
+    strongest = np.maximum(*(np.abs(rank_correlations(features, v)) for v in (z, np.abs(z))))
+    return strongest / _COPY
 
 
 def _sorts_tests(features: np.ndarray, p: np.ndarray) -> np.ndarray:

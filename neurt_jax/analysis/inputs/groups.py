@@ -9,6 +9,8 @@ from neurt_jax.analysis.inputs.cells import is_opaque, tidy
 from neurt_jax.errors import InputError, bad_rows, quote
 
 NO_FAMILY = -1
+RUNS = 25
+"""Correlated neighbours that have no labels are cut into this many groups."""
 LARGEST_GROUP = 0.1
 """Of the tests, for a group that nobody asked for. A larger one would leave the folds uneven."""
 

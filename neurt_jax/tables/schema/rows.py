@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis.inputs.cells import parse_numbers, tidy
-from neurt_jax.analysis.inputs.groups import NO_FAMILY, Membership
+from neurt_jax.analysis.inputs.groups import NO_FAMILY, RUNS, Membership
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options
 from neurt_jax.tables.schema.finding import Finder
@@ -17,7 +17,6 @@ from neurt_jax.tables.schema.names import ID_NAMES
 # Tests of the variant itself, best first. Other rows are covariates or further models.
 _MAIN_TESTS = ("ADD", "TREND", "DOM", "REC", "HOM", "HET", "GENO_2DF")
 _CHROMOSOME, _POSITION = ("chr", "chrom", "chromosome", "seqnames"), ("pos", "position", "bp")
-_RUNS = 25  # A single chromosome is cut into this many runs of neighbours.
 _SAMPLE = 5000
 _FEW_IDS = 10
 
@@ -110,7 +109,7 @@ def default_groups(finder: Finder, layout: Layout, families: Membership | None) 
     if families is not None:  # No cut may pass through a family.
         np.minimum.at(starts := np.full(len(families.labels) + 1, np.inf), families.numbers, places)
         places = np.where(families.numbers == NO_FAMILY, places, starts[families.numbers])
-    cuts = np.quantile(places, np.arange(1, _RUNS) / _RUNS)
+    cuts = np.quantile(places, np.arange(1, RUNS) / RUNS)
     runs = np.searchsorted(cuts, places)
     return pl.Series(f"runs of {position}, as {name} has one value", runs) if np.ptp(runs) else None
 
