@@ -87,7 +87,7 @@ MUTATIONS = {
         "runtime/host_sample.py", "keys.sample, tallies", "keys.folds, tallies",
         "runtime/test_large.py"),
     "large: the checks see the strongest tests": Mutation(
-        "analysis/advice.py", "np.union1d(rows, _strongest(p))", "rows", "runtime/test_large.py"),
+        "analysis/vetting.py", "len(rows) < len(sample.all_z)", "False", "runtime/test_large.py"),
     "large: BH's least value carries across blocks": Mutation(
         "steps/common/arrays.py", "later[1:], later[0]", "later[1:], 1.0",
         "analysis/test_checks.py"),
@@ -186,8 +186,8 @@ MUTATIONS = {
         "procedures/scoring.py", "(p, odds, where, xp=xp)", "(p, odds, xp=xp)",
         "procedures/test_padding.py"),
     "padding: in the s-values": Mutation(
-        "analysis/sizes.py", "steps.qvalues(lfsr, xp=np)",
-        "steps.qvalues(np.append(lfsr, [0] * 72), xp=np)[:-72]", "analysis/test_effects.py"),
+        "analysis/sizes.py", "lfsr, steps.qvalues(lfsr, xp=np)",
+        "lfsr, steps.qvalues(np.append(lfsr, [0] * 72), xp=np)[:-72]", "analysis/test_effects.py"),
     "padding: of discover": Mutation(
         "runtime/padding.py", "height and np.ones(len(z), bool)", "None", "runtime/test_large.py"),
     "doubling: of a p from one tail": Mutation(
@@ -220,7 +220,7 @@ MUTATIONS = {
         "analysis/selection.py", "floors.rescored(scores, asked, p)", "scores",
         "schema/test_point_masses.py"),
     "reading: a layout vouches for its covariate": Mutation(
-        "api/job.py", "vouched=covariates.vouched(chooser)", "vouched=()",
+        "api/choosing.py", "vouched=covariates.vouched(chooser)", "vouched=()",
         "schema/test_meaning.py"),
     "reading: weak signals at high counts are no leak": Mutation(
         "analysis/checks/leaks.py", "_VOUCHED_GAP, _GAP)", "_GAP, _GAP)",
@@ -368,9 +368,10 @@ MUTATIONS = {
         "side_information/keys.py", "ALMOST_NONE = 0.05", "ALMOST_NONE = 0.0",
         "side_information/test_joining.py"),
     "sets: chance is shrunk away": Mutation(
-        "analysis/sets.py", "return factor * np.log", "return np.log", "side_information/test_using.py"),
+        "analysis/sets.py", "return factor * np.log", "return np.log",
+        "side_information/test_using.py"),
     "sets: they share noise": Mutation(
-        "analysis/sets.py", "1 + correlation *", "1 + 0 *", "side_information/test_using.py"),
+        "analysis/sets.py", "_SHIFT = 3.5", "_SHIFT = 0.0", "side_information/test_using.py"),
     "sets: scores are cross-fitted": Mutation(
         "analysis/sets.py", "all_counts - counts[:, number]", "all_counts",
         "side_information/test_using.py"),
@@ -381,7 +382,8 @@ MUTATIONS = {
     "shared noise: a missing value stays": Mutation(
         "analysis/vetting.py", "values == rule.stand_in", "False", "analysis/test_vetting.py"),
     "shared noise: lists of hits": Mutation(
-        "analysis/checks/lists.py", "_MODERATE = 0.25", "_MODERATE = 0.0", "analysis/test_vetting.py"),
+        "analysis/checks/lists.py", "_MODERATE = 0.25", "_MODERATE = 0.0",
+        "analysis/test_vetting.py"),
     "shared noise: repeated rows": Mutation(
         "analysis/repeats.py", "None, SIGMAS", "None, np.inf", "analysis/test_vetting.py"),
     "shared noise: alleles": Mutation(

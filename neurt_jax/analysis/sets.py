@@ -6,8 +6,8 @@ enrichments, over the root of their count. Scores are cross-fitted, so none depe
 the test's own z.
 
 Noise that a set's members share moves them all, which can pass for enrichment. It also narrows
-their spread, which signals never do. A narrow set therefore counts as fewer tests, by a variance
-inflation factor as in CAMERA (Wu and Smyth 2012).
+their spread, which signals never do. So a set's spread gives the correlation that it could
+have, and the large z that a shift of that kind would explain do not count.
 """
 
 from collections.abc import Mapping
@@ -32,6 +32,7 @@ _LARGE_Z, _STEEPNESS = 2.7, 3.5
 _PRIOR_COUNT = 1.0
 _NEEDED_DEVIANCE = 6.0
 _DOUBT = 2.3  # The standard error of the log of that variance, times the root of the size.
+_LARGEST_SHIFT = 3.5  # In sds of the noise that a set shares.
 _LEVEL = 0.05  # The chance of naming any set when none is of use.
 _LEVELS = np.array([0.25, 0.5, 0.75])
 
@@ -159,23 +160,28 @@ def _folds(sets: Sets, z: np.ndarray, units: np.ndarray, seed: int) -> np.ndarra
 def _large_z(
     counts: np.ndarray, pooled: np.ndarray, alternative: Alternative
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each set's count of them, and the count that its size implies; as of independent tests."""
+    """Each set's count of them; and the count that its size, and any shared noise, account for."""
     counts = np.maximum(counts, 0)
     middles = (_EDGES[1:] + _EDGES[:-1]) / 2
     is_large = special.expit(_STEEPNESS * (extremeness(middles, alternative) - _LARGE_Z))
     sizes, hits = counts.sum(1), counts @ is_large
-    expected = sizes * (pooled @ is_large) / max(pooled.sum(), 1)
+    by_size = sizes * (pooled @ is_large) / max(pooled.sum(), 1)
+
+    median, variance = _bulk(counts, alternative)
     # If the null itself is narrow, a set must be narrower still.
-    usual = np.clip(_variance(pooled[None], alternative), 1e-6, 1)
+    variance /= np.clip(_bulk(pooled[None], alternative)[1], 1e-6, 1)
     # A set that is narrow may not look it, so it is taken to be one standard error narrower.
-    variance = _variance(counts, alternative) * np.exp(-_DOUBT / np.maximum(sizes, 1) ** 0.5)
-    correlation = np.maximum(1 - variance / usual, 0)
-    inflation = 1 + correlation * np.maximum(sizes - 1, 0)
-    return hits / inflation, expected / inflation
+    correlation = np.maximum(1 - variance * np.exp(-_DOUBT / np.maximum(sizes, 1) ** 0.5), 0)
+    largest = _LARGEST_SHIFT * correlation**0.5
+    shift = np.clip(median, -largest, largest)
+    sd = np.sqrt(variance.clip(1e-6, 1))
+    shifted = np.diff(special.ndtr((_EDGES - shift[:, None]) / sd[:, None]))
+    by_noise = sizes * ((shifted - np.diff(special.ndtr(_EDGES))) @ is_large)
+    return hits, by_size + np.clip(by_noise, 0, np.maximum(hits - by_size, 0))
 
 
-def _variance(counts: np.ndarray, alternative: Alternative) -> np.ndarray:
-    """From each histogram's quartiles; in units of that of a normal z with the same median."""
+def _bulk(counts: np.ndarray, alternative: Alternative) -> tuple[np.ndarray, np.ndarray]:
+    """Each histogram's median, and the variance of a normal z with its quartiles."""
     below = np.cumsum(counts, 1)
     wanted = below[:, -1:] * _LEVELS
     bins = np.minimum((below[:, None] < wanted[..., None]).sum(2), counts.shape[1] - 1)
@@ -184,7 +190,9 @@ def _variance(counts: np.ndarray, alternative: Alternative) -> np.ndarray:
         _EDGES[bins + 1] - (up_to - wanted) / np.maximum(inside, 1e-9) * (_EDGES[1] - _EDGES[0])
     ).T
     if alternative != "unsigned":
-        return ((upper - lower) / (2 * special.ndtri(_LEVELS[2]))) ** 2
+        return median, ((upper - lower) / (2 * special.ndtri(_LEVELS[2]))) ** 2
     # Folding narrows a normal curve, and the more so the nearer it lies to 0.
     folded = np.sqrt(special.chndtrix(_LEVELS, 1, np.linspace(0, 4, 17)[:, None] ** 2))
-    return ((upper - lower) / np.interp(median, folded[:, 1], folded[:, 2] - folded[:, 0])) ** 2
+    return median, (
+        (upper - lower) / np.interp(median, folded[:, 1], folded[:, 2] - folded[:, 0])
+    ) ** 2

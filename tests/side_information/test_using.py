@@ -68,6 +68,13 @@ def test_sets_whose_nulls_share_noise_are_not_taken_for_useful(alternative):
     assert raised < 60  # Of 4,000 such nulls. Without the allowance for narrow sets it is over 600.
 
 
+def test_a_large_set_counts_even_if_few_of_it_are_signals():
+    rng, rows = np.random.default_rng(0), np.arange(60_000)
+    z = rng.normal(size=60_000) + 4 * (rng.random(60_000) < np.where(rows < 6000, 0.02, 0.002))
+    sets = Sets.of(pl.Series(rows // 6000).cast(str), rows, rows, 60_000)
+    assert [one.name for one in score_sets(sets, z, "two-sided", None, 0).enriched] == ["0"]
+
+
 def test_a_set_of_this_studys_hits_is_not_used():
     rng, z, signal = study(3)
     found = scored([np.flatnonzero(z > 2), useful_set(rng, signal)], z)
