@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 from neurt_jax.analysis import frames
 from neurt_jax.analysis.analyse import analyse, nothing_tested
@@ -91,20 +92,8 @@ class Job:
             except InputError as error:
                 raise InputError(f"in {label}: " * (len(given) > 1) + str(error)) from error
         table = sources.stacked(tables, labels)
-        files = None
-        if len(tables) > 1:
-            ids = own_keys(
-                Chooser(table, settings.layout), settings.key or () if settings.borrow else ()
-            )
-            files = None if ids is None else sources.files_of_rows(tables, labels, ids)
-        if files is not None:
+        if (files := self._files_of_rows(table, tables, labels)) is not None:
             table = sources.with_files(table, files)
-        if settings.borrow and settings.by is None and files is None:
-            raise InputError(
-                f"{option('borrow')} needs several analyses of the same IDs: name the column that "
-                f"tells them apart with {option('by')}, or give a table for each. If their IDs "
-                f"were not found, name that column with {option('key')}"
-            )
         if annotations:
             self._files = annotate(Chooser(table, settings.layout), annotations, settings.key or ())
         remarks = (*table.remarks, *(remark for file in self._files for remark in file.remarks))
@@ -118,6 +107,23 @@ class Job:
             files=files,
         )
         return table
+
+    def _files_of_rows(
+        self, stacked: Table, tables: Sequence[Table], labels: Sequence[str]
+    ) -> pl.Series | None:
+        """For tables of the same IDs. Borrowing needs those, or else ``by``."""
+        settings, files = self.settings, None
+        if len(tables) > 1:
+            keys = settings.key if settings.borrow else None
+            ids = own_keys(Chooser(stacked, settings.layout), keys or ())
+            files = None if ids is None else sources.files_of_rows(tables, labels, ids)
+        if settings.borrow and settings.by is None and files is None:
+            raise InputError(
+                f"{option('borrow')} needs several analyses of the same IDs: name the column that "
+                f"tells them apart with {option('by')}, or give a table for each. If their IDs "
+                f"were not found, name that column with {option('key')}"
+            )
+        return files
 
     def _read_one(self, source: object) -> Table:
         if not isinstance(source, Path):
@@ -148,18 +154,10 @@ class Job:
         results: dict[Hashable, Result] = {}
         refusals = []
         split = parts.split(columns, from_text=self._origin.path is not None)
-        lender = (
-            Lender(
-                table,
-                split,
-                self.settings.layout,
-                self.settings.test,
-                self.choices,
-                self.settings.key or (),
-            )
-            if self.settings.borrow
-            else None
-        )
+        settings, lender = self.settings, None
+        if settings.borrow:
+            keys = settings.key or ()
+            lender = Lender(table, split, settings.layout, settings.test, self.choices, keys)
         for part in split:
             files = [file.at(part.rows) for file in self._files]
             if lender is not None:

@@ -76,8 +76,11 @@ def with_files(table: Table, files: pl.Series) -> Table:
     """With those labels as its last column."""
     if FILE_COLUMN in table.frame.columns:
         raise InputError(f"the tables already have a column {quote(FILE_COLUMN)}; rename it")
+    remark = f"the tables have the same IDs, and {FILE_COLUMN} says which one each row came from"
     return table._replace(
-        frame=table.frame[:].with_columns(files), header=[*table.header, FILE_COLUMN]
+        frame=table.frame[:].with_columns(files),
+        header=[*table.header, FILE_COLUMN],
+        remarks=[remark, *table.remarks[1:]],
     )
 
 

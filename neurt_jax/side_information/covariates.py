@@ -47,7 +47,14 @@ def pick(
     named = {column.name for column in x + aux}
     x += [column for file in files if named.isdisjoint(file.names) for column in file.columns]
     x = [column for column in x if column.name not in {other.name for other in aux}]
-    chosen, auxiliary = (listing(c.name for c in part if _varies(c, tested)) for part in (x, aux))
+    # Each part borrows other columns, and would otherwise get a note of its own.
+    borrowed = {name for file in files if file.is_borrowed for name in file.names}
+    chosen, auxiliary = (
+        listing(c.name for c in part if c.name not in borrowed and _varies(c, tested))
+        for part in (x, aux)
+    )
+    if borrowed.intersection(column.name for column in x):
+        chosen = ", ".join(filter(None, [chosen, "the other analyses' z"]))
     said = [f"covariates {chosen}" if chosen else f"no covariates (see {option('covariates')})"]
     return Picked(x, aux, said + [f"auxiliary features {auxiliary}"] * bool(auxiliary))
 

@@ -21,6 +21,8 @@ class Joined(NamedTuple):
     """Columns that are used only if they are named."""
     is_study: bool = False
     """Whether ``columns`` hold other tests' statistics."""
+    is_borrowed: bool = False
+    """Whether those are of the table's other parts."""
     key: pl.Series | None = None
     """If it was joined by one, a number for each value of the table's key, under that name."""
     score: str = ""

@@ -157,4 +157,4 @@ class Lender:
                 z, _ = aligned(z, self._alleles.at(part.rows), self._alleles.at(rows), label)
             columns.append(z)
         key = pl.Series(self._name, self._item[part.rows])
-        return Joined("the other analyses", (*columns,), is_study=True, key=key)
+        return Joined("the other analyses", (*columns,), is_study=True, is_borrowed=True, key=key)

@@ -135,6 +135,26 @@ def test_rows_that_share_a_key_share_a_fold():
     assert nj.discover_table(table, annotate=genes, groups="").groups is None
 
 
+def version_8_inputs(folder):
+    """The table that the file was fitted to, with a correlated study and a useful set."""
+    rng, z, signal = study(8)
+    other = {"gene": GENES, "z": 0.6 * z + rng.normal(size=N) + 2 * signal}
+    (folder / "sets.gmt").write_text("rich\t\t" + "\t".join(GENES[useful_set(rng, signal)]))
+    table = {"gene": GENES, "z": z + 0.3, "x": rng.normal(size=N)}
+    table["kind"] = np.where(~signal & (np.arange(N) % 8 == 0), "control", "")
+    return table, [other, folder / "sets.gmt"]
+
+
+@pytest.mark.slow
+def test_a_version_8_file_scores_as_it_did(tmp_path):
+    table, annotations = version_8_inputs(tmp_path)
+    model = nj.load(Path(__file__).parents[1] / "data/version_8.neurt")
+    scored = nj.discover_table(table, annotate=annotations, model=model)
+    assert scored.controls.name == "kind=control"
+    when_saved = [0.97652, 0.89062, 0.73669, 1.7133, 0.049879, 0.056513]
+    assert_allclose(scored.weight[1::500], when_saved, rtol=2e-3)
+
+
 DAYS = [datetime.date(2021, 1, 1) + datetime.timedelta(7 * week) for week in range(40)]
 
 
