@@ -87,7 +87,7 @@ def _analyse(
     if is_new and asked.tested.sum() < max(MIN_TESTS, 2 * config.folds):
         return _for_few_tests(asked, warnings)
     order = ordering.order_tests(asked)
-    sample = vetting.Sample.of(asked, order.rows, _null(asked, request), statistic.student)
+    sample = vetting.Sample.of(asked, order.rows, _null(asked, request))
     verdict = vetting.examine(asked, sample, columns, request.trust)
     if is_new and verdict.left_out:
         del asked, order, sample

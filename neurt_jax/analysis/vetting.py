@@ -18,14 +18,13 @@ from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.inputs.encoding import Column, Covariates, Encoding
 from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.statistics import p_values
-from neurt_jax.analysis.inputs.student import Student
 from neurt_jax.analysis.inputs.thinning import thinned
 from neurt_jax.analysis.records import Asked
 from neurt_jax.blocks import by_blocks, only
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options
 from neurt_jax.steps.densities.null import extremeness
-from neurt_jax.steps.prior.other_study import ASSUMED_DF
+from neurt_jax.steps.prior.other_study import fewest_df
 
 _STRONGEST = 20_000
 _MAX_COMPARED = 50_000
@@ -60,21 +59,17 @@ class Sample(NamedTuple):
     all_z: np.ndarray
     """Standardised, of every tested row. A sign that was drawn at random counts as positive."""
     df: float
-    """Of a typical test."""
+    """The degrees of freedom that the tests are taken to have."""
 
     @classmethod
-    def of(
-        cls, asked: Asked, order: np.ndarray, null: tuple[float, float], student: Student | None
-    ) -> "Sample":
+    def of(cls, asked: Asked, order: np.ndarray, null: tuple[float, float]) -> "Sample":
         """From the tested rows in an ``order`` that their values decide."""
         rows = np.random.default_rng(0).permutation(thinned(order, MAX_CHECKED))
         z = only(asked.tested, asked.z)
         if asked.sign_unknown is not None:
             z = np.where(only(asked.tested, asked.sign_unknown), np.abs(z), z)
-        df = ASSUMED_DF
-        if student is not None:
-            df = float(np.quantile(only(asked.tested, student.df)[rows], 0.5, method="lower"))
-        return cls(rows, z if null == (0, 1) else (z - null[0]) / null[1], df)
+        z = z if null == (0, 1) else (z - null[0]) / null[1]
+        return cls(rows, z, float(fewest_df(z[rows], np)))
 
 
 def require_known(trust: Collection[str], columns: Columns) -> None:

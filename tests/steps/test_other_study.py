@@ -63,6 +63,7 @@ def test_t_tests_with_one_control_group_share_its_variance_too():
     linear, scaled = (steps.decorrelate(z, other, noise, df, xp=np) for df in (np.inf, 4))
     assert spread_in_the_tail(z, linear) > 1.2
     assert spread_in_the_tail(z, scaled) == pytest.approx(1, abs=0.05)
+    assert 0.9 < spread_in_the_tail(z, steps.decorrelate(z, other, noise, xp=np)) < 1.05
 
 
 def test_a_widening_is_measured():

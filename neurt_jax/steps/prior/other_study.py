@@ -21,7 +21,10 @@ _LEAST_VARIANCE, _MOST_VARIANCE = 1e-4, 10.0
 # Two t tests with one control group share its variance too, so the residual's mean square grows by
 # this times |correlation| z^2 / df. Measured on normal samples, from 2 to 20 in a group.
 _WIDENING_OF_T = 0.6
-ASSUMED_DF = 10.0
+# The z of a large t is about the root of df log(1 + t^2 / df), and that log is seldom over the
+# first of these. Both were tuned on real samples, of 3 to 20 in a group.
+_LARGEST_LOG, _MOST_DF = 6.5, 10.0
+_UNDERFLOW = 37.0  # A larger z may stand for a p of 0.
 CENTRE = 2.0
 """Under this |z|, most tests are null."""
 # There, a unit of widening gives the squares of z and of the residual about this correlation.
@@ -138,11 +141,17 @@ def null_correlation(z: Values, other_z: Values, where: Values | None = None) ->
     return shared_noise(z, other_z, where).correlation
 
 
+def fewest_df(z: Values, xp: ModuleType) -> Values:
+    """A cautious guess at the degrees of freedom. Tests that have few cannot give a large z."""
+    largest = xp.max(z**2, where=xp.abs(z) < _UNDERFLOW, initial=_LARGEST_LOG)
+    return xp.minimum(largest / _LARGEST_LOG, _MOST_DF)
+
+
 def decorrelate(
     z: Values,
     other_z: Values,
     noise: SharedNoise | None = None,
-    df: Values = ASSUMED_DF,
+    df: Values | None = None,
     *,
     xp: ModuleType = jnp,
 ) -> Values:
@@ -153,7 +162,7 @@ def decorrelate(
         other_z: The other's, for the same tests. A NaN stays NaN.
         noise: By default, ``shared_noise(z, other_z)``.
         df: The degrees of freedom of the t tests that z came from; infinity if the variances were
-            known. The default is safe for larger samples too, at a small cost in power.
+            known. By default they are the fewest that could give the largest z, and at most 10.
         xp: The array module: ``jax.numpy``, or ``numpy`` for float64 on the host.
 
     Returns:
@@ -166,5 +175,6 @@ def decorrelate(
     """
     noise = shared_noise(z, other_z, xp=xp) if noise is None else noise
     z = xp.clip(xp.asarray(z), -MAX_Z, MAX_Z)
+    df = fewest_df(z, xp) if df is None else df
     widening = xp.maximum(noise.widening, _WIDENING_OF_T * xp.abs(noise.correlation) / df)
     return (xp.asarray(other_z) - noise.slope * z) / xp.sqrt(1 + widening * z**2)
