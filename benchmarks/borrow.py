@@ -13,7 +13,7 @@ from shared_cases import Conditions, bh, cell, conditions, real_contrasts, score
 
 import neurt_jax as nj
 
-_REAL = {("methylation", 20): 100, ("leukaemia", 5): 40}
+_REAL = {("methylation", 20): 100, ("leukaemia", 5): 30}
 _SIMULATED = {0.0: 20, 0.5: 20}
 
 
@@ -44,7 +44,11 @@ def rows_of(
     runs = {"BH for each": [timed(bh, z) for z, _ in cases]}
     runs["`--borrow`"] = [timed(borrowing, z) for z, _ in cases]
     if by_mashr := peers.mashr([z for z, _ in cases]):
-        runs["mashr"] = [(svalue <= 0.1, seconds) for svalue, seconds in by_mashr]
+        runs["mashr, s-value under 0.1"] = [
+            (np.apply_along_axis(nj.steps.qvalues, 0, lfsr, xp=np) <= 0.1, seconds)
+            for lfsr, seconds in by_mashr
+        ]
+        runs["mashr, lfsr under 0.05"] = [(lfsr < 0.05, seconds) for lfsr, seconds in by_mashr]
     return [
         [
             name,

@@ -86,6 +86,6 @@ def ashr(problems: Sequence[np.ndarray]) -> list[np.ndarray] | None:
 
 
 def mashr(problems: Sequence[np.ndarray]) -> list[tuple[np.ndarray, float]] | None:
-    """For each table of z by condition: each condition's s-values, and the seconds."""
+    """For each table of z by condition: the local false sign rates, and the seconds."""
     tables = _by_r_package("mashr", problems)
     return tables and [(table[1:], table[0, 0]) for table in tables]

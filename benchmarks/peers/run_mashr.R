@@ -15,6 +15,5 @@ for (path in commandArgs(trailingOnly = TRUE)) {
     }
     fit <- mash(data, covariances, verbose = FALSE)
   })[["elapsed"]]
-  svalues <- apply(get_lfsr(fit), 2, ashr::qval.from.lfdr)
-  write.table(rbind(seconds, svalues), paste0(path, ".out"), row.names = FALSE, col.names = FALSE)
+  write.table(rbind(seconds, get_lfsr(fit)), paste0(path, ".out"), row.names = FALSE, col.names = FALSE)
 }
