@@ -109,9 +109,7 @@ def _without_null(result: Analysis, rows: slice | np.ndarray) -> list[str]:
         f"{null.describe(bulk, unsigned)}. Unless most tests are "
         "signals, the p-values are too small and most discoveries may be false. If some rows are "
         f"known to be null, give them as negative controls ({option('controls')}). "
-        + null.null_advice(
-            central_null(z, unsigned), finding, unsigned=unsigned, omics=result.omics
-        )
+        + null.null_advice(None, finding, unsigned=unsigned, omics=result.omics)
     ]
 
 

@@ -2,7 +2,7 @@
 
 Given every set, a network learns noise. So a set's enrichment is its count of large z over the
 count that its size implies, shrunk towards 1; and a test's score is the sum of its sets' log
-enrichments, over the root of their count. Scores are cross-fitted, so none depends on
+enrichments, over the root of one more than their count. Scores are cross-fitted, so none depends on
 the test's own z.
 
 Noise that a set's members share moves them all, which can pass for enrichment. It also narrows
@@ -31,10 +31,10 @@ _EDGES = np.linspace(-8, 8, 65)  # Of the bins in which a set's z are counted.
 _LARGE_Z, _STEEPNESS = 2.7, 3.5
 _PRIOR_COUNT = 1.0
 _NEEDED_DEVIANCE = 6.0
-_DOUBT = 2.3  # The standard error of the log of that variance, times the root of the size.
+_DOUBT = 2.3  # The standard error of the log of a set's variance, times the root of its size.
 _LARGEST_SHIFT = 3.5  # In sds of the noise that a set shares.
 _LEVEL = 0.05  # The chance of naming any set when none is of use.
-_LEVELS = np.array([0.25, 0.5, 0.75])
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 class Sets(NamedTuple):
@@ -183,16 +183,16 @@ def _large_z(
 def _bulk(counts: np.ndarray, alternative: Alternative) -> tuple[np.ndarray, np.ndarray]:
     """Each histogram's median, and the variance of a normal z with its quartiles."""
     below = np.cumsum(counts, 1)
-    wanted = below[:, -1:] * _LEVELS
+    wanted = below[:, -1:] * _QUARTILES
     bins = np.minimum((below[:, None] < wanted[..., None]).sum(2), counts.shape[1] - 1)
     inside, up_to = (np.take_along_axis(values, bins, 1) for values in (counts, below))
     lower, median, upper = (
         _EDGES[bins + 1] - (up_to - wanted) / np.maximum(inside, 1e-9) * (_EDGES[1] - _EDGES[0])
     ).T
     if alternative != "unsigned":
-        return median, ((upper - lower) / (2 * special.ndtri(_LEVELS[2]))) ** 2
+        return median, ((upper - lower) / (2 * special.ndtri(_QUARTILES[2]))) ** 2
     # Folding narrows a normal curve, and the more so the nearer it lies to 0.
-    folded = np.sqrt(special.chndtrix(_LEVELS, 1, np.linspace(0, 4, 17)[:, None] ** 2))
+    folded = np.sqrt(special.chndtrix(_QUARTILES, 1, np.linspace(0, 4, 17)[:, None] ** 2))
     return median, (
         (upper - lower) / np.interp(median, folded[:, 1], folded[:, 2] - folded[:, 0])
     ) ** 2

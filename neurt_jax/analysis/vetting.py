@@ -12,7 +12,7 @@ import numpy as np
 
 from neurt_jax import steps
 from neurt_jax.analysis.checks import lists, studies
-from neurt_jax.analysis.checks.leaks import copy_scores, leak_scores
+from neurt_jax.analysis.checks.leaks import are_near_copies, leak_scores
 from neurt_jax.analysis.checks.limits import MAX_CHECKED, MIN_TESTS
 from neurt_jax.analysis.checks.relation import is_conservative
 from neurt_jax.analysis.inputs.encoding import Column, Covariates, Encoding
@@ -24,7 +24,7 @@ from neurt_jax.blocks import by_blocks, only
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options
 from neurt_jax.steps.densities.null import extremeness
-from neurt_jax.steps.prior.other_study import fewest_df
+from neurt_jax.steps.densities.other_study import fewest_df
 
 _STRONGEST = 20_000
 _MAX_COMPARED = 50_000
@@ -116,11 +116,16 @@ def examine(asked: Asked, sample: Sample, columns: Columns, trust: Collection[st
     scores = leak_scores(
         features, z, p_values(z, side), conservative, np.isin(owners, [*columns.vouched])
     )
-    if asked.controls is not None:
-        given_z = only(asked.tested, asked.controls.given_z)[rows]
-        scores = np.maximum(scores, copy_scores(covariates.matrix[rows], given_z))
     faults |= {owners[i]: _MADE_FROM_Z for i in np.flatnonzero(scores > 1).tolist()}
     faults |= {owners[i]: _HIT_LIST for i in np.flatnonzero(is_list).tolist()}
+    if asked.controls is not None:
+        given_z = only(asked.tested, asked.controls.given_z)[rows]
+        copies = {
+            owners[i] for i in np.flatnonzero(are_near_copies(covariates.matrix[rows], given_z))
+        }
+        # They spoil the calibration, so the others are judged once they have gone.
+        faults = {} if copies.difference(trust) else faults
+        faults |= dict.fromkeys(sorted(copies), _MADE_FROM_Z)
     trusted = [name for name in faults if name in trust or asked.config.is_preset]
     left_out = {name: _left_out(name, faults[name]) for name in faults if name not in trusted}
     return Verdict(

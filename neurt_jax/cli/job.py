@@ -37,7 +37,7 @@ def run(
     job = Job(settings, console, brief=not (targets.report or targets.model))
     targets.check(*paths, *inputs, *map(Path, map(str, listed(settings.annotate or []))))
     if (settings.by is not None or settings.borrow) and targets.model is not None:
-        flag = option("borrow" if settings.by is None else "by")
+        flag = option("borrow") if settings.by is None else option("by")
         raise InputError(f"{flag} fits several models, and --save-model keeps one; save each apart")
     use_cache()
     with console:

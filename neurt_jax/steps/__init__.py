@@ -20,6 +20,12 @@ from neurt_jax.steps.densities.mixture import (
 )
 from neurt_jax.steps.densities.null import Null, empirical_null, tail_areas
 from neurt_jax.steps.densities.null_shifts import learn_null_shifts
+from neurt_jax.steps.densities.other_study import (
+    SharedNoise,
+    decorrelate,
+    null_correlation,
+    shared_noise,
+)
 from neurt_jax.steps.densities.recursion import predictive_recursion, sweep_order
 from neurt_jax.steps.posterior import (
     averaged_posterior_log_odds,
@@ -28,12 +34,6 @@ from neurt_jax.steps.posterior import (
     null_overlap,
 )
 from neurt_jax.steps.prior.network import PaperNetwork, PriorNetwork, apply_network, init_network
-from neurt_jax.steps.prior.other_study import (
-    SharedNoise,
-    decorrelate,
-    null_correlation,
-    shared_noise,
-)
 from neurt_jax.steps.selection.corrections import global_null_pvalue, simes_pvalue, weighted_qvalues
 from neurt_jax.steps.selection.families import FamilyTests, combine_families
 from neurt_jax.steps.selection.masking import Mask, View, mask_tests, masked_qvalues, reveal

@@ -118,7 +118,7 @@ def test_tables_of_the_same_ids_are_not_pooled_in_silence(neurt):
     assert "the tables have the same IDs" in done.err
     assert "add --by 'neurt_file', or --borrow" in done.err
     assert pl.read_csv("out.csv")["neurt_file"].to_list() == ["a.csv"] * 40 + ["b.csv"] * 40
-    assert "the same IDs" not in neurt("run", "a.csv", "b.csv", "--by", "neurt_file").err
+    assert "stacked analyses" not in neurt("run", "a.csv", "b.csv", "--by", "neurt_file").err
     assert (
         "--borrow fits several"
         in neurt("run", "a.csv", "b.csv", "--borrow", "--save-model", "m").err

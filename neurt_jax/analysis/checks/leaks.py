@@ -105,13 +105,13 @@ def leak_scores(
     return np.maximum(scores, 2.0 * _sorts_tests(features, p))
 
 
-def copy_scores(features: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The same, for columns that nearly are z or its size.
+def are_near_copies(features: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Which columns nearly are z, or its size.
 
     The controls' null follows such a column, after which the calibrated z shows nothing of it.
     """
     strongest = np.maximum(*(np.abs(rank_correlations(features, v)) for v in (z, np.abs(z))))
-    return strongest / _COPY
+    return strongest > _COPY
 
 
 def _sorts_tests(features: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from neurt_jax import steps
 from neurt_jax.analysis.checks.corrections import TINY
 from neurt_jax.analysis.checks.limits import MIN_TESTS, SIGMAS
 from neurt_jax.analysis.checks.null import MEDIAN_SIZE, bulk
-from neurt_jax.steps.prior.other_study import CENTRE, as_widening, dependence_of_sizes
+from neurt_jax.steps.densities.other_study import CENTRE, as_widening, dependence_of_sizes
 
 # These were tuned on the cases of benchmarks/shared_noise.py and hard.py, with other seeds.
 _FAR, _TAIL_SHARE = 3.0, 0.01  # A study with signals has this share of its |z| beyond that.
