@@ -378,7 +378,8 @@ MUTATIONS = {
     "shared noise: it is taken out": Mutation(
         "steps/densities/other_study.py", "- noise.slope * z", "", "steps/test_other_study.py"),
     "shared noise: small samples": Mutation(
-        "steps/densities/other_study.py", "_OF_T = 0.6", "_OF_T = 0.0", "steps/test_other_study.py"),
+        "steps/densities/other_study.py", "_OF_T = 0.6", "_OF_T = 0.0",
+        "steps/test_other_study.py"),
     "shared noise: a missing value stays": Mutation(
         "analysis/vetting.py", "values == rule.stand_in", "False", "analysis/test_vetting.py"),
     "shared noise: lists of hits": Mutation(
