@@ -58,7 +58,8 @@ def advised(result: Analysis, mirror: Mirror | None, z_as_listed: np.ndarray) ->
     conservative = result.conservative or is_conservative(p[rows])
     # Each of these causes can pass for those after it, so only the first that is found is named.
     no_null = _without_null(result, rows)
-    warnings = no_null + result.warnings or _about_noise(result, rows, z_as_listed, conservative)
+    earlier = no_null + result.warnings
+    warnings = earlier or _about_noise(result, rows, z_as_listed, conservative)
     estimate, mask = None, model.config.mask_for(len(p))
     # Conservative p are too many just where the mirror counts.
     if result.weight is not None and not conservative:

@@ -101,9 +101,8 @@ def calibrated(
 
     def learnt(covariates: Covariates, columns: Columns) -> Calibrated:
         controls, warnings = _learn(as_given, tested, covariates, columns, se, request)
-        return _applied(controls, tests, covariates, se, columns, request)._replace(
-            warnings=warnings
-        )
+        applied = _applied(controls, tests, covariates, se, columns, request)
+        return applied._replace(warnings=warnings)
 
     result = learnt(covariates, columns)
     of_tests = null_checks.bulk(result.statistic.z[tested], request.config.unsigned)

@@ -205,9 +205,8 @@ class Job:
         with contextlib.suppress(ValueError):
             sample = sample_of(height, _AHEAD_SAMPLE)
             files = [file.at(sample) for file in self._files]
-            _, statistic, columns = self._choose(table._replace(frame=table.frame[sample]), files)[
-                :3
-            ]
+            subtable = table._replace(frame=table.frame[sample])
+            _, statistic, columns, _ = self._choose(subtable, files)
             tested = ~np.isnan(statistic.z)
             guess, _ = learn_covariates(
                 columns.x, columns.aux, tested, columns.decimal, request.config

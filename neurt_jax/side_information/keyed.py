@@ -57,7 +57,7 @@ def join(file: Table, match: Match, table: Chooser, label: str, stem: str) -> Jo
             f"did not use {listing(unused)} in {label}: IDs and lists are not covariates"
         )
     used = [by_item[name].gather(rows) for name in usable if name not in as_sets]
-    if z is not None and used and (ours := Alleles.of(table)) and (theirs := Alleles.of(chooser)):
+    if z is not None and used and (theirs := Alleles.of(chooser)) and (ours := Alleles.of(table)):
         entry = np.full(match.items, -1)
         entry[item] = np.flatnonzero(is_matched)
         used[0], remark = aligned(used[0], ours, theirs.at(entry[match.of_rows]), label)

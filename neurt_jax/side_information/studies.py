@@ -146,10 +146,12 @@ class Lender:
         """A column for each other part that has any of its IDs."""
         columns = []
         for label, lent in self._rows.items():
+            if label == part.label:
+                continue
             row_of_item = np.full(self._item.max() + 1, -1)
             row_of_item[self._item[lent]] = lent
             rows = row_of_item[self._item[part.rows]]
-            if label == part.label or (rows < 0).all():
+            if (rows < 0).all():
                 continue
             values = np.where(rows < 0, np.nan, self._z[rows])
             z = pl.Series(f"z of {label}", values, nan_to_null=True)

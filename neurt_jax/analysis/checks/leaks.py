@@ -18,7 +18,8 @@ _MAX_TESTS = 20_000
 # reach there too. All the bounds below were tuned on the tables of benchmarks/checks.py.
 _CORRELATION = 0.4
 _SIGMAS = 5.0
-_AGREEMENT = _COPY = 0.9
+_AGREEMENT = 0.9
+_COPY = 0.9  # A rank correlation with z, or with its size, over all the tests.
 # Low counts cannot give a small p, so a count can pass that level too. Unlike a leak, it
 # says nothing among the very largest p: a correlation short of certain must hold there.
 _CERTAIN = 0.75
