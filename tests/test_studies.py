@@ -146,3 +146,60 @@ def test_folder_store_is_a_dict(tmp_path):
     store = nj.FolderStore(tmp_path)
     del store["c"]
     assert dict(store) == {"a/b": [1]}
+
+
+def test_each_row_of_a_batch_has_its_own_truth():
+    rejected, signal = np.random.default_rng(0).random((2, 3, 50)) < 0.4
+    wanted = [(np.mean(~s[r]), np.mean(r[s])) for r, s in zip(rejected, signal, strict=True)]
+    assert_allclose(np.transpose(nj.studies.fdp_and_power(rejected, signal)), wanted, rtol=1e-6)
+
+
+def shifted(size):
+    signal = np.arange(100) < 30
+    return lambda key: Data(jax.random.normal(key, (100,)) + size * signal, None, None, signal)
+
+
+@pytest.mark.parametrize("source", ["its own state", "the key", "one number"])
+def test_a_scenario_that_draws_from_numpy_is_drawn_anew_and_shared_by_the_methods(source):
+    state = np.random.default_rng(0)
+
+    def scenario(key):
+        if source == "one number":
+            return shifted(state.uniform(1, 4))(jax.random.key(0))
+        rng = (
+            np.random.default_rng(jax.random.key_data(key).tolist())
+            if source == "the key"
+            else state
+        )
+        signal = np.arange(100) < 30
+        return Data(rng.normal(size=100) + 2.5 * signal, None, None, signal)
+
+    traced, looped = study(KEY, {"own": scenario}, {"a": "BH", "b": by_scipy}, [0.1], replicates=8)
+    assert traced.power_se > 0.01
+    assert (traced.fdr, traced.power) == pytest.approx((looped.fdr, looped.power))
+
+
+def test_a_store_serves_only_the_scenario_and_the_method_that_filled_it(tmp_path):
+    def cells(scenario, method="BH", **options):
+        return study(KEY, {"s": scenario}, {"m": method}, [0.1], replicates=4, **options)
+
+    def by_setting(key):
+        return shifted(setting)(key)
+
+    store, chunks = nj.FolderStore(tmp_path), []
+    for setting, method in ((2, "BH"), (4, "BH"), (4, "Storey-BH")):
+        assert (
+            cells(by_setting, method, store=store)[0][:5] == cells(shifted(setting), method)[0][:5]
+        )
+    cells(shifted(2), store=store, progress=chunks.append)
+    assert (len(store), chunks) == (3, [])
+
+
+def test_methods_resume_from_different_places():
+    store = {}
+    study(KEY, ["linear_ws"], ["BH"], replicates=4, chunk=4, store=store)
+    both = {"scenarios": ["linear_ws"], "methods": {"BH": "BH", "SciPy": by_scipy}, "chunk": 3}
+    resumed = study(KEY, **both, replicates=7, store=store)
+    assert_allclose(
+        *([cell.power for cell in c] for c in (resumed, study(KEY, **both, replicates=7)))
+    )

@@ -63,7 +63,7 @@ def weighted_above_floor(asked: Asked, p: np.ndarray, weight: np.ndarray) -> np.
     tied = p == p.min() if asked.floor is None else asked.floor[asked.tested]
     if tied.sum() < _FEWEST_TIED or not p[tied].any() or adjusted(p).min() > _LARGEST_ALPHA:
         return p
-    return p + (weight - 1) * np.minimum(p, p[tied].max())
+    return np.minimum(p + (weight - 1) * np.minimum(p, p[tied].max()), 1)
 
 
 def unshrunken(

@@ -87,7 +87,7 @@ def choose_null(tests: Tests, config: Config) -> tuple[steps.Null, Array]:
     stated = steps.Null(*(jnp.asarray(value, tests.z.dtype) for value in config.stated_null))
     if config.null != "empirical":
         return stated, tests.status
-    null = steps.empirical_null(tests.fill(tests.z, 0), unsigned=config.unsigned, where=tests.where)
+    null = steps.empirical_null(tests.z, unsigned=config.unsigned, where=tests.where)
     valid = jnp.isfinite(null.mean + null.sd) & (null.sd > 0)
     null = jax.tree.map(lambda fitted, fallback: jnp.where(valid, fitted, fallback), null, stated)
     return null, flag(tests.status, ~valid, Status.NULL_FAILED)

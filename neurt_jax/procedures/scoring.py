@@ -113,10 +113,9 @@ def gate_by_priors(
 
 def select_by_posterior(scores: Scores, tests: Tests, config: Config) -> Selection:
     """Step 6: a test's q-value is the mean local FDR of the tests at least as strong."""
-    # Rows that are left out sort after every test, so they are in no test's mean.
-    lfdr = tests.fill(jax.nn.sigmoid(-scores.posterior_log_odds), 2)
+    lfdr = jax.nn.sigmoid(-scores.posterior_log_odds)
     gate = gate_by_priors(scores.p, jax.nn.sigmoid(scores.prior_log_odds), tests.where, config)
-    return Selection(steps.qvalues(lfdr), gate)
+    return Selection(steps.qvalues(lfdr, where=tests.where), gate)
 
 
 def select_by_weights(

@@ -13,6 +13,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.runtime import sweeps
 from neurt_jax.runtime.arguments import Arguments, as_tests
 from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.contracts import values_trusted
 from neurt_jax.steps.common.tracing import explicit_mesh, is_traced
 
 ProgressCallback = Callable[[float], None]
@@ -84,7 +85,7 @@ def _one_fit(
             jax.debug.callback(lambda share: progress(float(share)), share)
 
     # A fit works in the precision of z, whatever the caller's rules of promotion.
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), values_trusted():
         tests = as_tests(arguments)
         return rule(key, tests, sweeps.joined(config, numbers, tests.z.dtype), tell_host)
 

@@ -20,6 +20,7 @@ from neurt_jax.procedures.scoring import Prediction
 from neurt_jax.procedures.weighted import WeightedFit, weighted_rule
 from neurt_jax.runtime.arguments import Arguments, as_array, as_arrays, tests_for_model
 from neurt_jax.runtime.compiling import ProgressCallback, on_any_mesh, run_rule
+from neurt_jax.steps.common.contracts import values_trusted
 from neurt_jax.steps.common.folds import shuffled_rows
 
 _MAX_SIZING_TESTS = 131_072
@@ -190,6 +191,7 @@ def predict(
 
 @jax.jit
 @on_any_mesh
+@values_trusted()
 def _predict(model: Model, arguments: Arguments) -> Prediction:
     return scoring.predict(model, tests_for_model(model, arguments))
 

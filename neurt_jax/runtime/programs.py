@@ -19,6 +19,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.runtime import cache
 from neurt_jax.runtime.compiling import cpu_options
 from neurt_jax.runtime.config_description import describe_config, is_built_in
+from neurt_jax.steps.common.contracts import values_trusted
 
 _MAX_IN_MEMORY = 160
 _FEW_VALUES = 60_000
@@ -130,6 +131,7 @@ def _entry(
         path = _path(f"{function.__module__}.{function.__qualname__}", identity, device)
         stored = cache.read(path) if path and not afresh else None
 
+        @values_trusted()
         def traced(*flat: Array) -> PyTree:
             return function(*jax.tree.unflatten(tree, flat), *static)
 

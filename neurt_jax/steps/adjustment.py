@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import solve_positive
+from neurt_jax.steps.common.contracts import Finite, Reals, Weights, checked
 from neurt_jax.steps.common.fingerprint import fingerprint
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 
@@ -43,6 +44,7 @@ class Regression(NamedTuple):
         return self.coefficients[:1] + jnp.matmul(aux, self.coefficients[1:], precision="highest")
 
 
+@checked(pools=True, log_beta=Reals("n 2"), aux=Finite("n k"), weight=Weights("n"))
 def paper_adjustment(
     log_beta: Float[Array, "n 2"],
     aux: Float[Array, "n k"],
@@ -66,8 +68,6 @@ def paper_adjustment(
         >>> paper_adjustment(jnp.hstack([1 + 2 * aux, 3 - aux]), aux).coefficients.round().tolist()
         [[1.0, 3.0], [2.0, -1.0]]
     """
-    chex.assert_shape([log_beta, aux], (len(aux), None))
-    chex.assert_axis_dimension(log_beta, 1, 2)
     weight = jnp.ones_like(log_beta[:, 0]) if weight is None else weight
     root = jnp.sqrt(weight)[:, None]
     design = root * jnp.hstack([jnp.ones_like(root), aux])
@@ -84,6 +84,16 @@ def _design(log_beta: Array, aux: Array) -> Float[Array, "2+k n"]:
     return jnp.vstack([jnp.ones_like(log_odds), log_odds, aux.T])
 
 
+@checked(
+    pools=True,
+    log_beta=Reals("n 2"),
+    aux=Finite("n k"),
+    log_likelihood_ratio=Reals("n"),
+    weight=Weights("n"),
+    pooled_log_odds=Reals(),
+    start=Finite("terms"),
+    steps=0,
+)
 def additive_adjustment(
     log_beta: Float[Array, "n 2"],
     aux: Float[Array, "n k"],
@@ -121,9 +131,6 @@ def additive_adjustment(
         >>> bool(additive_adjustment(flat, aux, ratio, jnp.ones(200), jnp.zeros(()))[2] > 1)
         True
     """
-    chex.assert_shape(log_beta, (len(aux), 2))
-    chex.assert_rank(aux, 2)
-    chex.assert_shape([log_likelihood_ratio, weight], (len(aux),))
     design = _design(log_beta, aux)
     pooled = jax.nn.sigmoid(pooled_log_odds)
     ridge = jnp.array([0, _SLOPE_RIDGE, *[_AUX_RIDGE] * aux.shape[1]], design.dtype)
@@ -155,6 +162,7 @@ def additive_adjustment(
     return loops.fori_loop(0, steps, unless_settled, (start, jnp.array(False)))[0]
 
 
+@checked(pools=False, coefficients=Reals("... terms"), log_beta=Reals("... 2"), aux=Reals("n k"))
 def apply_additive(
     coefficients: Float[Array, "*n 2+k"], log_beta: Float[Array, "n 2"], aux: Float[Array, "n k"]
 ) -> Float[Array, "n 2"]:
@@ -173,7 +181,6 @@ def apply_additive(
         >>> round(float(moved[0, 0] - moved[0, 1]), 4)
         3.0
     """
-    chex.assert_rank(aux, 2)
     chex.assert_shape(log_beta, (aux.shape[0], 2))
     chex.assert_axis_dimension(coefficients, -1, 2 + aux.shape[1])
     rows = jnp.atleast_2d(coefficients)

@@ -2,17 +2,18 @@
 
 import math
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.densities.mixture import Mixture, log_shift_ratio
+from neurt_jax.steps.common.contracts import Probabilities, Reals, Weights, checked
+from neurt_jax.steps.densities.mixture import MIXTURE, Mixture, log_shift_ratio
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 from neurt_jax.steps.training.objective import beta_grid
 
 
+@checked(pools=False, log_beta=Reals("... 2"), log_likelihood_ratio=Reals("..."))
 def exact_posterior_log_odds(
     log_beta: Float[Array, "n 2"], log_likelihood_ratio: Float[Array, " n"]
 ) -> Float[Array, " n"]:
@@ -33,10 +34,10 @@ def exact_posterior_log_odds(
         >>> exact_posterior_log_odds(jnp.array([[1.0, 3.0]]), jnp.array([5.0])).tolist()
         [3.0]
     """
-    chex.assert_shape(log_beta, (..., 2))
     return prior_log_odds(log_beta) + log_likelihood_ratio
 
 
+@checked(pools=False, log_beta=Reals("n 2"), log_likelihood_ratio=Reals("n"), grid_points=2)
 def averaged_posterior_log_odds(
     log_beta: Float[Array, "n 2"],
     log_likelihood_ratio: Float[Array, " n"],
@@ -59,7 +60,6 @@ def averaged_posterior_log_odds(
         >>> bool(0 < averaged_posterior_log_odds(jnp.zeros((1, 2)), jnp.array([2.0]))[0] < 2)
         True
     """
-    chex.assert_shape(log_beta, (log_likelihood_ratio.size, 2))
 
     def average(log_beta: Array, ratio: Array) -> Array:
         nodes, log_weight = beta_grid(log_beta, grid_points)
@@ -83,6 +83,7 @@ MAX_OVERLAP = 0.9
 _KEPT = 0.05  # f1 keeps at least this share of itself, so that tests stay in order.
 
 
+@checked(pools=True, mixture=MIXTURE, prior_mean=Probabilities("n"), weight=Weights("n"))
 def null_overlap(
     mixture: Mixture, prior_mean: Float[Array, " n"], weight: Float[Array, " n"]
 ) -> Float[Array, ""]:
@@ -106,7 +107,6 @@ def null_overlap(
         >>> bool(null_overlap(strong, jnp.full(10, 0.1), jnp.ones(10)) < 0.001)
         True
     """
-    chex.assert_shape([prior_mean, weight], (len(weight),))
     centre = jnp.linspace(-_CENTRE, _CENTRE, 21, dtype=mixture.mass.dtype)
     bound = (jnp.exp(log_shift_ratio(centre, mixture.shifts)) @ mixture.mass).min()
     return jnp.minimum(
@@ -130,6 +130,9 @@ def _unexplained(prior_mean: Array, weight: Array) -> Array:
     return jnp.minimum(within / (mean * (1 - mean) + 1e-12), 1)
 
 
+@checked(
+    pools=False, log_beta=Reals("n 2"), log_likelihood_ratio=Reals("n"), overlap=Probabilities("n?")
+)
 def discount_overlap(
     log_beta: Float[Array, "n 2"],
     log_likelihood_ratio: Float[Array, " n"],
@@ -152,7 +155,6 @@ def discount_overlap(
         >>> round(float(jnp.exp(ratio[0])), 4)
         3.0
     """
-    chex.assert_shape(log_beta, (..., 2))
     log_odds, log_rest = prior_log_odds(log_beta), jnp.log1p(-overlap)
     log_overlap = jnp.log(jnp.maximum(overlap, 1e-30))
     log_odds += log_rest - jax.nn.softplus(log_odds + log_overlap)

@@ -8,6 +8,7 @@ from neurt_jax.studies.known_nulls import (
     calibrated,
     with_controls,
 )
+from neurt_jax.studies.measuring import fdp_and_power
 from neurt_jax.studies.methods import (
     METHODS,
     family_rule,
@@ -27,7 +28,7 @@ from neurt_jax.studies.scenarios import (
 )
 from neurt_jax.studies.splits import split_scenario
 from neurt_jax.studies.structured import STRUCTURED
-from neurt_jax.studies.study import Cell, fdp_and_power, replicate, study
+from neurt_jax.studies.study import Cell, replicate, study
 
 __all__ = [  # noqa: RUF022 (by subject)
     "study", "Cell", "replicate", "fdp_and_power",

@@ -1,5 +1,6 @@
 """Simulated problems with known truth, as pure functions of a key."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
+
+from neurt_jax.steps.common.arrays import Values
+from neurt_jax.steps.common.contracts import Finite, Masses, Positive, checked
 
 
 class Data(NamedTuple):
@@ -23,8 +27,19 @@ class Data(NamedTuple):
     """The local false discovery rate under the true prior and densities, if known."""
 
 
-class Normals(NamedTuple):
+class _Normals(NamedTuple):
+    weights: tuple[float, ...]
+    means: tuple[float, ...] | Array
+    sd: float = 1.0
+
+
+class Normals(_Normals):
     """A mixture of normal densities, as ``two_groups_scenario`` takes for f0 and f1.
+
+    Attributes:
+        weights: Of the components. They sum to 1.
+        means: One for each component; or an array with a row of them for each test.
+        sd: Of every component.
 
     Examples:
         >>> two_sided = Normals(weights=(0.5, 0.5), means=(-2.5, 2.5))
@@ -32,27 +47,33 @@ class Normals(NamedTuple):
         0.199
     """
 
-    weights: tuple[float, ...]
-    """Of the components. They sum to 1."""
-    means: tuple[float, ...] | Array
-    """One for each component; or an array with a row of them for each test."""
-    sd: float = 1.0
-    """Of every component."""
+    __slots__ = ()
 
-    def _centres(self, n: int) -> Array:
-        return jnp.broadcast_to(jnp.asarray(self.means, float), (n, len(self.weights)))
+    def __init__(self, *fields: object, **named: object) -> None:
+        # JAX rebuilds a named tuple around leaves of any kind, so only numbers are judged here.
+        if all(isinstance(leaf, numbers.Real) for leaf in jax.tree.leaves(tuple(self))):
+            _checked_normals(*self)
+
+    def _components(self, n: int) -> tuple[Array, Array, Array]:
+        """The weights, each test's means, and the sd."""
+        weights, means, sd = _checked_normals(*self)
+        return weights, jnp.broadcast_to(means, (n, len(weights))), sd
 
     def draw(self, key: PRNGKeyArray, noise: Array) -> Array:
         """Turn standard normal noise into draws."""
-        part = jax.random.choice(
-            key, len(self.weights), noise.shape, p=jnp.array(self.weights, float)
-        )
-        return self._centres(len(noise))[jnp.arange(len(noise)), part] + self.sd * noise
+        weights, means, sd = self._components(len(noise))
+        part = jax.random.choice(key, len(weights), noise.shape, p=weights)
+        return means[jnp.arange(len(noise)), part] + sd * noise
 
     def log_density(self, z: Array) -> Array:
         """The log density at each test's z."""
-        parts = norm.logpdf(z[:, None], self._centres(len(z)), self.sd)
-        return logsumexp(parts + jnp.log(jnp.array(self.weights, float))[None], axis=1)
+        weights, means, sd = self._components(len(z))
+        return logsumexp(norm.logpdf(z[:, None], means, sd) + jnp.log(weights)[None], axis=1)
+
+
+@checked(pools=True, weights=Masses("components"), means=Finite("... components"), sd=Positive())
+def _checked_normals(weights: Values, means: Values, sd: Values) -> tuple[Values, Values, Values]:
+    return weights, means, sd
 
 
 Scenario = Callable[[PRNGKeyArray], Any]
@@ -67,6 +88,7 @@ WELL_SEPARATED = Normals((0.5, 0.5), (-2.5, 2.5))
 POORLY_SEPARATED = Normals((1.0,), (0.0,), sd=3.0)
 
 
+@checked(pools=False, block=1)
 def two_groups_scenario(
     prior: Prior,
     alternative: Normals | Callable[[Array], Normals] = WELL_SEPARATED,
@@ -81,7 +103,7 @@ def two_groups_scenario(
         prior: A function from a key to x, aux and each test's log odds of being a signal.
         alternative: The density of a signal's z.
         null: The density of a null z.
-        block_correlation: Of the noise within each block of neighbours.
+        block_correlation: Of the noise within each block of neighbours, from 0 to 1.
         block: Tests in a block.
 
     Returns:
@@ -92,6 +114,8 @@ def two_groups_scenario(
         >>> scenario(jax.random.key(0)).z.shape
         (100,)
     """
+    if not 0 <= block_correlation <= 1:
+        raise ValueError(f"block_correlation must lie from 0 to 1; got {block_correlation}")
 
     def scenario(key: PRNGKeyArray) -> Data:
         prior_key, signal_key, noise_key, block_key, part_key = jax.random.split(key, 5)

@@ -11,10 +11,7 @@ from neurt_jax.files import local_folder, replacing
 
 
 class FolderStore(MutableMapping[str, Any]):
-    """A dict whose entries are JSON files in a folder, each written atomically.
-
-    A study looks results up by name, so use a new folder after changing what a name means.
-    """
+    """A dict whose entries are JSON files in a folder, each written atomically."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = local_folder(folder)

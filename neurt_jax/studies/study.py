@@ -1,25 +1,22 @@
 """Run scenarios by methods by alphas, in chunks of vmapped replicates."""
 
 import functools
-import operator
 import warnings
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
-from numpy.typing import ArrayLike
+from jax.sharding import AxisType, Mesh
+from jaxtyping import PRNGKeyArray
 
-from neurt_jax import steps
-from neurt_jax.steps.common.arrays import Values
+from neurt_jax.studies.drawing import Identified, digest_of_values, draw_one, identified
 from neurt_jax.studies.hard import HARD
 from neurt_jax.studies.known_nulls import biased_scenario
+from neurt_jax.studies.measuring import Measurer
 from neurt_jax.studies.methods import METHODS
-from neurt_jax.studies.nested import DataInFamilies, nested
+from neurt_jax.studies.nested import nested
 from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Method, Scenario
 from neurt_jax.studies.structured import STRUCTURED
 
@@ -31,6 +28,7 @@ _Named = TypeVar("_Named")
 _BUILT_IN = (
     SCENARIOS | MISSPECIFIED | HARD | STRUCTURED | {"biased": biased_scenario(), "nested": nested}
 )
+_identified_once = functools.lru_cache(identified)
 
 
 class Cell(NamedTuple):
@@ -54,91 +52,6 @@ class Cell(NamedTuple):
     power_interval: tuple[float, float]
     oracle_power: float
     """On the same replicates; NaN if the scenario has no oracle."""
-
-
-def fdp_and_power(rejected: Bool[Array, "*a n"], signal: Bool[Array, " n"]) -> tuple[Array, Array]:
-    """The false discovery proportion and the share of signals found; 0 where undefined.
-
-    Args:
-        rejected: Decisions, with the tests in the last axis.
-        signal: The truth.
-
-    Returns:
-        False discoveries over discoveries, and true discoveries over signals.
-
-    Examples:
-        >>> found = fdp_and_power(jnp.array([True, True, False]), jnp.array([True, False, False]))
-        >>> [float(value) for value in found]
-        [0.5, 1.0]
-    """
-    true_discoveries = (rejected & jnp.broadcast_to(signal, rejected.shape)).sum(-1)
-    count = rejected.sum(-1)
-    fdp = (count - true_discoveries) / jnp.maximum(count, 1)
-    return fdp, true_discoveries / jnp.maximum(signal.sum(), 1)
-
-
-# Drawing is compiled apart from fitting, so scenarios of one shape share a method's program.
-@functools.partial(jax.jit, static_argnums=0)
-def _draw(scenario: Scenario, key: PRNGKeyArray, replicates: Array) -> tuple[Array, Data]:
-    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(replicates)
-    return keys[:, 0], jax.vmap(scenario)(keys[:, 1])
-
-
-def _outcome(qvalue: ArrayLike, data: Data, alphas: Array) -> Array:
-    """FDP, power and the oracle's power, of shape (3, alphas); NaN after a failure."""
-    if not hasattr(qvalue, "shape") or qvalue.shape != data.z.shape:
-        given = getattr(qvalue, "shape", f"a {type(qvalue).__name__}")
-        raise ValueError(f"a method must return an array with a q-value for each z; got {given}")
-    if (qvalue := jnp.asarray(qvalue)).dtype == bool:
-        raise ValueError(
-            "a method must return q-values, and this one returned booleans. For decisions "
-            "at one alpha, return jnp.where(rejected, 0.0, 1.0) and study that alpha alone"
-        )
-
-    def score(qvalue: Array) -> tuple[Array, Array]:
-        signal = data.signal
-        if isinstance(data, DataInFamilies):
-            qvalue = jax.ops.segment_min(qvalue.astype(float), data.family, len(signal))
-            signal = jnp.zeros_like(signal).at[data.family].max(signal)
-        return fdp_and_power(qvalue[None] <= alphas[:, None], signal)
-
-    fdp, power = score(qvalue)
-    oracle = jnp.full_like(power, jnp.nan)
-    if data.oracle_lfdr is not None:
-        _, oracle = score(steps.qvalues(data.oracle_lfdr))
-    return jnp.where(jnp.isnan(qvalue).any(), jnp.nan, jnp.stack([fdp, power, oracle]))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _measure(method: Method, mesh: Mesh | None, keys: Array, data: Data, alphas: Array) -> Array:
-    """The outcome of each replicate."""
-    each = jax.vmap(lambda key, data: _outcome(method(key, data), data, alphas))
-    if mesh is None:
-        return each(keys, data)
-    split = PartitionSpec(mesh.axis_names)
-    # The checks would refuse a loop of the user's own whose state starts as a constant.
-    local = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.lax.with_sharding_constraint(local(keys, data), NamedSharding(mesh, PartitionSpec()))
-
-
-def _measure_in_turn(method: Method, keys: Array, data: Data, alphas: Values) -> list[Array]:
-    """``_measure``, for a method that needs the values themselves."""
-    outcomes = []
-    for number, key in enumerate(keys):
-        one = jax.tree.map(operator.itemgetter(number), data)
-        qvalue = method(key, one)
-        is_column = isinstance(qvalue, list) or hasattr(qvalue, "__array__")
-        outcomes.append(_outcome(np.asarray(qvalue) if is_column else qvalue, one, alphas))
-    return outcomes
-
-
-def _can_be_traced(method: Method, *arguments: PyTree) -> bool:
-    """A library may fail on a traced array in any way. A real fault shows again without one."""
-    try:
-        _measure.trace(method, *arguments)
-    except Exception:
-        return False
-    return True
 
 
 def _named(
@@ -212,7 +125,7 @@ def replicate(key: PRNGKeyArray, scenario: str | Scenario, number: int) -> Data:
     """
     if isinstance(scenario, str):
         scenario = _named("scenarios", scenario, _BUILT_IN)[scenario]
-    return jax.tree.map(lambda leaf: leaf[0], _draw(scenario, key, np.array([number]))[1])
+    return draw_one(_identified_once(scenario), key, number)
 
 
 def study(
@@ -235,7 +148,8 @@ def study(
     Args:
         key: Replicate i is drawn from ``fold_in(key, i)``.
         scenarios: Built-in names; or a dict from labels to such names, or to functions from a key
-            to ``Data``. "biased" has controls, and "nested" is scored by its families.
+            to ``Data``. "biased" has controls, and "nested" is scored by its families. One that
+            draws from NumPy, or cannot be traced, is called for each replicate in turn.
         methods: Names in ``METHODS``; or a dict from labels to such names, or to functions from a
             key and ``Data`` to q-values. One that cannot be traced, as it calls ``discover``, NumPy
             or R, is called for each replicate in turn, and in every process.
@@ -244,8 +158,10 @@ def study(
         chunk: Replicates vmapped at once, over all devices; by default set by their size.
         mesh: Shards each chunk over these devices, which may span processes. Its axes may be of any
             type.
-        store: Keeps finished replicates by scenario name, method name, key and alphas, so
-            that a study resumes. ``neurt_jax.FolderStore`` keeps them on disk.
+        store: Keeps finished replicates, so that a study resumes; ``neurt_jax.FolderStore`` keeps
+            them on disk. They are reused only for the same names, key and alphas, and if the
+            scenario and the method compute what they did. A method that cannot be traced is known
+            by its name alone.
         progress: Called with the share of the study done.
 
     Returns:
@@ -268,43 +184,52 @@ def study(
         raise ValueError(f"chunk must be a positive multiple of the {devices} devices; got {chunk}")
     if not alphas or not all(0 < alpha < 1 for alpha in alphas):
         raise ValueError(f"alphas must lie strictly between 0 and 1; got {alphas}")
-    store = {} if store is None else store
-    seed = jax.random.key_data(key).tolist()
-
-    levels, is_traceable = np.array(alphas), dict[tuple[str, str], bool]()
-
-    def run(scenario: str, method: str, indices: np.ndarray) -> list:
-        placed: np.ndarray | Array = indices
-        if mesh is not None:
-            sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-            placed = jax.make_array_from_callback(indices.shape, sharding, indices.__getitem__)
-        arguments: PyTree = methods[method], mesh, *_draw(scenarios[scenario], key, placed), levels
-        if (scenario, method) not in is_traceable:
-            is_traceable[scenario, method] = _can_be_traced(*arguments)
-        if is_traceable[scenario, method]:
-            return np.asarray(_measure(*arguments)).tolist()
-        keys, data = _draw(scenarios[scenario], key, indices[indices < replicates])
-        return np.array(_measure_in_turn(methods[method], keys, data, levels)).tolist()
-
     cells = []
-    pairs = [(scenario, method) for scenario in scenarios for method in methods]
-    for finished, (scenario, method) in enumerate(pairs):
-        size = chunk or _chunk_size(scenarios[scenario], key, replicates, devices)
-        label = repr((scenario, method, seed, alphas))
-        rows = list(store.get(label, []))[:replicates]
-        rows = rows[: _done_everywhere(len(rows), mesh)]
-        while len(rows) < replicates:
-            with jax.set_mesh(None):  # The caller's mesh may have other axes.
-                rows += run(scenario, method, len(rows) + np.arange(size))
-            store[label] = rows
-            if progress is not None:
-                progress((finished + min(len(rows) / replicates, 1)) / len(pairs))
-        cells += summarise(scenario, method, alphas, rows[:replicates])
+    for finished, (name, function) in enumerate(scenarios.items()):
+        with jax.set_mesh(None):  # The caller's mesh may have other axes.
+            is_built_in = function in _BUILT_IN.values()
+            scenario = _identified_once(function) if is_built_in else identified(function)
+            known = {label: Identified(method) for label, method in methods.items()}
+            entries: dict[str, str] = {}
+            if store is not None:
+                known, entries = _entries(key, name, scenario, methods, alphas)
+            rows = {label: _stored(store, entries.get(label), mesh) for label in methods}
+            measurer = Measurer(key, scenario, alphas, mesh)
+            # Those of a scenario that is not pure may differ in shape.
+            size = (
+                (chunk or _chunk_size(function, key, replicates, devices)) if scenario.digest else 1
+            )
+            for start in range(min(map(len, rows.values()), default=0), replicates, size):
+                end = min(start + size, replicates)
+                behind = {label: known[label] for label in rows if len(rows[label]) < end}
+                for label, outcomes in measurer.outcomes(behind, start + np.arange(size), end):
+                    rows[label] += outcomes[len(rows[label]) - start :]
+                    if store is not None:
+                        store[entries[label]] = rows[label]
+                if progress is not None:
+                    progress((finished + end / replicates) / len(scenarios))
+        for label in methods:
+            cells += summarise(name, label, alphas, rows[label][:replicates])
     return cells
 
 
-def _done_everywhere(done: int, mesh: Mesh | None) -> int:
+def _entries(
+    key: PRNGKeyArray,
+    name: str,
+    scenario: Identified,
+    methods: dict[str, Method],
+    alphas: list[float],
+) -> tuple[dict[str, Identified], dict[str, str]]:
+    """The methods, and what each one's replicates are stored under, as names may be reused."""
+    first = draw_one(scenario, key, 0)
+    known = {label: Identified.of(method, key, first) for label, method in methods.items()}
+    shared = jax.random.key_data(key).tolist(), alphas, scenario.digest or digest_of_values(first)
+    return known, {label: repr((name, label, *shared, known[label].digest)) for label in known}
+
+
+def _stored(store: Mapping[str, Any] | None, label: str | None, mesh: Mesh | None) -> list:
     """Processes killed at different moments must resume at one place, or they would deadlock."""
+    rows = [] if store is None or label is None else list(store.get(label, []))
     if mesh is None or not mesh.is_multi_process:
-        return done
-    return int(multihost_utils.process_allgather(np.array(done)).min())
+        return rows
+    return rows[: multihost_utils.process_allgather(np.array(len(rows))).min()]

@@ -1,13 +1,17 @@
+from types import SimpleNamespace
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import neurt_jax as nj
 from neurt_jax import steps
+
+# flax 0.12.12's does not import on JAX 0.12.2.
+nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 KEY = jax.random.key(0)
 X = np.random.default_rng(0).normal(size=(600, 3)).astype(np.float32)
@@ -78,3 +82,13 @@ def test_it_learns_under_jit_and_vmap_and_is_saved(tmp_path):
     chex.assert_trees_all_equal(
         nj.load(tmp_path / "model", network=Net(seed=5)).params, model.params
     )
+
+
+def test_a_networks_settings_are_read_again_at_each_fit():
+    network = Net()
+    network.settings = SimpleNamespace(factor=1)
+    config = nj.Config(network=network)
+    programs = {config.snapshot(): "first"}
+    assert config.snapshot() in programs
+    network.settings.factor = 2
+    assert config.snapshot() not in programs

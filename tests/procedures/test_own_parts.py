@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import neurt_jax as nj
@@ -66,11 +65,6 @@ class Holding(nn.Module):
     settings: Settings
 
 
-class HoldingNNX(nnx.Module):
-    def __init__(self, settings):
-        self.layer, self.settings = nnx.Linear(1, 2, rngs=nnx.Rngs(0)), settings
-
-
 SGD, LOCK = optax.sgd(0.1), threading.Lock()
 PARTS = {
     "attribute": lambda v: {"adjustment": Shift(v)},
@@ -95,9 +89,8 @@ def test_configs_are_equal_just_when_their_parts_hold_the_same_values(part):
     assert one != other
 
 
-@pytest.mark.parametrize("network", [Holding, HoldingNNX])
-def test_a_networks_settings_are_read_again_at_each_fit(network):
-    config = nj.Config(network=network(settings := Settings(1)))
+def test_a_networks_settings_are_read_again_at_each_fit():
+    config = nj.Config(network=Holding(settings := Settings(1)))
     programs = {config.snapshot(): "first"}
     assert config.snapshot() in programs
     settings.factor = 2

@@ -49,7 +49,7 @@ def learnt_null(result: Analysis, ax: Axes | None = None) -> Axes:
     if model.null_shifts is None:
         raise InputError("this plot needs a learnt null, which this rule or model does not have")
     ax, (mean, sd), grid = axes(ax), map(float, model.null), np.linspace(-4, 4, 200)
-    curves = np.exp(-((grid[:, None] - np.append(0, model.null_shifts.shifts)) ** 2) / 2)
+    curves = np.exp(-((grid[:, None] - np.pad(model.null_shifts.shifts, (1, 0))) ** 2) / 2)
     curves /= sd * (2 * np.pi) ** 0.5
     shift, width = null_moments(model.null_shifts)
     label = f"fitted: mean {mean + sd * shift:z.2f}, sd {sd * width:.2f}"

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import by_row
-from neurt_jax.steps.common.tracing import require_static
+from neurt_jax.steps.common.contracts import Booleans, Integers, checked
 
 Count = int | Array
 """Static, or traced."""
@@ -55,6 +55,7 @@ def bucket_folds(sizes: Int[Array, " buckets"], folds: int) -> Int[Array, " buck
     return jnp.minimum((middle * folds).astype(int), folds - 1)
 
 
+@checked(pools=True, groups=Integers("n"), folds=2, where=Booleans("n"))
 def assign_folds(
     key: PRNGKeyArray, groups: Int[Array, " n"], folds: int, where: Bool[Array, " n"] | None = None
 ) -> Int[Array, " n"]:
@@ -75,13 +76,11 @@ def assign_folds(
         >>> jnp.bincount(assign_folds(jax.random.key(0), jnp.arange(30) // 5, 3)).tolist()
         [10, 10, 10]
     """
-    require_static(folds=folds)
-    if folds < 2:
-        raise ValueError(f"folds must be at least 2; got {folds}")
     where = jnp.ones(len(groups), bool) if where is None else where
     return bucket_folds(bucket_sizes(key, groups, where), folds)[buckets(key, groups)]
 
 
+@checked(pools=True, fold=Integers("n"), folds=1)
 def cross_fit(
     fit: Callable[[Int[Array, ""], Bool[Array, " n"]], PyTree],
     predict: Callable[[PyTree, Bool[Array, " n"]], PyTree],
@@ -109,7 +108,6 @@ def cross_fit(
         >>> centred.tolist(), means.tolist()
         ([-14.0, -12.0, 8.0, 18.0], [15.0, 2.0])
     """
-    require_static(folds=folds)
     fold = jnp.asarray(fold, int)
     models = jax.lax.map(lambda number: fit(number, fold != number), jnp.arange(folds))
 

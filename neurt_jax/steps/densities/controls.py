@@ -6,13 +6,13 @@ tail on each side. Whatever is uncertain in either makes p larger.
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import solve_positive, sort
+from neurt_jax.steps.common.contracts import Booleans, Positive, Reals, checked
 from neurt_jax.steps.common.folds import shuffled_rows
 from neurt_jax.steps.densities.bias import Bias, prior_bias
 from neurt_jax.steps.densities.tails import KNOTS, fit_tails, normal_score, t_as_z
@@ -124,6 +124,14 @@ def _locate(null: ControlNull, design: _Design) -> Location:
     return Location(centre, spread, centre_variance / spread**2, variance)
 
 
+@checked(
+    pools=False,
+    z=Reals("n"),
+    is_control=Booleans("n"),
+    x=Reals("n d?"),
+    se=Positive("n"),
+    where=Booleans("n"),
+)
 def control_null(
     z: Float[Array, " n"],
     is_control: Bool[Array, " n"],
@@ -158,9 +166,8 @@ def control_null(
         1.0
     """
     z, x, se = _as_columns(z, x, se)
-    where = jnp.ones(len(z), bool) if where is None else jnp.asarray(where)
-    chex.assert_equal_shape([z, is_control, where])
-    is_control = jnp.asarray(is_control, bool) & where
+    where = jnp.ones(len(z), bool) if where is None else where
+    is_control = is_control & where
     scaler = fit_scaler(x[shuffled_rows(jax.random.key(0), where, jnp.arange(KNOT_ROWS))])
     terms = jnp.where(is_control[:, None], with_squares(scaler(x)), 0)
     se = None if se is None else jnp.where(is_control, se, 1)
@@ -193,6 +200,7 @@ def control_null(
     )
 
 
+@checked(pools=False, z=Reals("n"), x=Reals("n d?"), se=Positive("n"))
 def calibrate(
     null: ControlNull,
     z: Float[Array, " n"],
@@ -221,15 +229,9 @@ def calibrate(
 
 
 def _as_columns(z: Array, x: Array | None, se: Array | None) -> tuple[Array, Array, Array | None]:
-    z = jnp.asarray(z)
-    z = z.astype(z.dtype if z.dtype == jnp.float64 else jnp.float32)
-    chex.assert_rank(z, 1)
     x = jnp.zeros((len(z), 0), z.dtype) if x is None else jnp.asarray(x, z.dtype)
     x = x[:, None] if x.ndim == 1 else x
-    chex.assert_shape(x, (len(z), None))
-    if se is not None:
-        chex.assert_equal_shape([z, se := jnp.asarray(se, z.dtype)])
-    return z, x, se
+    return z, x, None if se is None else se.astype(z.dtype)
 
 
 def _quantile(values: Array, where: Array, level: float) -> Array:

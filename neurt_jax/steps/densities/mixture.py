@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.contracts import Finite, Masses, Probabilities, Reals, Weights, checked
 from neurt_jax.steps.common.tracing import require_static
 from neurt_jax.steps.densities.null import Alternative, extremeness
 
@@ -37,6 +38,25 @@ class Mixture(NamedTuple):
     signal_share: Float[Array, ""]
 
 
+MIXTURE = Finite("shifts"), Masses("shifts"), Probabilities()
+"""The contract of a `Mixture`."""
+
+
+def as_candidates(z: Float[Array, " n *c"], shares: Shares) -> Float[Array, "n c"]:
+    """A column for each share, or else one, within the reach of the shifts."""
+    z = z.reshape(len(z), -1)
+    chex.assert_axis_dimension(z, 1, 1 if shares is None else len(shares))
+    return jnp.clip(z, -MAX_SHIFT, MAX_SHIFT)
+
+
+def require_shift(min_shift: float) -> None:
+    """Refuse a least shift that allows none."""
+    require_static(min_shift=min_shift)
+    if not 0 <= min_shift <= MAX_SHIFT:
+        raise ValueError(f"min_shift must lie from 0 to {MAX_SHIFT:g}; got {min_shift}")
+
+
+@checked(pools=True, alternative=Alternative, shifts=2, signal_share=Probabilities())
 def flat_mixture(
     alternative: Alternative = "two-sided",
     *,
@@ -63,7 +83,7 @@ def flat_mixture(
         >>> flat_mixture("greater", shifts=5).mass.round(2).tolist()[:2]
         [0.0, 0.0]
     """
-    require_static(shifts=shifts, min_shift=min_shift)
+    require_shift(min_shift)
     grid, trapezoid = (
         np.linspace(-MAX_SHIFT, MAX_SHIFT, shifts),
         np.r_[0.5, [1] * (shifts - 2), 0.5],
@@ -112,6 +132,7 @@ def log_ratio_table(mixture: Mixture, null_shifts: Mixture | None = None) -> Flo
     return jnp.log(jnp.maximum(over_phi(mixture) / null, LEAST_RATIO))
 
 
+@checked(pools=False, mixture=MIXTURE, z=Reals("..."), shares=Masses("c"))
 def log_likelihood_ratio(
     mixture: Mixture, z: Float[Array, " n *c"], shares: Shares = None
 ) -> Float[Array, " n"]:
@@ -130,7 +151,6 @@ def log_likelihood_ratio(
         >>> round(float(log_likelihood_ratio(two, jnp.array([3.0]))[0]), 3)
         4.0
     """
-    chex.assert_shape([mixture.shifts, mixture.mass], (len(mixture.shifts),))
     if shares is not None:
         chex.assert_axis_dimension(z, -1, len(shares))
     return over_candidates(interpolate(log_ratio_table(mixture), z), shares)
@@ -146,6 +166,16 @@ def over_candidates(log_ratio: Float[Array, " n *c"], shares: Shares) -> Float[A
     return largest + jnp.log(sum(shares[i] * jnp.exp(v - largest) for i, v in enumerate(columns)))
 
 
+@checked(
+    pools=True,
+    mixture=MIXTURE,
+    z=Reals("n c?"),
+    prior_log_odds=Reals("n"),
+    weight=Weights("n"),
+    shares=Masses("c"),
+    iterations=0,
+    imagined=Weights("shifts"),
+)
 def refit_mixture(
     mixture: Mixture,
     z: Float[Array, " n *c"],
@@ -181,9 +211,7 @@ def refit_mixture(
         >>> round(float(refitted.shifts @ refitted.mass))
         3
     """
-    chex.assert_rank(z, {1, 2})
-    chex.assert_shape([prior_log_odds, weight], (len(z),))
-    z = jnp.clip(z.reshape(len(z), -1).T, -MAX_SHIFT, MAX_SHIFT)
+    z = as_candidates(z, shares).T
     bins = jnp.round((z + MAX_SHIFT) / _SPACING).astype(int)
     kernel = shift_ratios(mixture.shifts)
     candidate = jnp.asarray((1.0,) if shares is None else shares, z.dtype)[:, None]

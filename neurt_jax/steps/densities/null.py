@@ -3,7 +3,6 @@
 from types import ModuleType
 from typing import Literal, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erf, ndtr
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import Values, special
+from neurt_jax.steps.common.contracts import Booleans, Reals, checked
 from neurt_jax.steps.common.folds import shuffled_rows
 
 Alternative = Literal["two-sided", "unsigned", "less", "greater"]
@@ -34,6 +34,7 @@ class Null(NamedTuple):
         return jnp.clip((z - self.mean) / self.sd, -MAX_Z, MAX_Z)
 
 
+@checked(pools=True, z=Reals("n"), where=Booleans("n"))
 def empirical_null(
     z: Float[Array, " n"], *, unsigned: bool = False, where: Bool[Array, " n"] | None = None
 ) -> Null:
@@ -56,9 +57,8 @@ def empirical_null(
         >>> [round(float(value), 1) for value in empirical_null(z)]
         [0.5, 2.0]
     """
-    chex.assert_rank(z, 1)
-    z = jnp.clip(z, -1e6, 1e6)
     real = jnp.ones(len(z), bool) if where is None else where
+    z = jnp.where(real, jnp.clip(z, -1e6, 1e6), 0)
     # The refinement sees every test and forgets its start, so any one key will do.
     start = z[shuffled_rows(jax.random.key(0), real, jnp.arange(_START_SAMPLE))]
     start = jnp.concatenate([start, -start]) if unsigned else start
@@ -92,6 +92,7 @@ def p_value(z: Values, alternative: Alternative, xp: ModuleType = jnp) -> Values
     return len(signs(alternative)) * special(xp).ndtr(-extremeness(z, alternative))
 
 
+@checked(pools=False, z=Reals("..."), alternative=Alternative)
 def tail_areas(
     z: Float[Array, " n"], alternative: Alternative = "two-sided"
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:

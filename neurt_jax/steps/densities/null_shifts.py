@@ -1,12 +1,12 @@
 """A null that may be off centre. Shifts too small to be signals belong to f0."""
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from neurt_jax.steps.common import loops
-from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, refit_mixture
+from neurt_jax.steps.common.contracts import Booleans, Reals, checked
+from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, refit_mixture, require_shift
 from neurt_jax.steps.densities.null import Alternative, extremeness
 
 _STEPS = 4  # Shifts on each side of zero.
@@ -18,6 +18,7 @@ _BINS, _LARGE_SHIFTS = 201, 16
 _FLOOR = 1e-12
 
 
+@checked(pools=True, z=Reals("n"), alternative=Alternative, where=Booleans("n"))
 def learn_null_shifts(
     z: Float[Array, " n"],
     alternative: Alternative = "two-sided",
@@ -46,7 +47,7 @@ def learn_null_shifts(
         >>> bool(0.2 < g.shifts @ g.mass < 0.35)
         True
     """
-    chex.assert_rank(z, 1)
+    require_shift(min_shift)
     small = np.linspace(-1, 1, 2 * _STEPS + 1) * _REACH * min_shift
     large = np.geomspace(max(min_shift, 0.1), MAX_SHIFT, _LARGE_SHIFTS)
     shifts = np.concatenate([small, large, -large])

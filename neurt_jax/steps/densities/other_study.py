@@ -7,10 +7,10 @@ one is independent of this one, whatever the other test's effect.
 from types import ModuleType
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 
 from neurt_jax.steps.common.arrays import Values, fori_loop
+from neurt_jax.steps.common.contracts import Booleans, Degrees, Finite, Reals, Weights, checked
 from neurt_jax.steps.densities.null import MAX_Z
 
 # The regression is weighted by a normal kernel, whose precision in z is this. A wider kernel lets
@@ -42,6 +42,7 @@ class SharedNoise(NamedTuple):
     features at once does that, since it moves the same ones most in both studies."""
 
 
+@checked(pools=False, z=Reals("n"), other_z=Reals("n"), where=Booleans("n"))
 def shared_noise(
     z: Values, other_z: Values, where: Values | None = None, *, xp: ModuleType = jnp
 ) -> SharedNoise:
@@ -66,10 +67,6 @@ def shared_noise(
         >>> round(float(shared_noise(z, z + own).slope), 1)
         1.0
     """
-    z = xp.asarray(z)
-    other_z = xp.asarray(other_z)
-    chex.assert_rank(z, 1)
-    chex.assert_equal_shape([z, other_z])
     is_used = (xp.abs(z) < MAX_Z) & (xp.abs(other_z) < MAX_Z) & (True if where is None else where)
     z = xp.where(is_used, z, 0.0)
     other_z = xp.where(is_used, other_z, 0.0)
@@ -147,6 +144,13 @@ def fewest_df(z: Values, xp: ModuleType) -> Values:
     return xp.minimum(largest / _LARGEST_LOG, _MOST_DF)
 
 
+@checked(
+    pools=False,
+    z=Reals("n"),
+    other_z=Reals("n"),
+    noise=(Finite(), Finite(), Weights()),
+    df=Degrees("n?"),
+)
 def decorrelate(
     z: Values,
     other_z: Values,
@@ -174,7 +178,7 @@ def decorrelate(
         [2.0]
     """
     noise = shared_noise(z, other_z, xp=xp) if noise is None else noise
-    z = xp.clip(xp.asarray(z), -MAX_Z, MAX_Z)
+    z = xp.clip(z, -MAX_Z, MAX_Z)
     df = fewest_df(z, xp) if df is None else df
     widening = xp.maximum(noise.widening, _WIDENING_OF_T * xp.abs(noise.correlation) / df)
-    return (xp.asarray(other_z) - noise.slope * z) / xp.sqrt(1 + widening * z**2)
+    return (other_z - noise.slope * z) / xp.sqrt(1 + widening * z**2)

@@ -6,12 +6,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.contracts import (
+    Booleans,
+    Finite,
+    Integers,
+    Masses,
+    Probabilities,
+    Reals,
+    checked,
+)
 from neurt_jax.steps.common.folds import shuffled_rows
-from neurt_jax.steps.common.tracing import require_auto_mesh, require_static
+from neurt_jax.steps.common.tracing import require_auto_mesh
 from neurt_jax.steps.densities.mixture import (
-    MAX_SHIFT,
+    MIXTURE,
     Mixture,
     Shares,
+    as_candidates,
     flat_mixture,
     log_shift_ratio,
 )
@@ -20,8 +30,10 @@ _DECAY = 0.67  # The paper's weights are (i + 3)^-0.67.
 _MAX_BATCH = 128  # Beyond this, averaging more tests in a step gains nothing.
 _BLOCK = 512  # Tests whose kernel rows are computed at once; they fit a CPU's cache.
 _MASS_FLOOR = 1e-30  # An allowed shift must not underflow: zero is for ever.
+_NULL_SHIFTS = Finite("small"), Masses("small"), Probabilities()
 
 
+@checked(pools=True, n=1, sweeps=1, max_steps=1, where=Booleans("n"))
 def sweep_order(
     key: PRNGKeyArray,
     n: int,
@@ -50,8 +62,8 @@ def sweep_order(
         >>> sweep_order(jax.random.key(0), 1000, sweeps=2, max_steps=100).shape
         (100, 20)
     """
-    require_static(n=n, sweeps=sweeps, max_steps=max_steps)
     where = jnp.ones(n, bool) if where is None else where
+    chex.assert_shape(where, (n,))
     most = min(n * sweeps, max_steps or n * sweeps)
     step, place = np.ogrid[:most, : min(-(-n * sweeps // most), _MAX_BATCH)]
     visits = where.sum() * sweeps
@@ -60,6 +72,14 @@ def sweep_order(
     return jnp.where((step < visits) & (place < batch), rows, -1)
 
 
+@checked(
+    pools=False,
+    z=Reals("n c?"),
+    order=Integers("steps batch"),
+    start=MIXTURE,
+    shares=Masses("c"),
+    null_shifts=_NULL_SHIFTS,
+)
 def predictive_recursion(
     z: Float[Array, " n *c"],
     order: Int[Array, "steps batch"],
@@ -95,10 +115,8 @@ def predictive_recursion(
         0.3
     """
     require_auto_mesh(z)
-    chex.assert_rank(z, {1, 2})
-    chex.assert_rank(order, 2, exception_type=ValueError)
     start = flat_mixture(dtype=z.dtype) if start is None else start
-    z = jnp.clip(z.reshape(len(z), -1), -MAX_SHIFT, MAX_SHIFT)
+    z = as_candidates(z, shares)
     chances = jnp.asarray((1.0,) if shares is None else shares, z.dtype)
     if symmetric:
         z, chances = jnp.hstack([z, -z]), jnp.tile(chances, 2) / 2
@@ -114,7 +132,8 @@ def predictive_recursion(
     taken = (order >= 0).astype(z.dtype)
     weights = (jnp.arange(len(order), dtype=z.dtype)[:, None] + 3) ** -_DECAY
     weights *= taken / jnp.maximum(taken.sum(1, keepdims=True), 1)
-    visits = z[order]
+    # A place beyond the tests gives NaN. A spare one must not, whatever the last test is.
+    visits = jnp.where(order[..., None] < 0, 0, z.at[order].get(mode="fill"))
 
     def step(mass: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
         ratio, null, weight = inputs

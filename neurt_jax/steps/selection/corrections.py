@@ -1,14 +1,21 @@
 """Corrections of weighted p-values for multiplicity, and the test of the global null."""
 
 from types import ModuleType
-from typing import Literal, get_args
+from typing import Literal
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from neurt_jax.steps.common.arrays import Values, cummax, fori_loop, sort, special, step_up
+from neurt_jax.steps.common.contracts import (
+    Booleans,
+    Folds,
+    LogProbabilities,
+    Probabilities,
+    Weights,
+    checked,
+)
 
 Correction = Literal["bh", "by", "bonferroni", "holm", "adaptive"]
 
@@ -18,6 +25,7 @@ TAIL_END = 0.1  # Tuned on splits of real samples.
 LEAST_NULL_SHARE = 0.5
 _ROUNDING = 1e-5  # A p that was rounded to TAIL_END counts as null, even by way of a float32 z.
 _EVEN_SHARE = 0.1  # Of the global test's weight, so that a strong test passes wherever it lies.
+_TINY = 1e-30
 
 
 def null_share(
@@ -33,6 +41,15 @@ def harmonic(n: Values, xp: ModuleType = jnp) -> Values:
     return special(xp).digamma(n + 1.0) + np.euler_gamma
 
 
+@checked(
+    pools=True,
+    p=Probabilities("n"),
+    weight=Weights("n"),
+    correction=Correction,
+    fold=Folds("n"),
+    where=Booleans("n"),
+    total=1,
+)
 def weighted_qvalues(
     p: Values,
     weight: Values | None,
@@ -43,7 +60,7 @@ def weighted_qvalues(
     total: int | None = None,
     xp: ModuleType = jnp,
 ) -> Values:
-    """Adjusted p-values of u = p / weight, for weights whose mean is 1 (Ignatiadis and Huber 2021).
+    """Adjusted p-values of u = p / weight (Ignatiadis and Huber 2021).
 
     "bh" is the least n u / rank(u) over tests at least as weak, and "by" is that times the sum of
     1 / i up to n. "bonferroni" is n u. "holm" steps down within each fold, which gets a share of
@@ -54,7 +71,7 @@ def weighted_qvalues(
 
     Args:
         p: Valid p-values.
-        weight: Positive weights; None if they are equal.
+        weight: None if they are equal. They are scaled to a mean of 1.
         correction: Which of the five.
         fold: For "holm"; numbers under n. By default all tests are in one fold.
         where: False rows are left out, and get 1.
@@ -68,50 +85,55 @@ def weighted_qvalues(
         >>> weighted_qvalues(jnp.array([0.375, 0.25]), jnp.array([1.5, 0.5])).tolist()
         [0.5, 0.5]
     """
-    if correction not in get_args(Correction):
-        raise ValueError(f"correction must be one of {get_args(Correction)}; got {correction!r}")
-    chex.assert_rank(p, 1)
-    if weight is not None:
-        chex.assert_equal_shape([p, weight])
-    u, weight, present = _weighted(xp.asarray(p), weight, where, xp)
-    n = total or present
+    if total is not None and where is None and total < p.size:
+        raise ValueError(f"total must be at least the {p.size} tests that are given; got {total}")
+    u, weight, mean, present = _weighted(p, weight, where, xp)
+    n = present if total is None else xp.maximum(total, present).astype(p.dtype)
     if correction == "bonferroni":
         return xp.minimum(n * u, 1)
     if correction == "holm":
-        return xp.minimum(n * _holm(u, weight, n - present, fold, xp), 1)
+        return xp.minimum(n * _holm(u, weight, mean * (n - present), fold, xp), 1)
     factor = harmonic(n, xp) if correction == "by" else 1
     if correction == "adaptive":
-        factor = null_share(p, weight, n, n - present, xp)
+        factor = null_share(p, weight, mean * n, mean * (n - present), xp)
     return step_up(lambda u, rank: xp.minimum(factor * n * u / rank, 1), u, xp)
 
 
 def _weighted(p: Values, weight: Values, where: Values, xp: ModuleType) -> tuple[Values, ...]:
-    """p / weight, the weights, and the count of tests."""
+    """p over its weight's ratio to the mean; the weights; their mean; and the count of tests."""
     if where is None and weight is None:
-        return p, xp.broadcast_to(xp.ones((), p.dtype), p.shape), p.size
-    weight = xp.ones_like(p) if weight is None else xp.asarray(weight)
+        return p, xp.broadcast_to(xp.ones((), p.dtype), p.shape), 1, p.size
+    weight = xp.ones_like(p) if weight is None else weight
+    mean = _mean(weight, where, xp)
+    u = p / xp.maximum(weight, _TINY) * mean
     if where is None:
-        return p / weight, weight, p.size
+        return u, weight, mean, p.size
     # Rows that are left out take ranks too, so their u must lower no q-value from the last rank.
-    u = xp.where(where, xp.minimum(p / xp.where(where, weight, 1), 2), 2 * p.size)
-    return u, xp.where(where, weight, 0), xp.maximum(where.sum(), 1).astype(p.dtype)
+    u = xp.where(where, xp.minimum(u, 2), 2 * p.size)
+    return u, xp.where(where, weight, 0), mean, xp.maximum(where.sum(), 1).astype(p.dtype)
+
+
+def _mean(weight: Values, where: Values, xp: ModuleType) -> Values:
+    mean = weight.mean() if where is None else weight.sum(where=where) / xp.maximum(where.sum(), 1)
+    return xp.maximum(mean, _TINY)
 
 
 def _holm(u: Values, weight: Values, absent: Values, fold: Values, xp: ModuleType) -> Values:
     """The running maximum, within each fold, of u times the share of its weight that is left."""
     order = xp.argsort(u)
-    fold = xp.zeros(u.size, int) if fold is None else xp.asarray(fold)
+    fold = xp.zeros(u.size, int) if fold is None else fold
     u, weight, fold = u[order], weight[order], fold[order]
 
     def one_fold(number: Values, adjusted: Values) -> Values:
         inside = fold == number
         left = absent + xp.cumsum(xp.where(inside, weight, 0)[::-1])[::-1]
-        bounds = xp.where(inside, u * left / xp.maximum(left[0], 1e-30), 0)
+        bounds = xp.where(inside, u * left / xp.maximum(left[0], _TINY), 0)
         return xp.where(inside & (weight > 0), cummax(bounds, xp), adjusted)
 
     return fori_loop(fold.max() + 1, one_fold, u, xp)[xp.argsort(order)]
 
 
+@checked(pools=True, p=Probabilities("n"), weight=Weights("n"), where=Booleans("n"))
 def simes_pvalue(
     p: Values, weight: Values, where: Values | None = None, *, xp: ModuleType = jnp
 ) -> Values:
@@ -134,15 +156,13 @@ def simes_pvalue(
         >>> round(float(simes_pvalue(jnp.array([0.01, 0.4, 0.7, 0.9]), jnp.ones(4))), 2)
         0.04
     """
-    chex.assert_rank(p, 1)
-    chex.assert_equal_shape([p, weight])
-    mean = weight.mean() if where is None else weight.sum(where=where) / xp.maximum(where.sum(), 1)
-    weight = _EVEN_SHARE + (1 - _EVEN_SHARE) * weight / xp.maximum(mean, 1e-30)
-    u, _, n = _weighted(p, weight, where, xp)
+    weight = _EVEN_SHARE + (1 - _EVEN_SHARE) * weight / _mean(weight, where, xp)
+    u, _, _, n = _weighted(p, weight, where, xp)
     ordered = np.sort(u) if xp is np else sort(u)
     return xp.minimum((n * ordered / xp.arange(1, p.size + 1).astype(u.dtype)).min(), 1)
 
 
+@checked(pools=True, log_p=LogProbabilities("n"), weight=Weights("n"), where=Booleans("n"))
 def global_null_pvalue(
     log_p: Float[Array, " n"], weight: Float[Array, " n"], where: Bool[Array, " n"] | None = None
 ) -> Float[Array, ""]:
@@ -160,4 +180,4 @@ def global_null_pvalue(
         >>> round(float(global_null_pvalue(jnp.log(jnp.array([0.01, 0.4])), jnp.ones(2))), 2)
         0.02
     """
-    return simes_pvalue(jnp.exp(log_p), jnp.asarray(weight), where)
+    return simes_pvalue(jnp.exp(log_p), weight, where)

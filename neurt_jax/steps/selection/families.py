@@ -3,10 +3,17 @@
 from types import ModuleType
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 
 from neurt_jax.steps.common.arrays import Values, segment_min, segment_sum
+from neurt_jax.steps.common.contracts import (
+    Booleans,
+    Folds,
+    Integers,
+    Positive,
+    Probabilities,
+    checked,
+)
 
 _MOST_FOLDS = 1000  # Or as many as there are tests. A traced count would give no shape.
 
@@ -25,6 +32,15 @@ class FamilyTests(NamedTuple):
     """The position of its test with the least p / weight; -1 if it has none."""
 
 
+@checked(
+    pools=True,
+    p=Probabilities("n"),
+    weight=Positive("n"),
+    family=Integers("n"),
+    count=1,
+    fold=Folds("n"),
+    where=Booleans("n"),
+)
 def combine_families(
     p: Values,
     weight: Values | None,
@@ -62,12 +78,9 @@ def combine_families(
         >>> families.p.tolist()
         [0.25, 0.5]
     """
-    p, family = xp.asarray(p), xp.asarray(family)
-    weight = xp.ones_like(p) if weight is None else xp.asarray(weight)
-    fold = xp.zeros_like(family) if fold is None else xp.asarray(fold)
-    chex.assert_rank(p, 1)
-    chex.assert_equal_shape([p, weight, family, fold])
-    is_member = (family >= 0) & (family < count) & (True if where is None else xp.asarray(where))
+    weight = xp.ones_like(p) if weight is None else weight
+    fold = xp.zeros_like(family) if fold is None else fold
+    is_member = (family >= 0) & (family < count) & (True if where is None else where)
     # The other rows make one more family, which is dropped at the end.
     family, weight = xp.where(is_member, family, count), xp.where(is_member, weight, 1)
     u = xp.where(is_member, p, 1) / weight

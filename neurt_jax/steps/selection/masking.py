@@ -3,12 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfinv, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from neurt_jax.steps.common.contracts import Booleans, Integers, Positive, Reals, checked
 from neurt_jax.steps.common.tracing import require_static
 from neurt_jax.steps.densities.null import Alternative, tail_areas
 
@@ -62,6 +62,7 @@ class View(NamedTuple):
     masked: Bool[Array, " n"]
 
 
+@checked(pools=False, z=Reals("n"), alternative=Alternative)
 def mask_tests(
     z: Float[Array, " n"], mask: Mask, alternative: Alternative = "two-sided"
 ) -> tuple[View, Bool[Array, " n"]]:
@@ -83,7 +84,6 @@ def mask_tests(
         >>> view.masked.tolist(), red.tolist()
         ([True, True], [True, False])
     """
-    chex.assert_rank(z, 1)
     p, complement = tail_areas(z, alternative)
     gap = 1 - mask.blue_end
     red = p <= mask.red_end
@@ -105,6 +105,7 @@ def mask_tests(
     return View(jnp.where(masked[:, None], pair, z[:, None]), masked), red
 
 
+@checked(pools=False, view=(Reals("n 2"), Booleans("n")), z=Reals("n"), tests=Booleans("n"))
 def reveal(view: View, z: Float[Array, " n"], tests: Bool[Array, " n"]) -> View:
     """Unmask ``tests``. This is the only way in which z reaches a model.
 
@@ -121,11 +122,18 @@ def reveal(view: View, z: Float[Array, " n"], tests: Bool[Array, " n"]) -> View:
         >>> reveal(mask_tests(z, Mask())[0], z, z < 1).candidates[1].tolist()
         [0.5, 0.5]
     """
-    chex.assert_shape(z, view.masked.shape)
     masked = view.masked & ~tests
     return View(jnp.where(masked[:, None], view.candidates, z[:, None]), masked)
 
 
+@checked(
+    pools=True,
+    stage=Integers("n"),
+    score=Reals("n"),
+    masked=Booleans("n"),
+    red=Booleans("n"),
+    stretch=Positive(),
+)
 def masked_qvalues(
     stage: Int[Array, " n"],
     score: Float[Array, " n"],
@@ -153,7 +161,6 @@ def masked_qvalues(
         >>> masked_qvalues(jnp.zeros(4, int), jnp.arange(4.0), red, red, 1.0).tolist()
         [0.25, 0.25, 0.25, 0.25]
     """
-    chex.assert_shape([stage, score, masked, red], (len(score),))
     stage, score, order = jax.lax.sort(
         (stage, score, jnp.arange(len(score))), num_keys=2, is_stable=False
     )

@@ -6,12 +6,12 @@ lattice it is not: the mass that should mirror the smallest p sits on p = 1, out
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from neurt_jax.steps.common.contracts import Booleans, Reals, checked
 from neurt_jax.steps.densities.null import Alternative, extremeness, signs
 from neurt_jax.steps.selection.masking import Mask
 
@@ -68,6 +68,7 @@ def _find_lattice(size: Array, bins: Array, sides: int) -> _Lattice:
     return _Lattice(exists, spread & exists, low, high)
 
 
+@checked(pools=True, z=Reals("n"), alternative=Alternative, where=Booleans("n"))
 def spread_ties(
     key: PRNGKeyArray,
     z: Float[Array, " n"],
@@ -97,9 +98,8 @@ def spread_ties(
         >>> [bool(spread_ties(jax.random.key(1), v, Mask())[1]) for v in (z, z.round(1))]
         [False, True]
     """
-    chex.assert_rank(z, 1)
     real = jnp.ones(len(z), bool) if where is None else where
-    sides, size = len(signs(alternative)), extremeness(jnp.asarray(z), alternative)
+    sides, size = len(signs(alternative)), extremeness(z, alternative)
     bins = jnp.clip((size - _LOWEST) * _BINS_PER_UNIT, 0, _BINS - 1).astype(int)
     lattice = _find_lattice(size, jnp.where(real, bins, _BINS), sides)
     at_one = real & (size <= _AT_ONE if sides == 1 else size < 1e-12)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import by_row
+from neurt_jax.steps.common.contracts import Integers, Weights, checked
 from neurt_jax.steps.common.folds import shuffled_rows
 from neurt_jax.steps.common.tracing import require_auto_mesh, require_static
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
@@ -62,6 +63,7 @@ class _Minibatch(NamedTuple):
     """Each place's part in a mean over the batch."""
 
 
+@checked(pools=True, weight=Weights("n"), fold=Integers("n"), folds=1)
 def train(
     key: PRNGKeyArray,
     network: Network,
@@ -260,7 +262,7 @@ def _check(
     budget: Budget,
 ) -> None:
     require_auto_mesh(x, data)
-    require_static(folds=folds, **budget._replace(step_share=1.0)._asdict())
+    require_static(**budget._replace(step_share=1.0)._asdict())
     for name, tree in (("data", data), ("weight", weight), ("fold", fold)):
         for shape in {jnp.shape(leaf) for leaf in jax.tree.leaves(tree)}:
             if shape[:1] != (len(x),):

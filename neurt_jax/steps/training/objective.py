@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.common.tracing import require_static
+from neurt_jax.steps.common.contracts import Reals, checked
 from neurt_jax.steps.prior.network import Params, prior_log_odds
 
 _TAIL = 18.0  # The grid ends where the density has fallen by exp(-18).
@@ -24,7 +23,6 @@ def beta_grid(
     On the logit scale the density is smooth and has one mode, for any a and b. Nodes are
     sinh-spaced about the mode: close enough for a sharp Beta, wide enough for a < 1.
     """
-    require_static(grid_points=points)
     a, b = jnp.exp(log_beta[..., :1]), jnp.exp(log_beta[..., 1:])
     mode = prior_log_odds(log_beta)[..., None]
     sd = jnp.sqrt(1 / a + 1 / b)
@@ -48,6 +46,7 @@ def log_mixture_ratio(log_odds: Array, log_likelihood_ratio: Array) -> Array:
     return _softplus(log_odds + log_likelihood_ratio) - _softplus(log_odds)
 
 
+@checked(pools=False, log_beta=Reals("... 2"), log_likelihood_ratio=Reals("..."), grid_points=2)
 def log_marginal_likelihood(
     log_beta: Float[Array, "*n 2"],
     log_likelihood_ratio: Float[Array, "*n"],
@@ -72,7 +71,6 @@ def log_marginal_likelihood(
         >>> round(float(jnp.exp(value)), 4)
         2.0
     """
-    chex.assert_shape(log_beta, (..., 2))
     if grid_points is None:
         return log_mixture_ratio(prior_log_odds(log_beta), log_likelihood_ratio)
     nodes, log_weight = beta_grid(log_beta, grid_points)
