@@ -186,7 +186,7 @@ def _checked(statistic: Statistic, columns: Columns, request: Request) -> tuple[
     if not tested.any():
         cause = "every statistic is missing" if len(tested) else "there are no rows"
         cause += "".join(f", or {reason}" for reason, _ in statistic.excluded)
-        raise InputError(f"there is nothing to test: {cause}")
+        raise InputError(". ".join([f"there is nothing to test: {cause}", *statistic.warnings]))
     config, total = _settings(statistic, request), request.total_tests
     request = request._replace(config=config)
     sizes.check_least_effect(statistic, request.min_effect)
@@ -260,7 +260,7 @@ def _encoded(
     )
     for name, of_sets in columns.sets.items():
         encoding = encoding.with_column(name, sets=(*of_sets,), log_enrichment=(*of_sets.values(),))
-    return Covariates(matrix, encoding), warnings
+    return Covariates(matrix, encoding.with_sources(columns.sources)), warnings
 
 
 def _groups(

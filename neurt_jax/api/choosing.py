@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis.inputs.controls import Marked
-from neurt_jax.analysis.inputs.groups import number_groups
+from neurt_jax.analysis.inputs.groups import Membership, number_families, number_groups
 from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.analysis.records import EnrichedSet
@@ -48,8 +48,8 @@ def choose(
     """The ``files`` have the table's rows. If ``sized``, the standard errors are wanted."""
     model, chooser = request.model, Chooser(table, settings.layout)
     statistic = chooser.statistic(choices, settings.test)
-    controls = chooser.controls(settings.controls) or _controls_like_the_models(chooser, model)
-    families = chooser.families(settings.families, settings.loci, from_text=from_text)
+    controls = _controls(chooser, files, settings, model)
+    families = _families(chooser, files, settings, from_text)
     tested = ~np.isnan(statistic.z)
     tested = tested & ~controls.rows if controls else tested
     may_group = settings.groups is None and not (model or request.config.is_preset)
@@ -94,14 +94,35 @@ def choose(
         families=families,
         studies=[column.name for file in files if file.is_study for column in file.columns],
         sets={name: of_sets.log_enrichment for name, of_sets in scores.items()},
+        sources=covariates.sources(files, picked),
         may_group=may_group,
     )
     enriched = {name: of_sets.enriched for name, of_sets in scores.items()}
     return Chosen(chooser, statistic, columns, enriched)
 
 
-def _controls_like_the_models(chooser: Chooser, model: Model | None) -> Marked | None:
-    """A new study has a null of its own. Its table may mark controls as the model's did."""
+def _families(
+    chooser: Chooser, files: Sequence[Joined], settings: Settings, from_text: bool
+) -> Membership | None:
+    for file in files:
+        if file.families is not None:
+            chooser.link_places()
+            chooser.said.append(f"families from {file.label}")
+            return number_families(file.families)
+    name = None if settings.families is None else str(settings.families)
+    return chooser.families(name, settings.loci, from_text=from_text)
+
+
+def _controls(
+    chooser: Chooser, files: Sequence[Joined], settings: Settings, model: Model | None
+) -> Marked | None:
+    for file in files:
+        if file.controls is not None:
+            chooser.said.append(f"controls from {file.label}")
+            return file.controls
+    if isinstance(settings.controls, str):
+        return chooser.controls(settings.controls)
+    # A new study has a null of its own. Its table may mark controls as the model's did.
     marked_by = model and model.calibration and model.calibration.marked_by
     with contextlib.suppress(InputError):  # It does not.
         return chooser.controls(marked_by or None, least=LEAST_CONTROLS)

@@ -24,6 +24,7 @@ from neurt_jax.analysis.inputs.shapes import as_column, as_rows
 from neurt_jax.analysis.inputs.standard_errors import given_errors
 from neurt_jax.analysis.inputs.statistics import from_log_p, from_z
 from neurt_jax.analysis.inputs.student import checked, t_as_z
+from neurt_jax.analysis.inputs.zeros import checked_bound, read_zeros
 from neurt_jax.analysis.records import reshaped
 from neurt_jax.analysis.request import make_request, needs_signs
 from neurt_jax.analysis.vetting import require_known
@@ -60,6 +61,7 @@ def discover(
     t: ColumnLike | None = None,
     df: ColumnLike | float | None = None,
     trust: str | Sequence[str] | None = None,
+    zeros_under: float | None = None,
     model: Model | None = None,
     progress: ProgressCallback | None = None,
 ) -> Result:
@@ -115,6 +117,8 @@ def discover(
         df: Their degrees of freedom: a number, or one for each test.
         trust: The names of covariates to use even if a check would leave them out. A matrix's
             columns are called x1, x2, and so on.
+        zeros_under: What a p of 0 is known to be under, such as 1e-16. By default the other
+            p-values decide whether zeros are tests.
         model: Score with this fitted model, and its settings, instead of fitting one.
         progress: Called with the share of training done.
 
@@ -135,6 +139,7 @@ def discover(
     if (t is None) != (df is None):
         raise InputError("t and df go together: df is the degrees of freedom of t")
     (kind,) = statistics
+    bound = checked_bound(zeros_under)
     request = make_request(
         alpha,
         rule,
@@ -166,7 +171,7 @@ def discover(
     if p is None:
         statistic = from_z(require_numbers(given), side)
     else:
-        point_masses = read_point_masses(read_p_values(given))
+        point_masses = read_point_masses(read_zeros(read_p_values(given), bound=bound))
         statistic = point_masses.onto(from_log_p(point_masses.p.log, side, name=given.name))
     columns_of = {
         "x": many_columns("x", known.pop("x"), whole=request.config.scaling == "none"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import polars as pl
 from neurt_jax.analysis import frames
 from neurt_jax.analysis.analyse import analyse, nothing_tested
 from neurt_jax.analysis.frames import FILE_COLUMN
-from neurt_jax.analysis.inputs.encoding import learn_covariates
+from neurt_jax.analysis.inputs.encoding import learn_covariates, require_room
 from neurt_jax.analysis.inputs.known import Columns
 from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.analysis.inputs.thinning import sample_of
@@ -26,7 +27,7 @@ from neurt_jax.api.settings import Settings
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option
 from neurt_jax.runtime.compiling import ProgressCallback
-from neurt_jax.side_information.annotating import annotate
+from neurt_jax.side_information.annotating import annotate, controls_in, families_in
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import own_keys
 from neurt_jax.side_information.studies import Lender
@@ -82,8 +83,7 @@ class Job:
             raise InputError("no table was given")
         if not paths and (settings.encoding is not None or settings.sheet is not None):
             raise InputError(f"{option('encoding')} and {option('sheet')} apply only to files")
-        inputs = [*paths, *(path for path in annotations if isinstance(path, Path))]
-        sources.require_distinct(inputs)
+        sources.require_distinct([*paths, *(s for s in annotations if isinstance(s, Path))])
         labels = [str(s) if isinstance(s, Path) else f"frame {n}" for n, s in enumerate(given, 1)]
         tables = []
         for one, label in zip(given, labels, strict=True):
@@ -94,8 +94,8 @@ class Job:
         table = sources.stacked(tables, labels)
         if (files := self._files_of_rows(table, tables, labels)) is not None:
             table = sources.with_files(table, files)
-        if annotations:
-            self._files = annotate(Chooser(table, settings.layout), annotations, settings.key or ())
+        self._files = self._joined(table, annotations)
+        inputs = [*paths, *settings.side_files()]
         remarks = (*table.remarks, *(remark for file in self._files for remark in file.remarks))
         self._origin = Origin(
             paths[0].absolute() if paths else None,
@@ -107,6 +107,18 @@ class Job:
             files=files,
         )
         return table
+
+    def _joined(self, table: Table, annotations: Sequence[object]) -> list[Joined]:
+        settings, keys = self.settings, self.settings.key or ()
+        chooser = functools.cache(lambda: Chooser(table, settings.layout))
+        files = annotate(chooser(), annotations, keys) if annotations else []
+        if isinstance(settings.controls, tuple):
+            files.append(controls_in(chooser(), {"id": settings.controls}, keys))
+        elif path := sources.file_named(settings.controls, table):
+            files.append(controls_in(chooser(), path, keys))
+        if path := sources.file_named(settings.families, table):
+            files.append(families_in(chooser(), path))
+        return files
 
     def _files_of_rows(
         self, stacked: Table, tables: Sequence[Table], labels: Sequence[str]
@@ -211,6 +223,7 @@ class Job:
             guess, _ = learn_covariates(
                 columns.x, columns.aux, tested, columns.decimal, request.config
             )
+            require_room(guess.matrix.shape[1], height)
             if (height := round(height * tested.mean())) >= _AHEAD_ROWS:
                 config = request.config.replace(alternative=statistic.alternative)
                 compile_ahead(height, guess, request._replace(config=config))

@@ -2,12 +2,17 @@
 
 import numbers
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from neurt_jax.analysis.frames import require_weights
+from neurt_jax.analysis.inputs.zeros import checked_bound
 from neurt_jax.analysis.presets import PRESETS
 from neurt_jax.analysis.request import Request, make_request, needs_signs
+from neurt_jax.api.sources import existing, listed
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options, setting
 from neurt_jax.procedures.config import Config
@@ -18,7 +23,8 @@ from neurt_jax.tables.schema.loci import read_width
 from neurt_jax.tables.schema.user_choices import UserChoices
 
 Names = str | Sequence[str]
-_COLUMNS = ("z", "p", "t", "effect", "se", "groups", "controls", "families")
+Controls = str | os.PathLike[str] | Collection[str] | Collection[int]
+_COLUMNS = ("z", "p", "t", "effect", "se", "groups", "families")
 _TEXTS = (*_COLUMNS, "layout", "test", "encoding", "sheet", "preset")
 _LISTS = ("covariates", "aux", "by", "key", "trust")
 
@@ -35,6 +41,18 @@ def _as_argument(source: object) -> str:
     if isinstance(source, list | tuple):
         return f"[{', '.join(map(_as_argument, source))}]"
     return repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else "frame"
+
+
+def _as_ids(controls: object) -> tuple[str, ...]:
+    is_list = isinstance(controls, Collection) and not hasattr(controls, "columns")
+    ids = np.asarray([*controls] if is_list else [])  # type: ignore[misc]
+    # 0 and 1 mark the rows, and name none.
+    if ids.ndim != 1 or ids.dtype.kind not in "Uiu" or {*ids.tolist()} <= {0, 1}:
+        raise InputError(
+            f"{setting('controls')} takes a name, a file or a list of IDs; got a "
+            f"{type(controls).__name__}. For the values themselves, call discover"
+        )
+    return tuple(map(str, ids))
 
 
 class Settings(NamedTuple):
@@ -66,8 +84,8 @@ class Settings(NamedTuple):
     config: Config | None = None
     model: Model | None = None
     weights: bool = False
-    controls: str | None = None
-    families: str | None = None
+    controls: Controls | None = None
+    families: str | os.PathLike[str] | None = None
     loci: int | str | None = None
     t: str | None = None
     df: str | float | None = None
@@ -75,12 +93,14 @@ class Settings(NamedTuple):
     key: Names | None = None
     borrow: bool = False
     trust: Names | None = None
+    zeros_under: float | None = None
 
     def tidied(self) -> "Settings":
         """With lists of names as tuples. Values in the place of a name are refused."""
         changes = {}
         for keyword in (*_TEXTS, *_LISTS):
-            if (value := getattr(self, keyword)) is None:
+            value = getattr(self, keyword)
+            if value is None or (keyword == "families" and isinstance(value, os.PathLike)):
                 continue
             several = keyword in _LISTS and isinstance(value, Iterable) and type(value) is not dict
             names = (*value,) if several and not isinstance(value, str) else (value,)
@@ -95,7 +115,13 @@ class Settings(NamedTuple):
             raise InputError(f"{setting('by')} names no column")
         if not isinstance(self.df, str | numbers.Real | None) or isinstance(self.df, bool):
             raise InputError(f"{setting('df')} takes a column's name, or one number")
-        if changes.get("key") and self.annotate is None and not self.borrow:
+        if not isinstance(self.controls, str | os.PathLike | None):
+            changes["controls"] = _as_ids(self.controls)
+        if (
+            changes.get("key")
+            and self.annotate is None
+            and not (self.borrow or self.controls is not None)
+        ):
             raise InputError(
                 f"{option('key')} says how to join a file; give one with {option('annotate')}"
             )
@@ -104,6 +130,14 @@ class Settings(NamedTuple):
                 raise InputError(f"give only one of {option('families')} and {option('loci')}")
             read_width(self.loci)
         return self._replace(**changes)  # type: ignore[arg-type]
+
+    def side_files(self) -> list[Path]:
+        """All that may be read beside the table."""
+        given = listed([] if self.annotate is None else self.annotate)
+        named = self.controls, self.families
+        return [path for path in given if isinstance(path, Path)] + [
+            *filter(None, map(existing, named))
+        ]
 
     def request(self) -> Request:
         """The settings of the analysis, checked."""
@@ -141,6 +175,7 @@ class Settings(NamedTuple):
             alternative=self.alternative if side == "two-sided" else side,
             seed=request.seed,
             total_tests=request.total_tests,
+            zeros_under=checked_bound(self.zeros_under),
             effects=self.effects or bool(request.min_effect),
             signed=needs_signs(request),
             decides_by_sign=request.rule != "weighted" and not request.total_tests,
@@ -150,9 +185,11 @@ class Settings(NamedTuple):
         """The Python that repeats the run."""
         arguments = [_as_argument(tables if len(tables) > 1 else tables[0])]
         for keyword, value in self._asdict().items():
-            if isinstance(value, Config | Model):
+            if isinstance(value, Config | Model) or (
+                keyword == "controls" and type(value) is tuple
+            ):
                 arguments.append(f"{keyword}={keyword}")
-            elif keyword == "annotate" and value is not None:
+            elif isinstance(value, os.PathLike) or (keyword == "annotate" and value is not None):
                 arguments.append(f"{keyword}={_as_argument(value)}")
             elif repr(value) != repr(self._field_defaults[keyword]):
                 arguments.append(f"{keyword}={value!r}")

@@ -27,6 +27,22 @@ def listed(sources: object) -> list[object]:
     ]
 
 
+def existing(text: object) -> Path | None:
+    """The file that a setting names, if there is one."""
+    (path,) = listed([text])
+    # Path's own test raises for text that is too long to be a name.
+    is_file = isinstance(path, Path) and os.path.exists(path) and not os.path.isdir(path)  # noqa: PTH110, PTH112
+    return path if is_file else None  # type: ignore[return-value]
+
+
+def file_named(setting: object, table: Table) -> Path | None:
+    """The file that a setting stands for, unless it is the name of a column."""
+    if isinstance(setting, os.PathLike):
+        return Path(setting).expanduser()
+    path = existing(setting)
+    return None if path is None or Finder(table).matches(str(setting)) else path
+
+
 def require_distinct(paths: Sequence[Path]) -> None:
     """A table that came twice would count twice, or be its own side information."""
     first: dict[Path, Path] = {}

@@ -9,7 +9,7 @@ from narwhals.typing import IntoFrame
 from neurt_jax.analysis.inputs.columns import ColumnLike
 from neurt_jax.api.job import Job, Watcher
 from neurt_jax.api.result import Result, Results
-from neurt_jax.api.settings import Names, Settings
+from neurt_jax.api.settings import Controls, Names, Settings
 from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
 from neurt_jax.runtime.compiling import ProgressCallback
@@ -38,6 +38,7 @@ def discover_table(
     groups: str | None = None,
     correction: Correction | None = None,
     total_tests: int | None = None,
+    zeros_under: float | None = None,
     by: Names | None = None,
     borrow: bool = False,
     layout: str | None = None,
@@ -48,8 +49,8 @@ def discover_table(
     weights: bool = False,
     min_effect: float = 0.0,
     unsigned: bool = False,
-    controls: str | None = None,
-    families: str | None = None,
+    controls: Controls | None = None,
+    families: str | os.PathLike[str] | None = None,
     loci: int | str | None = None,
     preset: str | None = None,
     encoding: str | None = None,
@@ -76,7 +77,8 @@ def discover_table(
             default; ``[]`` means none.
         aux: A few features that also get a coefficient each.
         annotate: Side information to join as covariates, or a list of such: a table or a frame,
-            which may be another study's results; gene sets in a .gmt file; intervals in a .bed.
+            which may be another study's results; gene sets in GMT; intervals in BED or bedGraph.
+            Files that were split by chromosome count as one, and a table may map IDs for the next.
         key: The column to join by, if it is not found, or ``"OURS=THEIRS"`` where the names differ.
             With a list, each file is joined by the first that it has.
         trust: Covariates to use even if a check would leave them out.
@@ -88,6 +90,7 @@ def discover_table(
         groups: The column that says which tests may depend on each other; "" means none.
         correction: As in ``discover``.
         total_tests: For a table of top hits, how many tests were run.
+        zeros_under: What a p of 0 is known to be under, if the other p-values do not show it.
         by: Analyse each value of these columns on its own. Alpha then holds within each.
         borrow: Give each of those analyses the others' statistics for the same IDs as covariates.
             Without ``by``, each of several tables is one analysis.
@@ -102,8 +105,9 @@ def discover_table(
         unsigned: Ignore the signs of effects, as when the null is skewed.
         controls: The rows that are known to be null, from which the null is taken: a column of
             booleans, or ``"COLUMN=VALUE"``. The value may be a list or a pattern, as ``"ERCC-*"``.
-        families: The column that gives each row's family, such as its gene. The result's
-            ``families`` then has q-values that bound the FDR of families.
+            Or else their IDs, in a list or a file.
+        families: The column that gives each row's family, such as its gene; or a file of
+            intervals. The result's ``families`` then has q-values that bound the FDR of families.
         loci: In place of ``families``, the width of windows along each chromosome: a count of
             bases, or text such as "500kb".
         preset: The paper's "neurt_a", "neurt_b", "mbb_fdr" or "bb_fdr", or "fdr_regression".

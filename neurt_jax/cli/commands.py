@@ -40,7 +40,7 @@ Annotate = Annotated[
     list[Path] | None,
     Option(
         metavar="FILE",
-        help="Add covariates from another table, gene sets (.gmt) or intervals (.bed). May be "
+        help="Add covariates from another table, gene sets (GMT) or intervals (BED). May be "
         "repeated.",
     ),
 ]
@@ -51,6 +51,9 @@ Key = Annotated[
 Trust = Annotated[
     list[str] | None,
     Option(metavar="A,B", help="Use these covariates even if a check would leave them out."),
+]
+ZerosUnder = Annotated[
+    float | None, Option(metavar="P", help="Take each p of 0 for a test whose p is under P.")
 ]
 Covariates = Annotated[
     list[str] | None,
@@ -111,15 +114,16 @@ By = Annotated[
 Controls = Annotated[
     str | None,
     Option(
-        metavar="COL[=VALUE]",
-        help="Marks the negative controls, from which the null distribution is estimated.",
+        metavar="COL[=VALUE]|FILE",
+        help="Marks or lists the negative controls, from which the null distribution is estimated.",
     ),
 ]
 Families = Annotated[
     str | None,
     Option(
-        metavar="COL",
-        help="Also control the FDR of families of rows, such as the genes in this column.",
+        metavar="COL|FILE",
+        help="Also control the FDR of families of rows, such as the genes in this column, or the "
+        "intervals in this file.",
     ),
 ]
 Loci = Annotated[
@@ -230,6 +234,7 @@ def run(
     annotate: Annotate = None,
     key: Key = None,
     trust: Trust = None,
+    zeros_under: ZerosUnder = None,
     verbose: Verbose = False,
 ) -> None:
     """Find the discoveries in a table of tests.
@@ -272,6 +277,7 @@ def predict(
     annotate: Annotate = None,
     key: Key = None,
     trust: Trust = None,
+    zeros_under: ZerosUnder = None,
     verbose: Verbose = False,
 ) -> None:
     """Apply a saved model to a new table.

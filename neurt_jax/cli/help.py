@@ -7,7 +7,7 @@ from typer.core import TyperCommand
 # The common ones come first. Any flag that is not here goes in a last section.
 SECTIONS = {
     "Common": "output report alpha covariates annotate by borrow verbose",
-    "Columns, if the layout is not known": "z p t df effect se layout test",
+    "Columns, if the layout is not known": "z p t df effect se layout test zeros_under",
     "What is tested": "alternative unsigned null controls families loci groups total_tests",
     "Effects": "effects min_effect",
     "Method": "rule correction weights preset aux trust seed",

@@ -9,7 +9,6 @@ from typing import Any
 from neurt_jax.analysis.frames import COLUMNS, EFFECT_COLUMNS, FAMILY_COLUMNS, WEIGHT_COLUMN
 from neurt_jax.api.job import Job
 from neurt_jax.api.settings import Settings
-from neurt_jax.api.sources import listed
 from neurt_jax.cli.console import Console
 from neurt_jax.cli.output import Targets, write, write_to_standard_output
 from neurt_jax.errors import InputError
@@ -35,7 +34,7 @@ def run(
     """Fit a table, or score it if the settings have a model."""
     console = Console()
     job = Job(settings, console, brief=not (targets.report or targets.model))
-    targets.check(*paths, *inputs, *map(Path, map(str, listed(settings.annotate or []))))
+    targets.check(*paths, *inputs, *settings.side_files())
     if (settings.by is not None or settings.borrow) and targets.model is not None:
         flag = option("borrow") if settings.by is None else option("by")
         raise InputError(f"{flag} fits several models, and --save-model keeps one; save each apart")

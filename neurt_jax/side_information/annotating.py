@@ -1,67 +1,129 @@
-"""Open each file of side information by its kind, and join it to a table."""
+"""Join each file of side information to a table: as covariates, as controls or as families."""
 
-import os
-import re
 from collections.abc import Sequence
-from pathlib import Path
 
-import polars as pl
+import numpy as np
 
-from neurt_jax.errors import InputError, quote
+from neurt_jax.analysis.inputs.controls import Marked
+from neurt_jax.errors import InputError, counted
+from neurt_jax.options import option
 from neurt_jax.side_information import gene_sets, intervals, keyed, keys
+from neurt_jax.side_information.gene_sets import GeneSets
+from neurt_jax.side_information.intervals import Intervals, Overlap
 from neurt_jax.side_information.joined import Joined
-from neurt_jax.tables.io.decoding import to_utf8
-from neurt_jax.tables.io.frames import read_frame
-from neurt_jax.tables.io.reading import read_bytes, read_table
-from neurt_jax.tables.io.table import Table, plain_name
-from neurt_jax.tables.schema import names, rows
+from neurt_jax.side_information.keys import Match, Side
+from neurt_jax.side_information.opening import Opened, as_list, open_source
+from neurt_jax.side_information.split_files import put_together
+from neurt_jax.tables.io.table import Table
 from neurt_jax.tables.schema.choosing import Chooser
-from neurt_jax.tables.schema.finding import Finder
-from neurt_jax.tables.schema.programs import HEADER_NAMES
-
-_BED, _BED_GRAPH = (".bed", ".narrowpeak", ".broadpeak"), (".bedgraph", ".bg")
-_HEADER_NAMES = HEADER_NAMES | {*map(plain_name, names.ID_NAMES)}
 
 
 def annotate(
     chooser: Chooser, sources: Sequence[object], named_keys: Sequence[str]
 ) -> list[Joined]:
-    """One for each path or frame. No two of their covariates, or of the table's, share a name."""
-    table, layout = chooser.finder, chooser.layout
-    taken, joined = {*table.names}, []
-    for number, source in enumerate(sources, 1):
-        stem, kind, label = f"annotation {number}", "", f"annotation {number}"
-        if isinstance(source, Path):
-            unpacked = Path(re.sub(r"\.(b?gz|bz2|xz|zst)$", "", source.name, flags=re.IGNORECASE))
-            stem, kind, label = unpacked.stem, unpacked.suffix.lower(), quote(source.name)
-
-        def match(file: Finder, label: str = label) -> keys.Match:
-            return keys.match(table, rows.id_columns(table, layout), file, label, named_keys)
-
-        if isinstance(source, Path) and kind in _BED + _BED_GRAPH:
-            file = intervals.read(_lines(source), label, has_values=kind in _BED_GRAPH)
-            one = intervals.join(file, *intervals.places(table, layout, label), label, stem)
-        elif isinstance(source, Path) and kind == ".gmt":
-            sets = gene_sets.read(_lines(source), label)
-            one = gene_sets.join(sets, match(Finder(read_frame({"gene": sets.genes}))), label)
+    """From paths or frames. No two of their covariates, or of the table's, share a name."""
+    files = put_together([open_source(s, f"annotation {n}") for n, s in enumerate(sources, 1)])
+    found, mapping = _find_all(chooser, files, named_keys)
+    taken, joined = {*chooser.finder.names}, []
+    for number, (contents, label, stem) in enumerate(files):
+        if isinstance(own := found[number], Overlap):
+            one = intervals.join(own, label, stem)
+        elif isinstance(contents, GeneSets):
+            one = gene_sets.join(contents, own, label)
         else:
-            by_key = _table(source, label)
-            one = keyed.join(by_key, match(Finder(by_key)), chooser, label, stem)
-        joined.append(one.apart_from(taken, stem))
+            assert isinstance(contents, Table)
+            one = keyed.join(contents, own, chooser, label, stem, mapping[number])
+        joined.append(_told(one, own).apart_from(taken, stem))
     return joined
 
 
-def _lines(path: Path) -> pl.Series:
-    return pl.Series(values=to_utf8(read_bytes(path), None)[0].decode().split("\n"))
-
-
-def _table(source: object, label: str) -> Table:
+def controls_in(chooser: Chooser, source: object, named_keys: Sequence[str]) -> Joined:
+    """The rows that a file lists, or that lie in its intervals."""
+    file = open_source(source, "the list of controls")
     try:
-        is_path = isinstance(source, os.PathLike)
-        file = read_table(Path(source), _HEADER_NAMES) if is_path else read_frame(source)  # type: ignore[arg-type]
-    except InputError as error:
-        raise InputError(f"in {label}: {error}") from error
-    frame = file.frame[:]
-    if is_path and frame.width == 1:  # The first line of a list may be no header.
-        frame = pl.DataFrame({frame.columns[0]: file.header}).vstack(frame.cast(pl.String))
-    return Table(frame, file.header, file.remarks, file.formulas)
+        found = _find(Side(chooser), file, ())
+    except InputError:
+        if not named_keys:  # They may be meant for another file, and so come second.
+            raise
+        found = _find(Side(chooser), file, named_keys)
+    rows = (
+        found.interval >= 0
+        if isinstance(found, Overlap)
+        else np.isin(found.of_rows, found.of_entries)
+    )
+    return _told(Joined(file.label, controls=Marked(f"listed in {file.stem}", rows)), found)
+
+
+def families_in(chooser: Chooser, source: object) -> Joined:
+    """Each interval of a file as a family."""
+    contents, label, stem = open_source(source, "the families")
+    file = keyed.as_intervals(contents) if isinstance(contents, Table) else contents
+    if not isinstance(file, Intervals):
+        raise InputError(
+            f"{option('families')} takes a column's name or a file of intervals, and {label} has "
+            "no chromosome, start and end"
+        )
+    overlap = intervals.locate(chooser, file, label)
+    labels, several = intervals.families(overlap)
+    warning = (
+        f"{counted(several, 'row lies', 'rows lie')} in several intervals of {label}, and each was "
+        "put in the family of the one that ends last. Give intervals that do not overlap"
+    )
+    return _told(
+        Joined(label, warnings=(warning,) * bool(several), families=labels.alias(stem)), overlap
+    )
+
+
+def _told(joined: Joined, found: Match | Overlap) -> Joined:
+    """With how many rows matched."""
+    if not found.is_poor:
+        return joined._replace(remarks=(found.remark, *joined.remarks))
+    warning = f"a poor match: {found.remark}. Check that both name things in the same way"
+    return joined._replace(warnings=(warning, *joined.warnings))
+
+
+def _find(table: Side, file: Opened, named_keys: Sequence[str]) -> Match | Overlap:
+    """By keys. A table that has none in common, and has intervals, goes by those."""
+    contents, label, _ = file
+    if isinstance(contents, Intervals):
+        return intervals.locate(table.chooser, contents, label)
+    if isinstance(contents, GeneSets):
+        return keys.match(table, Side(Chooser(as_list(contents.genes))), label, named_keys)
+    try:
+        return keys.match(table, Side(Chooser(contents)), label, named_keys)
+    except InputError:
+        places = keyed.as_intervals(contents)
+        if places is None or not intervals.place_columns(table.chooser, places):
+            raise
+    return intervals.locate(table.chooser, places, label)
+
+
+def _find_all(
+    chooser: Chooser, files: Sequence[Opened], named_keys: Sequence[str]
+) -> tuple[dict[int, Match | Overlap], list[list[str]]]:
+    """Each file's match; and its columns of IDs by which other files were joined."""
+    table = Side(chooser)
+    found: dict[int, Match | Overlap] = {}
+    givers: dict[str, tuple[int, str]] = {}
+    while waiting := [number for number in range(len(files)) if number not in found]:
+        errors = []
+        for number in waiting:
+            contents, _, stem = files[number]
+            try:
+                own = found[number] = _find(table, files[number], named_keys)
+            except InputError as error:  # A later file may map its IDs.
+                errors.append(error)
+                continue
+            if len(found) < len(files) and isinstance(own, Match) and isinstance(contents, Table):
+                for ids in keyed.other_ids(contents, own):
+                    name = f"{stem}: {ids.name}" if table.has(ids.name) else ids.name
+                    givers[name] = number, ids.name
+                    table = table._replace(mapped=(*table.mapped, ids.alias(name)))
+        if len(errors) == len(waiting):
+            raise errors[0]
+    for columns, _ in keys.named_keys(table, named_keys):
+        for name in columns:
+            table.column(name)  # A key that no file gave either is a mistake.
+    used = [givers.get(own.key.name) for own in found.values() if isinstance(own, Match)]
+    mapping = [[name for n, name in filter(None, used) if n == own] for own in range(len(files))]
+    return found, mapping

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from neurt_jax.analysis.inputs.cells import is_opaque, tidy
-from neurt_jax.analysis.inputs.encoding import Encoding
+from neurt_jax.analysis.inputs.encoding import Column, Encoding, require_room
 from neurt_jax.analysis.inputs.groups import inferred_groups
-from neurt_jax.errors import InputError, bad_rows, listing
+from neurt_jax.errors import InputError, bad_rows, listing, quote, unknown_column
 from neurt_jax.options import option
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.tables.schema.choosing import Chooser
@@ -42,10 +42,16 @@ def pick(
     Without a list, x has the layout's default. A file gives its usual columns, unless some of its
     columns are named.
     """
-    aux = _named(chooser, files, lists[1])
-    x = _of_layout(chooser) if lists[0] is None else _named(chooser, files, lists[0])
-    named = {column.name for column in x + aux}
-    x += [column for file in files if named.isdisjoint(file.names) for column in file.columns]
+    aux_names = _named(chooser, files, lists[1])
+    x_names = [] if lists[0] is None else _named(chooser, files, lists[0])
+    named = {*x_names, *aux_names}
+    x_names += [name for file in files if named.isdisjoint(file.names) for name in file.usual]
+    require_room(len({*x_names, *aux_names}), int(tested.sum()))
+    x, aux = (
+        [*{(column := _column(chooser, files, name)).name: column for name in names}.values()]
+        for names in (x_names, aux_names)
+    )
+    x = _of_layout(chooser) + x if lists[0] is None else x
     x = [column for column in x if column.name not in {other.name for other in aux}]
     # Each part borrows other columns, and would otherwise get a note of its own.
     borrowed = {name for file in files if file.is_borrowed for name in file.names}
@@ -59,28 +65,56 @@ def pick(
     return Picked(x, aux, said + [f"auxiliary features {auxiliary}"] * bool(auxiliary))
 
 
+def sources(files: Sequence[Joined], picked: Picked) -> dict[str, tuple[str, ...]]:
+    """For each covariate, its file's stem and its name there; nothing for the table's own."""
+    joined = {name: (file.stem, own) for file in files for name, own in file.own_names.items()}
+    return {column.name: joined.get(column.name, ()) for column in picked.x + picked.aux}
+
+
 def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> Picked:
-    """The columns that a model was fitted to."""
-    saved = {
-        rule.name: dict(zip(rule.sets, rule.log_enrichment, strict=True))
-        for part in encoding
-        for rule in part
-    }
-    files = [
-        file.with_score(file.sets.saved_scores(saved[file.score]))
-        if file.sets and file.score in saved
-        else file
-        for file in files
-    ]
-    names = (dict.fromkeys(rule.owner for rule in part) for part in encoding)
+    """The columns that a model was fitted to, each from where it then came."""
+    owners = [{rule.owner: rule for rule in part} for part in encoding]
+    require_room(sum(map(len, owners)), chooser.finder.frame.height)
+    needed = {name for part in owners for name in part}
     try:
-        x, aux = ([_column(chooser, files, name).alias(name) for name in part] for part in names)
+        x, aux = (
+            [_for_model(chooser, files, rule, needed).alias(name) for name, rule in part.items()]
+            for part in owners
+        )
     except InputError as error:
-        raise InputError(
-            f"the model needs a covariate, but {error} (if it came from another file, give that "
-            f"again with {option('annotate')})"
-        ) from error
+        raise InputError(f"the model needs a covariate, but {error}") from error
     return Picked(x, aux, [f"the model's covariates, {listing(c.name for c in x + aux) or 'none'}"])
+
+
+def _for_model(
+    chooser: Chooser, files: Sequence[Joined], rule: Column, needed: set[str]
+) -> pl.Series:
+    if rule.source == ():
+        return _column(chooser, (), rule.owner)
+    stem, own_name = rule.source or (None, rule.owner)
+    offers = [(f, name) for f in files for name, own in f.own_names.items() if own == own_name]
+    again = f"give that again with {option('annotate')}"
+    if stem is None:
+        # Where it came from is not known. A name that was then in use had the file's before it.
+        if any(name not in needed for _, name in offers):
+            raise InputError(f"more than one column is named {quote(own_name)}; rename all but one")
+        offers = [(file, own_name) for file in files if own_name in file.own_names]
+        if not offers and not (
+            chooser.finder.matches(own_name) or own_name == MINOR_ALLELE_FREQUENCY
+        ):
+            missing = unknown_column(own_name, chooser.finder.names)
+            raise InputError(f"{missing} (if it came from another file, {again})")
+        if not offers:
+            return _column(chooser, (), own_name)
+    offers = [offer for offer in offers if offer[0].stem == stem] or offers
+    if len(offers) != 1:
+        raise InputError(f"{quote(own_name)} came from the file {quote(stem)}; {again}")
+    ((file, name),) = offers
+    if file.sets and name == file.score:
+        return pl.Series(
+            file.sets.saved_scores(dict(zip(rule.sets, rule.log_enrichment, strict=True)))
+        )
+    return file.column(name)
 
 
 def groups_by_key(files: Sequence[Joined], tested: np.ndarray) -> pl.Series | None:
@@ -117,15 +151,14 @@ def _column(chooser: Chooser, files: Sequence[Joined], name: str) -> pl.Series:
     return next((file for file in files if name in file.names), chooser.finder).column(name)
 
 
-def _named(chooser: Chooser, files: Sequence[Joined], lists: Sequence[str]) -> list[pl.Series]:
+def _named(chooser: Chooser, files: Sequence[Joined], lists: Sequence[str]) -> list[str]:
     """A pattern that fits none of the table's columns is tried on the files'."""
     joined = [name for file in files for name in file.names]
-    names = (
+    return [
         name
         for item in chooser.finder.expand(lists, chooser.used)
         for name in ([] if item in joined else fnmatch.filter(joined, item)) or [item]
-    )
-    return [*{(column := _column(chooser, files, name)).name: column for name in names}.values()]
+    ]
 
 
 def _varies(column: pl.Series, tested: np.ndarray) -> bool:

@@ -1,13 +1,22 @@
-"""Gene sets in GMT: on each line a name, a description and the genes, between tabs."""
+"""Gene sets in GMT: on each line a name, a description and the genes."""
 
+import csv
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import polars as pl
 
+from neurt_jax.analysis.inputs.cells import parse_numbers
 from neurt_jax.analysis.sets import Sets
 from neurt_jax.errors import InputError, counted, quote
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.side_information.keys import Match
+from neurt_jax.tables.io import splitting
+from neurt_jax.tables.io.table import filled
+
+_DELIMITERS = "\t;,"  # The format has tabs, and a spreadsheet may write the others.
+_FEW_GENES = 3
+_SAMPLE = 5000
 
 
 class GeneSets(NamedTuple):
@@ -19,30 +28,58 @@ class GeneSets(NamedTuple):
     """How many names have more than one line."""
 
 
-def read(lines: pl.Series, label: str) -> GeneSets:
-    """From the lines of a file."""
-    is_used = lines.str.contains(r"^\s*[^#\s]")
-    if (bad := is_used & ~lines.str.contains("\t", literal=True)).any():
-        row = int(bad.arg_true()[0])
-        raise InputError(
-            f"line {row + 1} of {label} is not a name, a description and genes between tabs, as "
-            f"GMT has: {quote(lines[row])}"
-        )
-    cells = lines.filter(is_used).str.split("\t")
-    sets = cells.list.first().str.strip_chars()
-    members = pl.DataFrame({"set": sets, "gene": cells.list.slice(2)})
-    members = members.filter(pl.col("gene").list.len() > 0).explode("gene")
+def _rows(text: bytes) -> dict[int, list[str]]:
+    """The cells of each line that is no comment, by its number."""
+    delimiter = next((d for d in _DELIMITERS if d.encode() in text), "\t")
+    with splitting.reading(text, delimiter) as reader:
+        numbered = ((reader.line_num, row) for row in reader)
+        return {n: row for n, row in numbered if filled(row[:3]) and not row[0].startswith("#")}
+
+
+def fits(head: Sequence[str], suffixes: Sequence[str]) -> bool:
+    """Whether the first lines are lists of IDs, and not a header with rows under it."""
+    try:
+        rows = [*_rows("\n".join(head).encode()).values()]
+    except csv.Error:
+        return False
+    genes = [cell for row in rows for cell in row[2:] if cell][:_SAMPLE]
+    values, is_text = parse_numbers(pl.Series(genes, dtype=pl.String), ".")
+    if not genes or (values % 1 > 0).any():
+        return False
+    if ".gmt" in suffixes:
+        return True
+    sizes = [filled(row[2:]) for row in rows]
+    # A table has no row that is longer than its header, whose second cell is unlike the others'.
+    is_ragged = max(map(len, rows)) > len(rows[0]) + 1 or max(sizes) > sizes[0] + 1
+    descriptions = {"" if row[1] == row[0] else row[1][:4] for row in rows if len(row) > 1}
+    is_alike = len(descriptions) == 1 and len({row[0] for row in rows}) == len(rows)
+    has_one_kind = not 0.1 < is_text.mean() < 0.9
+    return (
+        has_one_kind and len(genes) > _FEW_GENES * min(len(rows), 100) and (is_ragged or is_alike)
+    )
+
+
+def read(text: bytes) -> GeneSets:
+    """From UTF-8 text."""
+    rows = _rows(text)
+    for number, row in rows.items():
+        if len(row) < 2 or any("\n" in cell for cell in row[:2]):
+            raise InputError(
+                f"line {number} is not a name, a description and genes between tabs, as GMT has: "
+                f"{quote(row[0])}"
+            )
+    sets = pl.Series([row[0].strip() for row in rows.values()])
+    lists = pl.Series([row[2:] or [""] for row in rows.values()])
+    members = pl.DataFrame({"set": sets, "gene": lists}).explode("gene")
     # Enrichr puts a weight after a gene.
     genes = members["gene"].str.strip_chars().str.replace(r",[\d.]+$", "")
-    if not (is_gene := genes != "").any():
-        raise InputError(f"{label} has no genes: they start in the third cell of each line")
     repeated = sets.filter(sets.is_duplicated()).n_unique()
-    return GeneSets(members["set"].filter(is_gene), genes.filter(is_gene), repeated)
+    return GeneSets(members["set"].filter(genes != ""), genes.filter(genes != ""), repeated)
 
 
 def join(gene_sets: GeneSets, match: Match, label: str) -> Joined:
     """A gene that the file lacks is in no set."""
-    remarks = [f"{match.remark}; any others are in no set"]
+    remarks = []
     if gene_sets.repeated:
         repeated = counted(gene_sets.repeated, "name is", "names are")
         remarks.append(f"{repeated} repeated in {label}; each is one set")

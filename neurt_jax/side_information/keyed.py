@@ -1,6 +1,6 @@
 """A table or a frame of side information, which may be another study's results."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -11,23 +11,31 @@ from neurt_jax.analysis.inputs.encoding import refuse_stray_text
 from neurt_jax.analysis.sets import Sets
 from neurt_jax.errors import InputError, counted, listing
 from neurt_jax.options import option
+from neurt_jax.side_information.intervals import Intervals, in_columns
 from neurt_jax.side_information.joined import Joined
-from neurt_jax.side_information.keys import Match
+from neurt_jax.side_information.keys import SEARCHED_COLUMNS, Match
+from neurt_jax.side_information.spelling import as_keys
 from neurt_jax.side_information.studies import Alleles, aligned, z_of_study
 from neurt_jax.steps.selection.tail_regression import MOST_COVARIATES
 from neurt_jax.tables.io.table import Table
-from neurt_jax.tables.schema import names
+from neurt_jax.tables.schema import names, rows
 from neurt_jax.tables.schema.choosing import Chooser
+from neurt_jax.tables.schema.chromosomes import are_chromosomes
 
 _FEW_LEVELS = 6  # A column with more categories has each of them as a set.
 _OF_A_TEST = ("p", "adjusted", "posterior", "effect", "se", "df", "statistic")
 
 
-def join(file: Table, match: Match, table: Chooser, label: str, stem: str) -> Joined:
-    """Each column that can be a covariate, at the rows of the table. A study gives only its z."""
+def join(
+    file: Table, match: Match, table: Chooser, label: str, stem: str, mapping: Sequence[str] = ()
+) -> Joined:
+    """Each column that can be a covariate. A study gives only its z.
+
+    The columns in ``mapping`` have served as another file's keys.
+    """
     chooser, is_matched = Chooser(file), match.of_entries >= 0
-    others = [name for name in file.frame.columns if name not in match.file_columns]
-    remarks, wanted = [match.remark], others
+    others = [name for name in file.frame.columns if name not in (*match.file_columns, *mapping)]
+    remarks, wanted = [], others
     columns = [_typed(file.frame[name], chooser.finder.decimal) for name in others]
     if (z := z_of_study(chooser)) is not None:
         columns.insert(0, pl.Series(f"z of {stem}", z, nan_to_null=True))
@@ -43,38 +51,77 @@ def join(file: Table, match: Match, table: Chooser, label: str, stem: str) -> Jo
         _mistyped([c for c in columns if c.name in wanted], label, chooser.finder.decimal)
     )
     wanted = [name for name in wanted if name not in mistyped]
-    frame = pl.DataFrame([c for c in columns if not is_opaque(c)] or {stem: is_matched})
+    columns = [c for c in columns if not (is_opaque(c) or _is_numbered_id(c))]
+    frame = pl.DataFrame(columns or {stem: is_matched})
     item, frame = match.of_entries[is_matched], frame.filter(is_matched)
     by_item, varying = _one_row_for_each(frame, item)
-    ids = [name for name in wanted if name in frame and _is_identifier(frame[name])]
-    usable = [name for name in wanted if name in frame and name not in ids]
+    usable = [name for name in wanted if name in frame and not _is_text_id(frame[name])]
     as_sets = [*_of_sets(frame[usable], varying)]
-    place = np.full(match.items, -1)
-    place[np.unique(item)] = np.arange(by_item.height)
-    rows = pl.Series(place[match.of_rows]).replace(-1, None)
+    entry = _entries(match)
     if unused := [name for name in wanted if name not in usable]:
         remarks.append(
             f"did not use {listing(unused)} in {label}: IDs and lists are not covariates"
         )
-    used = [by_item[name].gather(rows) for name in usable if name not in as_sets]
-    if z is not None and used and (theirs := Alleles.of(chooser)) and (ours := Alleles.of(table)):
-        entry = np.full(match.items, -1)
-        entry[item] = np.flatnonzero(is_matched)
-        used[0], remark = aligned(used[0], ours, theirs.at(entry[match.of_rows]), label)
+    of_rows = [by_item[name].gather(entry) for name in usable * (z is not None)]
+    if of_rows and (theirs := Alleles.of(chooser)) and (ours := Alleles.of(table)):
+        row_of_item = np.full(match.items, -1)
+        row_of_item[item] = np.flatnonzero(is_matched)
+        of_rows[0], remark = aligned(of_rows[0], ours, theirs.at(row_of_item[match.of_rows]), label)
         remarks += remark
-    if not usable:  # It is only a list.
-        used = [rows.is_not_null().alias(f"in {stem}")]
+    if not (usable or mapping):  # It is only a list.
+        of_rows = [entry.is_not_null().alias(f"in {stem}")]
     repeats = _about_repeats(item, label, [name for name in usable if name in varying])
+    by_key = [name for name in others if name in frame and name not in as_sets]
     return Joined(
         label,
-        tuple(used),
+        tuple(of_rows),
         _sets(frame[as_sets], item, match) if as_sets else None,
         tuple(remarks + repeats * (not varying)),
         (*mistyped.values(), *repeats * bool(varying)),
-        spare=tuple(by_item[n].gather(rows) for n in others if n in frame and n not in usable),
+        by_key=tuple(by_item[name] for name in by_key),
+        entry=entry,
+        spare=frozenset(by_key) - {*usable},
         is_study=z is not None,
-        key=match.key,
+        key=match.key if usable or not mapping else None,
     )
+
+
+def other_ids(file: Table, match: Match) -> Iterator[pl.Series]:
+    """For each of the table's rows, the file's other names for it. Where there are two, none."""
+    is_matched, entry = match.of_entries >= 0, _entries(match)
+    for column in file.frame[:, :SEARCHED_COLUMNS]:
+        if column.name in match.file_columns or is_opaque(column):
+            continue
+        typed = _typed(column, None)
+        if _is_numbered_id(typed) or (typed.dtype == pl.String and not are_chromosomes(typed)):
+            pairs = pl.DataFrame({"item": match.of_entries, "id": as_keys([column])})
+            ids = pl.col("id").drop_nulls()
+            only = pl.when(ids.n_unique() == 1).then(ids.first())
+            by_item = pairs.filter(is_matched).group_by("item").agg(only).sort("item")["id"]
+            if by_item.n_unique() > _FEW_LEVELS or len(by_item) <= _FEW_LEVELS:
+                yield by_item.gather(entry).alias(column.name)
+
+
+def as_intervals(file: Table) -> Intervals | None:
+    """A table with a chromosome, a start and an end: its numbers, and its first column of text."""
+    chooser = Chooser(file)
+    if len(places := rows.place_columns(chooser.finder, chooser.layout)) < 3:
+        return None
+    others = (name for name in file.frame.columns if name not in (*places, "strand"))
+    columns = [_typed(file.frame[name], chooser.finder.decimal) for name in others]
+    values = [c for c in columns if c.dtype.is_float() and not _is_numbered_id(c)]
+    if (z := z_of_study(chooser)) is not None:
+        values = [pl.Series("z", z)]
+    labels = next((column for column in columns if column.dtype == pl.String), None)
+    return in_columns(chooser, places)._replace(names=labels, values=tuple(values))
+
+
+def _entries(match: Match) -> pl.Series:
+    """For each of the table's rows, its place among the items that the file has."""
+    present = np.unique(match.of_entries[match.of_entries >= 0])
+    place = np.full(match.items, -1)
+    place[present] = np.arange(len(present))
+    return pl.Series(place[match.of_rows]).replace(-1, None)
 
 
 def _typed(column: pl.Series, decimal: str | None) -> pl.Series:
@@ -101,9 +148,17 @@ def _mistyped(
                 )
 
 
-def _is_identifier(column: pl.Series) -> bool:
+def _is_numbered_id(column: pl.Series) -> bool:
+    """Whether it holds whole numbers that only name things, as Entrez IDs and row numbers do."""
+    if not column.dtype.is_float() or (column % 1 > 0).any():
+        return False
+    is_count = names.is_blank(column.name) and column.drop_nulls().is_unique().all()
+    return names.is_id(column.name) or is_count
+
+
+def _is_text_id(column: pl.Series) -> bool:
     if column.dtype != pl.String:
-        return "id" in names.words(column.name).split()
+        return False
     return column.n_unique() > max(len(column) / 2, _FEW_LEVELS) and not date_format(column)
 
 

@@ -6,7 +6,12 @@ from neurt_jax.analysis.checks.limits import MIN_TESTS
 from neurt_jax.errors import InputError, quote
 from neurt_jax.options import options
 
-_ADJUSTED_NAMES = ("padj", "fdr", "adj", "qval", "bonf", "fwer", "holm")
+_ADJUSTED_NAMES = (
+    *("adj", "pcorr", "corrected", "fdr", "qval", "fwer"),
+    *("bonf", "holm", "sidak", "tukey", "dunnett", "scheffe"),
+)
+_FEWEST = 5
+_LEAST_FACTOR, _MOST_GROWTH = 1.4, 10
 
 
 def check_unadjusted(
@@ -16,7 +21,7 @@ def check_unadjusted(
 
     A column that was only ``guessed`` to hold the raw ones is refused.
     """
-    plain = "".join(filter(str.isalnum, name.lower())).replace("unadj", "")
+    plain = "".join(filter(str.isalnum, name.lower())).replace("unadj", "").replace("uncorr", "")
     if any(word in plain for word in _ADJUSTED_NAMES) or plain == "q":
         sign, guessed = "the column's name says so", False
     elif not raw and len(p) >= MIN_TESTS and _has_adjusted_ties(p):
@@ -30,6 +35,23 @@ def check_unadjusted(
             f"raw, say so with {options(p=name)}"
         )
     return [text]
+
+
+def is_bounded_multiple(p: np.ndarray, raw: np.ndarray) -> bool:
+    """Whether p is raw p times a factor that is clearly over 1, and no more than a group's size.
+
+    A test against a threshold, or a z that is really a t, gives a factor that grows without bound.
+    """
+    known = (p > 0) & (raw > 0)
+    factor, raw = p[known] / raw[known], raw[known]
+    small, middling = raw < 0.05, (raw > 0.05) & (raw < 0.3)
+    if min(small.sum(), middling.sum()) < _FEWEST or np.mean(factor > 0.95) < 0.98:
+        return False
+    typical, of_small = (
+        np.median(factor[middling]),
+        np.median(factor[small & (p[known] < 1)].tolist() or 0),
+    )
+    return bool(typical > _LEAST_FACTOR and _LEAST_FACTOR < of_small < _MOST_GROWTH * typical)
 
 
 def _has_adjusted_ties(p: np.ndarray) -> bool:

@@ -44,8 +44,8 @@ def check_unfiltered(p: np.ndarray, advice: str = "") -> list[str]:
     # The density just under the largest p should have carried on past it.
     absent = np.sum(p > largest / 2) * (1 - largest) / max(largest / 2, 1e-300)
     cut = tenth - edge < 0.5 * (median - tenth) and absent > -2 * np.log(CHANCE)
-    if n >= _TOP_ROWS and (largest <= 0.05 or (cut and largest <= 0.5)):
-        if largest > 0.45:
+    if n >= _TOP_ROWS and (largest <= 0.05 or cut):
+        if 0.45 < largest <= 0.5:
             advice += ". If instead each p is the smaller of two tails, double them and run again"
         raise InputError(
             f"the table looks filtered: its {n:,} tests have no p-value above {largest:.3g}. "
@@ -75,17 +75,17 @@ def has_hole(effect: np.ndarray) -> bool:
 def revealed_total(p: np.ndarray, family: Family, alpha: float) -> tuple[int | None, list[str]]:
     """The count of tests to allow for, if the rows are no whole family; and warnings.
 
-    A table cut at a small p is refused. Any other gets plain BH, since the share of nulls and the
-    weights would both be learnt from a biased sample.
+    A table that is cut at some p, or does not show its count, is refused. Any other gets plain BH,
+    since the share of nulls and the weights would both be learnt from a biased sample.
     """
     advice, count = _advice(family), family.total
     # An exact count speaks for itself in the advice.
     cause = f"Besides, {family.finding}. " if family.finding else ""
     warnings = check_unfiltered(p, advice if count and count.kind == "exact" else cause + advice)
     if not family.finding:
-        return (len(p) if warnings and len(p) >= MIN_TESTS else None), warnings
+        return None, warnings
     if count is None:
-        return len(p), [f"{family.finding}, so the q-values are too small. {advice}"]
+        raise InputError(f"{family.finding}. {advice}")
     total = max(count.tests, len(p))
     # A bound settles the matter only if even it allows no discovery.
     if count.kind == "bound" and (np.sort(p) * total / np.arange(1, len(p) + 1) <= alpha).any():

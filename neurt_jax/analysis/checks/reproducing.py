@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from neurt_jax.analysis.checks.corrections import adjusted
+from neurt_jax.analysis.checks.limits import CHANCE
 from neurt_jax.analysis.inputs.rounding import Range, unrounded
 from neurt_jax.steps.selection.corrections import Correction
 
@@ -14,6 +16,7 @@ _SLACK = 2e-3  # For single precision, and a test or two that were counted other
 _ROWS, _VALUES = 0.98, 0.9  # The shares of rows, and of distinct values, that must agree.
 _FEWEST = 3
 _LOOKED_AT, _MOST_TESTS = 10, 1e15
+_SMALL, _CLEAR = 0.05, 0.25
 _LATTICE_ROWS, _LATTICE_RANKS = 30, 50
 
 
@@ -47,7 +50,9 @@ class Pair:
         return bool(self._telling.any())
 
     def _fits(self, method: Correction, tests: int) -> bool:
-        low, high = (adjusted(np.maximum.accumulate(p), method, tests) for p in self._p)
+        share = min(tests / len(self.p), 1)  # Storey's count is of the nulls alone.
+        bounds = (share * np.maximum.accumulate(p.clip(0, 1)) for p in self._p)
+        low, high = (adjusted(p, method, max(tests, len(p))) for p in bounds)
         if method in ("bh", "by") and tests != len(self.p):
             low = np.minimum(low, self._q.low[-1])  # An absent test may have set the last run.
         agrees = (low <= self._q.high * (1 + _SLACK)) & (high >= self._q.low * (1 - _SLACK))
@@ -74,6 +79,22 @@ class Pair:
             if (tests := _shared(counts)) and self._fits(method, tests):
                 return Match(method, tests, counts.high.min() - counts.low.max() < 1)
         return None
+
+    def within_small_groups(self) -> bool:
+        """Whether it adjusts within groups that are not known, as of pairwise comparisons.
+
+        Each method multiplies a group's least p by the group's size, so many ratios are whole.
+        """
+        if not self.tells or (self._q.high < self._p.low * (1 - _SLACK)).any():
+            return False
+        p, q = (values.at(self._telling & (self.p < _SMALL)) for values in (self._p, self._q))
+        low, high = q.low / p.high, q.high / p.low
+        # Twice a p may be its two-sided form.
+        is_clear = (low > 2.5) & (high - low < _CLEAR)
+        hits = np.sum(is_clear & (np.ceil(low) <= high))
+        return bool(
+            hits >= _FEWEST and special.pdtrc(hits - 1, (high - low)[is_clear].sum()) < CHANCE**2
+        )
 
     def scattered(self) -> Match | None:
         """BH's count where rows are absent here and there, so that only the top ranks are true."""

@@ -8,8 +8,9 @@ from neurt_jax.analysis.inputs.cells import Numbers, tidy
 ISO = "%Y-%m-%d"
 _FORMATS = (ISO, "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%d-%b-%Y", "%d %b %Y")
 _DAY = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/. ]\w{1,3}[-/. ]\d{4}"
-# The day, and then any time of day. A time zone moves it by hours at most, and is passed over.
-_PARTS = rf"^({_DAY})(?:[T ](\d\d?):(\d\d)(?::([\d.]+))?|$)"
+_PARTS = rf"^({_DAY})(?:[T ]+(\d.*?)\s*(?:Z|UTC|GMT)?)?$"  # The day, and any time of day.
+_CLOCKS = "%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f%p", "%I:%M%p"
+_TIMES = (*_CLOCKS, *(f"{clock}%#z" for clock in _CLOCKS))
 _MOSTLY = 0.9
 
 
@@ -33,9 +34,15 @@ def date_format(column: pl.Series) -> str | None:
 def parse_dates(column: pl.Series, form: str) -> Numbers:
     """ISO dates are read under any format, as that is how frames and workbooks give them."""
     text = tidy(column)
-    day, *time = text.str.extract_groups(_PARTS).struct.unnest()
+    day, time = text.str.extract_groups(_PARTS).struct.unnest()
     dates = day.str.to_date(form, strict=False).fill_null(day.str.to_date(ISO, strict=False))
-    days = dates.to_physical().cast(pl.Float64).to_numpy(writable=True)
-    for cells, per_day in zip(time, (24, 24 * 60, 24 * 3600), strict=True):
-        days += cells.cast(pl.Float64, strict=False).fill_null(0).to_numpy() / per_day
+    days = dates.to_physical().cast(pl.Float64).to_numpy() + _share_of_day(time)
     return Numbers(days, np.isnan(days) & text.is_not_null().to_numpy())
+
+
+def _share_of_day(time: pl.Series) -> np.ndarray:
+    """In UTC, if a zone is given; NaN for what is no time."""
+    cells = "1970-01-01 " + time.fill_null("00:00").str.replace_all(" ", "")
+    parsed = (cells.str.to_datetime(f"{ISO} {form}", strict=False) for form in _TIMES)
+    milliseconds = pl.select(pl.coalesce(times.dt.epoch("ms") for times in parsed)).to_series()
+    return milliseconds.to_numpy() / (24 * 3600 * 1000)

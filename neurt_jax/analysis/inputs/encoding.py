@@ -1,7 +1,7 @@
 """Table columns as a numeric matrix, by rules that are learnt once and kept in the model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,9 @@ class Column(NamedTuple):
     sets: tuple[str, ...] = ()
     log_enrichment: tuple[float, ...] = ()
     """If it is the score of some ``sets``, what was learnt of each."""
+    source: tuple[str, ...] | None = None
+    """The stem of the file that it was joined from, and its name there. Empty for a table's own
+    column, and None if that is not known."""
 
     @property
     def owner(self) -> str:
@@ -88,6 +91,12 @@ class Encoding(NamedTuple):
 
     x: tuple[Column, ...]
     aux: tuple[Column, ...]
+
+    def with_sources(self, sources: Mapping[str, tuple[str, ...]]) -> "Encoding":
+        """A copy that knows where its columns came from."""
+        return Encoding._make(
+            tuple(rule._replace(source=sources.get(rule.owner)) for rule in part) for part in self
+        )
 
     def with_column(self, name: str, **changes: Any) -> "Encoding":  # noqa: ANN401
         """A copy, with some fields of one column changed."""
@@ -200,9 +209,14 @@ def _check_size(encoding: Encoding, tests: int) -> None:
             f"{setting('aux')} makes {aux:,} features and the limit is {MAX_AUX_FEATURES}; "
             "pass most of them as covariates"
         )
-    if x + aux > MAX_FEATURES or (x + aux) * tests > MAX_VALUES:
+    require_room(x + aux, tests)
+
+
+def require_room(features: int, tests: int) -> None:
+    """Refuse so many features for so many tests, if that is beyond the limits."""
+    if features > MAX_FEATURES or features * tests > MAX_VALUES:
         raise InputError(
-            f"the covariates make {x + aux:,} features for {tests:,} tests; the limits are "
+            f"the covariates make {features:,} features for {tests:,} tests; the limits are "
             f"{MAX_FEATURES:,} features and {MAX_VALUES:,} values. Use fewer covariates"
         )
 

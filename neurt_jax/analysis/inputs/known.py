@@ -31,6 +31,8 @@ class Columns(NamedTuple):
     """The covariates that are known to be another test's statistic."""
     sets: Mapping[str, Mapping[str, float]] = {}
     """For each covariate that is the score of some sets, their log enrichments."""
+    sources: Mapping[str, tuple[str, ...]] = {}
+    """For each covariate of a table, its ``source``, as the encoding records it."""
     may_group: bool = True
     """Whether ``groups`` may be inferred, if there are none."""
 

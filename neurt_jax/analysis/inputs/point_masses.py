@@ -1,7 +1,5 @@
 """What a point mass of p-values means. Arrays and tables share this."""
 
-import math
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +7,13 @@ from scipy import special
 
 from neurt_jax.analysis.inputs.decisions import Decision, Doubtful
 from neurt_jax.analysis.inputs.pvalues import PValues
-from neurt_jax.analysis.inputs.rounding import unrounded
 from neurt_jax.analysis.inputs.statistics import ONE_SIDED, Statistic
+from neurt_jax.analysis.inputs.zeros import FINEST, Zeros
+from neurt_jax.options import Blank, options
 
-_FINEST_GRID, _COARSE_GRID = 1e-7, 0.02
-_GRID_TESTS, _COARSE_GRID_TESTS = 20, 100
-_GRID_VALUES = 200
-# So many of the least p are looked at, and B may be up to so many times 1 / the least of all.
-_FRACTIONS, _DENOMINATORS = 10, 6
 _FEWEST, _FEWEST_TESTS = 5, 20
 _HALF, _HALF_SHARE = (0.499, 0.5 + 1e-9), 0.1
-_FLOORS = 1e-7, 0.1  # A lower floor is so far out in the tail that it hides nothing.
+_FLOORS = FINEST, 0.1
 # A floor's width as a ratio, its fewest tests, and how many times fuller it is than the next such
 # stretch. The wide one is for programs that permute some tests more often than others.
 _FLOOR_SHAPES = (1 + 1e-9, _FEWEST, 2), (1.9, 15, 3)
@@ -33,6 +27,8 @@ class PointMasses(NamedTuple):
     p: PValues
     floor: np.ndarray | None
     decisions: tuple[Decision, ...]
+    no_tests: np.ndarray | None
+    """The zeros that nothing explains."""
 
     def onto(self, statistic: Statistic, *, sized: bool = False) -> Statistic:
         """A statistic that was made from these p, with what is known of them.
@@ -43,6 +39,11 @@ class PointMasses(NamedTuple):
             "the strongest tests are tied at the least p that the program can give, which does "
             "not tell how large their effects are"
         )
+        if self.no_tests is not None:
+            statistic = statistic.without("p = 0 looks like a placeholder", self.no_tests)
+            statistic = statistic._replace(
+                warnings=(*statistic.warnings, self._about_zeros(self.no_tests))
+            )
         return statistic._replace(
             remarks=(*statistic.remarks, *self.p.remarks),
             noted=(*statistic.noted, *self.p.notes),
@@ -52,10 +53,21 @@ class PointMasses(NamedTuple):
             or ("" if self.floor is None or sized else sizeless),
         )
 
+    def _about_zeros(self, rows: np.ndarray) -> str:
+        least = np.exp(np.nanmin(self.p.log, initial=0))
+        return (
+            f"p is 0 in {rows.sum():,} of the rows, but the other p-values do "
+            f"not run down towards 0 (the least is {least:.2g}), so those rows were left untested. "
+            "Write NA where no test was run. If they are tests, say what 0 stands for with "
+            + options(zeros_under=Blank("P"))
+        )
 
-def read_point_masses(read: PValues, *, resampled: bool = False) -> PointMasses:
-    """Read those at 0, at 0.5 and at the least p. With ``resampled``, 0 cannot be underflow."""
-    read, decisions = _off_zero(read, resampled), []
+
+def read_point_masses(zeros: Zeros) -> PointMasses:
+    """Read those at 0.5 and at the least p, once the unexplained zeros are out of the way."""
+    read, decisions = zeros.p, []
+    if zeros.unexplained is not None:
+        read = read._replace(log=np.where(zeros.unexplained, np.nan, read.log))
     if (tied := at_boundary(np.exp(read.log))) is not None:
         note = "at the boundary, so p = 0.5 was read as 1"
         read = read._replace(log=np.where(tied, 0, read.log), notes=(*read.notes, (note, tied)))
@@ -66,7 +78,7 @@ def read_point_masses(read: PValues, *, resampled: bool = False) -> PointMasses:
         what = f"p = {p[floor].max():.3g} means at most that"
         why = f"{floor.sum():,} tests are at this floor, as permutations or rounding give"
         decisions.append(Doubtful("point mass", what, why))
-    return PointMasses(read, floor, tuple(decisions))
+    return PointMasses(read, floor, tuple(decisions), zeros.unexplained)
 
 
 def at_boundary(p: np.ndarray) -> np.ndarray | None:
@@ -104,54 +116,3 @@ def unfolded(statistic: Statistic, *, top_hits: bool = False) -> Statistic:
     why = f"no z is {'negative' if z.max() > 0 else 'positive'}, so they are absolute values"
     reading = (*statistic.reading, Doubtful("sign", "unsigned, with two-sided p", why))
     return statistic._replace(alternative="unsigned", reading=reading)
-
-
-def _off_zero(read: PValues, resampled: bool) -> PValues:
-    """0 means "under the column's resolution". Only where that is very fine is it an underflow."""
-    p, zeros = np.exp(read.log), np.isneginf(read.log)
-    if not zeros.any():
-        return read
-    least = float(np.min(p[p > 0], initial=1))
-    if step := _grid_step(p[~np.isnan(p)]):
-        # b / B is too small a p; (b + 1) / (B + 1) is exact (Phipson and Smyth 2010).
-        log_p = np.log((p + step) / (1 + step))
-        remark = (
-            f"the p-values lie on a grid of {step:.3g}, as permutations or rounding give, so 0 "
-            f"means only under {step:.3g}; every p was raised by one step"
-        )
-    elif _FLOORS[0] <= least < 1 and (resampled or _are_fractions(p[p > 0])):
-        step, log_p = least, np.where(zeros, math.log(least), read.log)
-        remark = f"the p-values are no finer than {step:.3g}, so 0 was read as that"
-    else:
-        return read
-    note = f"p = 0 was read as under {step:.3g}", zeros
-    return PValues(log_p, (*read.remarks, remark), (*read.notes, note))
-
-
-def _are_fractions(p: np.ndarray) -> bool:
-    """Whether the least p are b / B to their printed digits, for a B that may differ among them."""
-    if len(p) < _GRID_TESTS:
-        return False
-    values = np.unique(p)[:_GRID_VALUES]
-    most, (low, high) = math.ceil(_DENOMINATORS / values[0]), unrounded(values)
-    nearest = [float(Fraction(value).limit_denominator(most)) for value in values[:_FRACTIONS]]
-    return bool(((low[:_FRACTIONS] <= nearest) & (nearest <= high[:_FRACTIONS])).all())
-
-
-def _grid_step(p: np.ndarray) -> float | None:
-    """The widest step of which the smallest p are all multiples."""
-    values = np.unique(p)[:_GRID_VALUES]
-    if len(p) < _GRID_TESTS or len(values) < 3:
-        return None
-    if (gaps := np.diff(values)).min() < _FINEST_GRID / 2:
-        return None
-    # A printed gap is rough, and the whole span over its count of steps is not.
-    spanned = np.ptp(values) / np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum()
-    steps = np.r_[gaps.min() / np.arange(1, 4), gaps[0], spanned, 10.0 ** -np.arange(1, 8)]
-    for step in np.sort(steps[steps >= _FINEST_GRID])[::-1]:
-        multiples = values / step
-        # A step such as 1 / 999 is itself printed to a few figures.
-        slack = np.minimum(0.01 + 1e-3 * multiples, 0.2) * (step < 2 * gaps.min())
-        if (np.abs(multiples - multiples.round()) <= slack).all() and multiples[1] > 0.5:
-            return float(step) if step <= _COARSE_GRID or len(p) >= _COARSE_GRID_TESTS else None
-    return None

@@ -56,6 +56,11 @@ def read_table(
     return read_delimited(data, wanted, remarks)
 
 
+def is_text(data: bytes) -> bool:
+    """Whether a file has none of the signatures of other formats."""
+    return not data.startswith((b"PAR1", b"PK\x03\x04", *_UNSUPPORTED))
+
+
 def read_bytes(path: Path) -> bytes:
     """A file, unpacked."""
     try:
@@ -73,8 +78,7 @@ def read_bytes(path: Path) -> bytes:
                     raise table.too_large(path)
                 end = re.search(rb"[\r\n]", piece)
                 length = offset + (end.start() if end else len(piece)) - line_start
-                is_text = data.getbuffer()[:4] not in (b"PAR1", b"PK\x03\x04")
-                if is_text and length > table.MAX_LINE_BYTES:
+                if length > table.MAX_LINE_BYTES and is_text(bytes(data.getbuffer()[:4])):
                     size = f"{table.MAX_LINE_BYTES / 2**20:g} MiB"
                     raise InputError(f"{path} has a line of over {size}, which is the limit")
                 if end:

@@ -20,6 +20,8 @@ _COLUMNS, _LABELS, _PAIRED_LABELS = 4, 8, 3
 _PARTS, _PART_SIZE, _MOST = 50, 10, 0.8
 _FEWEST, _FEWEST_TESTS = 3, 10
 _STRONG = 1e-3
+RANKED_EXCESS = 1.02
+"""With more tests than this times the rows, some are missing, if the ranks bear the count out."""
 
 
 class CrossCheck(NamedTuple):
@@ -39,6 +41,11 @@ class CrossCheck(NamedTuple):
     parts: tuple[str, ...] = ()
     """The columns within whose values it was computed."""
     each: int | None = None
+
+    @property
+    def is_of_these_rows(self) -> bool:
+        """Whether it shows an adjustment for no more tests than are here."""
+        return self.match is not None and self.match.tests <= self.shown
 
     def verdict(self) -> tuple[str, str]:
         """What it says of the reading, and why."""
@@ -87,9 +94,16 @@ def only_raw(view: View, candidates: list[str]) -> str | None:
         if raw in pool
         and _like(view, other, values[raw])
         and (pair := Pair(values[raw], values[other])).size >= _FEWEST_TESTS
-        and (pair.whole() or _counted(pair, bonferroni=False))
+        and (pair.whole() or _counted(pair, bonferroni=False) or pair.within_small_groups())
     }
     return reproduced.pop() if len(reproduced) == 1 else None
+
+
+def raw_beside(view: View, name: str) -> str | None:
+    """The column of p-values of which this one is an adjustment within small groups."""
+    others = (other for other in names.with_role("p", view.finder.names) if other != name)
+    pairs = ((other, Pair(view.glance(other), view.glance(name))) for other in others)
+    return next((other for other, pair in pairs if pair.within_small_groups()), None)
 
 
 def _named(view: View, p_name: str) -> tuple[list[str], str | None]:
@@ -177,9 +191,13 @@ def _within(
     if not 1 < len(parts) <= min(MAX_PARTS, view.kept.sum() / _PART_SIZE):
         return None
     tried: list[tuple[Pair, Match | None]] = []
+    has_ranked_cut = False
     for rows in parts[:_PARTS]:
         if (pair := Pair(p[rows], q[rows])).tells:
             match = pair.whole() or _counted(pair, bonferroni=False)
+            has_ranked_cut |= bool(
+                match and match.method == "bh" and match.tests > RANKED_EXCESS * pair.size
+            )
             # Any subset of one analysis, such as the genes that rise, is scattered through it.
             tried.append((pair, match or (pair.scattered() if is_stack else None)))
         if len(tried) == _FEWEST and not any(match for _, match in tried):
@@ -192,4 +210,5 @@ def _within(
     shown, each = int(np.sum(~np.isnan(p + q))), max(match.tests for _, match in matches)
     tests = sum(match.tests for _, match in matches) + each * (len(parts) - len(matches))
     match = Match(matches[0][1].method, tests if cut else shown)
-    return CrossCheck(name, match, shown, match.method == "bh", parts=columns, each=each)
+    ranked = has_ranked_cut if cut else match.method == "bh"
+    return CrossCheck(name, match, shown, ranked, parts=columns, each=each)

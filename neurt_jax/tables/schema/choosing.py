@@ -11,7 +11,7 @@ from neurt_jax.analysis.inputs.statistics import Statistic
 from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options, setting
 from neurt_jax.tables.io.table import Table
-from neurt_jax.tables.schema import loci, names, parts, programs, rows, units
+from neurt_jax.tables.schema import loci, names, parts, programs, rows, signs, units
 from neurt_jax.tables.schema.decide import Judge
 from neurt_jax.tables.schema.evidence import gather
 from neurt_jax.tables.schema.finding import Finder
@@ -47,11 +47,12 @@ class Chooser:
         if not layout.headerless:
             return True
         view = View(self.finder, layout, UserChoices(), np.ones(self.finder.frame.height, bool))
-        columns = layout.p, layout.stat, layout.covariate, layout.se
+        columns = layout.p, layout.stat, layout.covariate, layout.se, layout.effect
         if len(present := [*filter(None, map(self.finder.first, columns))]) < len(columns):
             return False
-        p, stat, mean, se = map(view.glance, present)
-        return relate(p, stat) == "two-sided" and not ((mean < 0) | (se < 0) | (p > 1)).any()
+        p, stat, mean, se, effect = map(view.glance, present)
+        relation = relate(signs.without_zero_effects(p, effect), stat)
+        return relation == "two-sided" and not ((mean < 0) | (se < 0) | (p > 1)).any()
 
     def statistic(self, choices: UserChoices, test: str | None = None) -> Statistic:
         """The tests, with the record of how they were read."""
@@ -139,11 +140,16 @@ class Chooser:
                 f"{option('loci')} needs a column of chromosomes and one of positions, such as "
                 f"'chr' and 'pos', and the columns are {listing(self.finder.names)}"
             )
-        # Neighbouring loci are linked, whichever program wrote the table.
-        self.layout = self.layout._replace(chromosome=(chromosome,), position=(position,))
+        self.link_places()
         self.said.append(f"loci by {quote(chromosome)} and {quote(position)}")
         places = self.finder.column(chromosome), position, self.finder.numbers(position)
         return loci.windows(*places, loci.read_width(width))
+
+    def link_places(self) -> None:
+        """Neighbouring loci are linked, whichever program wrote the table."""
+        chromosome, position = rows.position_columns(self.finder, self.layout)
+        if chromosome and position:
+            self.layout = self.layout._replace(chromosome=(chromosome,), position=(position,))
 
     def groups(self, name: str | None, families: Membership | None = None) -> pl.Series | None:
         """The column that was named, none for an empty name, or else the layout's own."""

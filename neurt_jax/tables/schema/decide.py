@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurt_jax.analysis.checks.limits import MIN_TESTS
 from neurt_jax.analysis.frames import FILE_COLUMN
 from neurt_jax.analysis.inputs.decisions import Count, Decision, Doubtful, Family
 from neurt_jax.analysis.inputs.point_masses import unfolded
@@ -13,14 +14,16 @@ from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import Blank, option, options
 from neurt_jax.steps.densities.null import Alternative
 from neurt_jax.tables.schema import names
+from neurt_jax.tables.schema.adjusted import RANKED_EXCESS
 from neurt_jax.tables.schema.evidence import Evidence
 from neurt_jax.tables.schema.programs import OMICS
 from neurt_jax.tables.schema.rows import LeftOut
 
 _MAX_UNSIGNED = 0.01  # If more effects than this share are missing, signs are not used.
 _SIGNED = ("two-sided", "conservative", "loose", "halved")
-# Fewer absent rows than the second may be tests without a p, unless the ranks show otherwise.
-_RANKED_EXCESS, _EXCESS = 1.02, 1.1
+# Fewer absent rows than this may be tests without a p, unless the ranks show otherwise.
+_EXCESS = 1.1
+_FEW = 10
 _AGREEMENT = 0.03
 _SKEWED = "the null is skewed: small p lean to one sign, and large p to the other"
 
@@ -73,7 +76,7 @@ class Judge:
             student=source.student,
             family=family,
             reading=tuple(self.record),
-            warnings=tuple(self.warnings),
+            warnings=(*statistic.warnings, *self.warnings),
         )
 
     def _note(self, topic: str, what: str, why: str, doubt: bool = False) -> None:
@@ -236,6 +239,8 @@ class Judge:
             columns, why = stack.columns, stack.why
         else:
             return ()
+        if self._are_small(columns, is_cut=bool(is_cut)):
+            return ()
         self._note("analyses", f"stacked, by {listing(columns)}", why, doubt=True)
         self.warnings.append(
             f"the table looks like stacked analyses, by {listing(columns)}: {why}. The FDR holds "
@@ -245,6 +250,14 @@ class Judge:
             * (columns == (FILE_COLUMN,) and not by)
         )
         return () if is_pooled else (*by, *columns)
+
+    def _are_small(self, columns: tuple[str, ...], *, is_cut: bool) -> bool:
+        """Many analyses of a few tests each give a joint list whose FDR is far over alpha."""
+        check, parts = self.evidence.cross_check, self.view.parts(columns)
+        if is_cut and not (check and check.each):  # Their true sizes are not known.
+            return False
+        size = max(len(parts[len(parts) // 2]), (check and check.each) or 0)
+        return size < (MIN_TESTS if len(parts) > _FEW else _FEW)
 
     def _family(self, by: tuple[str, ...]) -> Family:
         """Whether the rows are all of the tests, and if not, how many there were."""
@@ -258,7 +271,7 @@ class Judge:
         family, here = Family(by=",".join(by), export=self.layout.export), f"{tests:,} are here"
         count, each, ranked = self._count(stacked=bool(by))
         picked = evidence.weak_absent or evidence.hole or self.signs.one_sign
-        if overlaps and (overlaps.terms or math.inf) > _RANKED_EXCESS * tests:
+        if overlaps and (overlaps.terms or math.inf) > RANKED_EXCESS * tests:
             terms = max(overlaps.terms or 0, count.tests if count else 0)
             count, about = Count(terms, "estimate") if terms else None, f", of about {terms:,}"
             finding = f"tests are missing: {overlaps.why}, and {here}{about if terms else ''}"
@@ -286,6 +299,6 @@ class Judge:
             total *= len(self.view.parts(stack.columns))  # The count is each analysis's own.
         heights = [rows for rows in (len(self.view.kept), self.choices.whole) if rows > self.tests]
         innocent = any(abs(total - rows) <= _AGREEMENT * rows for rows in heights)
-        if innocent or total <= _RANKED_EXCESS * self.tests:
+        if innocent or total <= RANKED_EXCESS * self.tests:
             return None, None, False
         return Count(total, "bound" if check.bound else "exact"), each, check.ranked

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from neurt_jax.analysis.checks.filtered import has_hole, lacks_large_p
+from neurt_jax.analysis.checks.limits import MIN_TESTS
 from neurt_jax.analysis.checks.relation import Relation, falls_both_ways, has_hump, relate
 from neurt_jax.analysis.checks.signs import Bearing, is_skewed
 from neurt_jax.analysis.inputs.point_masses import PointMasses, at_boundary, read_point_masses
 from neurt_jax.analysis.inputs.statistics import from_log_p, p_values
 from neurt_jax.analysis.inputs.thinning import thinned
+from neurt_jax.analysis.inputs.zeros import read_zeros
 from neurt_jax.errors import quote
 from neurt_jax.tables.schema import adjusted, names, selection, signs, stacks
 from neurt_jax.tables.schema.rows import LeftOut
@@ -61,25 +63,38 @@ class Evidence(NamedTuple):
 def gather(view: View, source: Source) -> Evidence:
     """Placeholders are found first, so that they mislead nothing else."""
     log_p, no_tests, check = source.p.log, [], None
+    choices = view.choices
     view = view.without(np.isnan(log_p if source.z is None else source.z))
     effect, se = signs.columns(view, source.name, source.effect)
     stack = stacks.by_file(view) or stacks.by_layout(view) or stacks.by_ids(view)
-    if source.signs is None and names.role(source.name) != "adjusted":
-        check = adjusted.cross_check(view, source.name, log_p, stack.columns if stack else ())
+    parts = stack.columns if stack else ()
+    if names.role(source.name) != "adjusted":
+        check = adjusted.cross_check(view, *(source.adjusted or (source.name, log_p)), parts)
     if check and check.placeholders:
         why = f"they were left out of {quote(check.column)}, so they are no tests"
         no_tests.append(LeftOut(*check.placeholders, why))
         view = view.without(check.placeholders[1])
     claimed = log_p if source.z is None else np.zeros(len(log_p))
-    if (rows := signs.contradictions(view, source.name, claimed, effect, se)).any():
-        warning = f"{rows.sum():,} rows have p = 0, or nearly, though their effect is weak or "
+    is_weak, is_strong = signs.of_certain_rows(view, source.name, claimed, effect, se)
+    if is_weak.any():
+        warning = f"{is_weak.sum():,} rows have p = 0, or nearly, though their effect is weak or "
         warning += "missing. They contradict themselves and were left untested; write NA where "
         warning += "no test was run"
-        reason, view = "p contradicts the effect", view.without(rows)
-        no_tests.append(LeftOut(reason, rows, "no test gives that", warning=warning))
+        reason, view = "p contradicts the effect", view.without(is_weak)
+        no_tests.append(LeftOut(reason, is_weak, "no test gives that", warning=warning))
     log_p = np.where(view.kept, log_p, np.nan)
-    point_masses = read_point_masses(source.p._replace(log=log_p), resampled=view.layout.resampled)
-    p = np.exp(point_masses.p.log[view.kept])
+    read = source.p._replace(log=log_p)
+    zeros = read_zeros(read, resampled=view.layout.resampled, bound=choices.zeros_under)
+    if zeros.unexplained is not None:
+        doubted = zeros.unexplained & ~is_strong & (source.z is None)
+        zeros = zeros._replace(unexplained=doubted if doubted.any() else None)
+        view, log_p = view.without(doubted), np.where(doubted, np.nan, log_p)
+    point_masses = read_point_masses(zeros)
+    of_signs = _of_signs(view, source, log_p, effect, se)
+    if of_signs.relation == "halved" and check and check.match and check.match.tests > check.shown:
+        doubled = adjusted.cross_check(view, source.name, np.minimum(log_p + np.log(2), 0), parts)
+        check = doubled if doubled and doubled.is_of_these_rows else check
+    p = np.exp(point_masses.p.log)
     sized = effect if effect and names.role(effect) == "effect" else None
     is_ratio = names.present(names.RATIO_NAMES, [effect or ""])
     return Evidence(
@@ -87,15 +102,25 @@ def gather(view: View, source: Source) -> Evidence:
         source,
         no_tests,
         point_masses,
-        _of_signs(view, source, log_p, effect, se),
+        of_signs,
         effect if sized or is_ratio or (view.choices.effect and se) else None,
         check,
         stack,
-        weak_absent=bool(len(p)) and lacks_large_p(p) and not has_hump(p),
+        weak_absent=any(_lacks_weak(p[rows]) for rows in [view.kept, *_large_parts(view, check)]),
         hole=sized is not None and has_hole(view.signs(sized, view.sample)),
         overlaps=selection.missing_terms(view, log_p),
         best_of=selection.best_of_each(view, log_p),
     )
+
+
+def _lacks_weak(p: np.ndarray) -> bool:
+    return bool(len(p)) and lacks_large_p(p) and not has_hump(p)
+
+
+def _large_parts(view: View, check: adjusted.CrossCheck | None) -> list[np.ndarray]:
+    """The rows of each stacked analysis, which must be judged here as it would be alone."""
+    parts = view.parts(check.parts) if check and check.parts and not check.is_of_these_rows else []
+    return [rows for rows in parts if len(rows) >= MIN_TESTS]
 
 
 def _of_signs(

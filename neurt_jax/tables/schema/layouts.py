@@ -63,6 +63,8 @@ class Layout(NamedTuple):
     """Terms that share no gene with the list are left out."""
     bonferroni: bool = False
     """The adjusted column is Bonferroni's."""
+    human_codes: bool = False
+    """Chromosomes 23, 24 and 25 are X, Y and MT."""
     headerless: bool = False
     """The names say nothing, so the values must bear the layout out."""
 

@@ -9,6 +9,7 @@ import polars as pl
 from neurt_jax.analysis.inputs.groups import NO_FAMILY, Membership, number_families
 from neurt_jax.errors import InputError, bad_rows
 from neurt_jax.options import setting
+from neurt_jax.tables.schema.chromosomes import spelt_alike
 
 _WIDTH = re.compile(r"(\d+\.?\d*(?:e\d+)?) *(?:([km])b?|bp?)?")
 _UNITS = {None: 1, "k": 10**3, "m": 10**6}
@@ -36,7 +37,7 @@ def require_positions(name: str, position: np.ndarray) -> None:
 def windows(chromosome: pl.Series, name: str, position: np.ndarray, width: int) -> Membership:
     """The first window is from 1 to ``width``. A row that has no place is in none."""
     require_positions(name, position)
-    _, chromosomes, number, _ = number_families(chromosome)
+    _, chromosomes, number, _ = number_families(spelt_alike(chromosome))
     is_placed = (number != NO_FAMILY) & ~np.isnan(position)
     window = (np.maximum(position[is_placed] - 1, 0) // width).astype(np.int64)
     codes, inverse = np.unique(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from neurt_jax.tables.io.table import plain_name
 
-Z_NAMES = ("z", "z_score", "z_stat", "z_value")
+Z_NAMES = ("z", "z_score", "z_stat", "z_value", "z_ratio")
 T_NAMES = ("t", "t_stat", "t_statistic", "t_value", "t_ratio", "t_score", "stat", "statistic")
 STATISTIC_NAMES = Z_NAMES + T_NAMES
 P_NAMES = ("p", "p_value", "p_values", "p_val", "p_vals", "LOG10P", "mlog10p", "neg_log_10_p_value")
@@ -20,7 +20,7 @@ _ROLES = {
     "p": rf"({_LOG} ?)?{_P}|lp|pr (chi ?sq?|f|t|z)|prob (chi ?sq?|f|t)",
     "log": rf"{_LOG}( ?{_P})?|lp",
     "adjusted": r"p ?adj\w*|adj(usted)? ?p?(val|value)?s?|fdr|q ?(val|value)?s?|bonf\w*|holm|bh"
-    r"|corrected|fwer|sidak",
+    r"|corrected|p ?corr|fwer|sidak|tukey|dunnett|scheffe",
     "posterior": r"s ?(val|value)s?|lfsr|lfdr|pep|posterior",
     "effect": r"beta|^b|effect( size)?|estimate|coef(ficient)?|slope|difference|diff"
     r"|(avg )?log ?(2|10)? ?(fc|fold ?changes?)|lfc",
@@ -36,6 +36,10 @@ _WORDS = {role: re.compile(rf"\b({pattern})\b") for role, pattern in _ROLES.item
 _LOGGED = re.compile(rf"^(neg|negative|minus) (log|ln)|\b{_LOG} ?{_P}\b|\blog ?10\b|^lp$")
 # Not the test's own p: of heterogeneity, of Hardy-Weinberg equilibrium, or a mere threshold.
 _OTHER_P = re.compile(r"\b(het\w*|hwe|threshold)\b")
+_ID = re.compile(
+    r"\b(entrez\w*|hgnc|o?mim|pmid|ids?)\b"
+    r"|\b((gene|rs|tax|probe)ids?|genes?|key|probe|feature|symbol|accession|ncbi|taxon)$"
+)
 
 
 def present(names: Sequence[str], columns: Sequence[str]) -> list[str]:
@@ -55,6 +59,18 @@ def role(name: str) -> str | None:
     """The first of these that a name claims, or None."""
     roles = "posterior", "adjusted", "p", "se", "effect", "df", "statistic", "part"
     return next((role for role in roles if _WORDS[role].search(words(name))), None)
+
+
+def is_id(name: str) -> bool:
+    """Whether a name says that its column identifies things, as "gene_id" does, or "ENTREZID"."""
+    return bool(_ID.search(words(name)))
+
+
+def is_blank(name: str) -> bool:
+    """Whether it is what we, R or pandas call a column of row names that has no name."""
+    return bool(
+        re.fullmatch(r"column \d+|x|x 1|v1|1|unnamed \d+|index|row ?(names?)?", words(name))
+    )
 
 
 def is_t(name: str) -> bool:

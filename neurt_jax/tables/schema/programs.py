@@ -59,7 +59,7 @@ LAYOUTS = (
            effect="BETA, T_STAT, Z_STAT, OR, T_OR_F_STAT, Z_OR_F_STAT", se="SE, LOG(OR)_SE",
            stat="T_STAT, Z_STAT", id="ID", frequency="A1_FREQ", chromosome="CHROM",
            position="POS", test="TEST", export="leave out --pfilter"),
-    layout("GWAS-SSF", "base_pair_location", "neg_log_10_p_value, p_value",
+    layout("GWAS-SSF", "base_pair_location", "neg_log_10_p_value, p_value", "human_codes",
            effect="beta, odds_ratio, hazard_ratio", se="standard_error", id="rsid, variant_id",
            frequency="effect_allele_frequency", chromosome="chromosome",
            position="base_pair_location"),
@@ -109,6 +109,7 @@ LAYOUTS = (
            parts="Cluster, ONTOLOGY", export="set pvalueCutoff=1"),
     layout("gseapy", "Term; NES", "NOM p-val, pval", "resampled", effect="NES", id="Term",
            parts="Name", export="write all of res2d"),
+    layout("GSEA", "NAME; NES", "NOM p-val", "resampled", effect="NES", id="NAME"),
     # A term is listed only if it overlaps the list, so its size would be a biased covariate.
     layout("clusterProfiler", "GeneRatio; BgRatio", "pvalue", "enrichment", id="ID",
            parts="Cluster, ONTOLOGY", export="it cannot list terms without overlap: count those "

@@ -12,11 +12,17 @@ from neurt_jax.errors import InputError, listing, quote
 from neurt_jax.options import option, options
 from neurt_jax.tables.schema.finding import Finder
 from neurt_jax.tables.schema.layouts import Layout
-from neurt_jax.tables.schema.names import ID_NAMES
+from neurt_jax.tables.schema.names import ID_NAMES, present
 
 # Tests of the variant itself, best first. Other rows are covariates or further models.
 _MAIN_TESTS = ("ADD", "TREND", "DOM", "REC", "HOM", "HET", "GENO_2DF")
-_CHROMOSOME, _POSITION = ("chr", "chrom", "chromosome", "seqnames"), ("pos", "position", "bp")
+_CHROMOSOME = (
+    *("chr", "chrom", "chromosome", "chromosome_name", "chr_name"),
+    *("seqnames", "seqname", "contig"),
+)
+_POSITION = "pos", "position", "bp", "base_pair_location"
+_START = "start", "chromStart", "start_position"
+_END = "end", "chromEnd", "stop", "end_position"
 _SAMPLE = 5000
 _FEW_IDS = 10
 
@@ -51,21 +57,21 @@ def other_tests(finder: Finder, layout: Layout, wanted: str | None) -> LeftOut |
         if wanted is not None:
             raise InputError(f"{option('test')} picks rows by a column TEST, and there is none")
         return None
-    present, others = _kinds(finder, name)
+    kinds, others = _kinds(finder, name)
     main = (layout.main,) if layout.main else _MAIN_TESTS
     if wanted is None:
-        kept = present[0] if len(present) == 1 else next((k for k in main if k in present), "")
+        kept = kinds[0] if len(kinds) == 1 else next((k for k in main if k in kinds), "")
     else:
         kept = wanted.strip().upper()
-    if kept not in present or (not kept and len(present) > 1):
+    if kept not in kinds or (not kept and len(kinds) > 1):
         raise InputError(
-            f"column {quote(name)} has no {kept or main[0]} rows, but {listing(present)}; "
+            f"column {quote(name)} has no {kept or main[0]} rows, but {listing(kinds)}; "
             f"pick one kind with {option('test')}"
         )
     rows = others(kept)
     remark = (
         f"tested the {kept} rows, and left out {rows.sum():,} whose {name} is "
-        f"{listing(kind for kind in present if kind != kept)}; {option('test')} picks another "
+        f"{listing(kind for kind in kinds if kind != kept)}; {option('test')} picks another "
         f"kind, and {options(by=name)} analyses each"
     )
     return LeftOut(f"{name} is not {kept}", rows, "they are other kinds of test", remark)
@@ -75,8 +81,8 @@ def not_run(finder: Finder, layout: Layout) -> LeftOut | None:
     """The rows whose status says that their p is a placeholder."""
     if not (name := finder.first(layout.status)):
         return None
-    present, others = _kinds(finder, name)
-    idle = listing(kind for kind in present if kind != layout.valid)
+    kinds, others = _kinds(finder, name)
+    idle = listing(kind for kind in kinds if kind != layout.valid)
     why = f"{layout.name} ran no test where it is {idle}"
     return LeftOut(f"{name} is not {layout.valid}", others(layout.valid), why)
 
@@ -131,3 +137,18 @@ def id_columns(finder: Finder, layout: Layout, besides: str | None = None) -> li
 def position_columns(finder: Finder, layout: Layout) -> tuple[str | None, str | None]:
     """The columns of each test's chromosome and of its position on it."""
     return finder.first(layout.chromosome + _CHROMOSOME), finder.first(layout.position + _POSITION)
+
+
+def is_chromosome(name: str) -> bool:
+    """Whether a column is called so."""
+    return bool(present(_CHROMOSOME, [name]))
+
+
+def place_columns(finder: Finder, layout: Layout) -> list[str]:
+    """Of each row's chromosome, and then its position or its start and end; empty without them."""
+    chromosome, position = position_columns(finder, layout)
+    start, end = finder.first(_START), finder.first(_END)
+    if chromosome and start and end and position in (None, start):
+        return [chromosome, start, end]
+    point = position or start
+    return [chromosome, point] if chromosome and point else []

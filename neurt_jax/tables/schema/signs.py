@@ -47,6 +47,7 @@ def relation(
 ) -> tuple[Relation | None, str | None]:
     """How the sample's p relate to the other columns, and the column that showed it."""
     ratios = _ratios(view, p_name, effect, se, view.sample)
+    p = without_zero_effects(p, view.signs(effect, view.sample)) if effect and ratios else p
     relations = [(_vetted(p, t), name) for name, t in ratios.items()]
     if effect and (side := side_by_sign(p, view.signs(effect, view.sample))):
         relations.append((side, effect))
@@ -56,6 +57,11 @@ def relation(
         signed = {name: values for name, values in signed.items() if (values < 0).any()}
         relations += [("halved", name) for name in signed if is_nearer_tail(p, signed[name])]
     return min(relations, key=lambda pair: _VAGUE.get(pair[0], 0), default=(None, None))
+
+
+def without_zero_effects(p: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    """A statistic that is cut to 0 shows a test against a threshold, unless the effect is 0 too."""
+    return np.where(effect == 0, np.nan, p)
 
 
 def _vetted(p: np.ndarray, t: np.ndarray) -> Relation | None:
@@ -107,27 +113,40 @@ def _effect_range(view: View, effect: str, known: np.ndarray) -> Range:
     return Range(np.maximum(np.abs(logs) - half, 0), np.abs(logs) + half)
 
 
-def contradictions(
+def of_certain_rows(
     view: View, p_name: str, log_p: np.ndarray, effect: str | None, se: str | None
-) -> np.ndarray:
-    """Rows whose p claims certainty, though their statistic is weak or they have no effect."""
-    contradicted, is_finite = np.zeros(len(log_p), bool), np.isfinite(log_p) & view.kept
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rows whose p claims certainty, those that other columns contradict, and bear out."""
+    is_weak, is_strong = np.zeros((2, len(log_p)), bool)
+    is_finite = np.isfinite(log_p) & view.kept
     if not (rows := np.flatnonzero((log_p < _CERTAIN) & view.kept)).size:
-        return contradicted
+        return is_weak, is_strong
     p = np.where(log_p[view.sample] < _CERTAIN, np.nan, np.exp(log_p[view.sample]))
     usual, is_zero = _ratios(view, p_name, effect, se, view.sample), np.isneginf(log_p[rows])
     # A 0 is only under the table's least p, and by permutation may be well under the normal p.
     limit = np.where(is_zero, max(30 * np.exp(log_p[is_finite].min(initial=0)), 1e-8), 0.05)
-    weak = [
-        2 * special.ndtr(-np.abs(t)) > limit
+    normal_p = [
+        2 * special.ndtr(-np.abs(t))
         for name, t in _ratios(view, p_name, effect, se, rows).items()
         if relate(p, usual[name]) in EXACT
     ]
-    contradicted[rows] = bool(weak) and np.all(weak, axis=0)
+    if normal_p:
+        is_weak[rows] = np.all(normal_p > limit, axis=0)
+        is_strong[rows] = np.any(normal_p <= limit, axis=0)
     if effect and (zeros := rows[is_zero]).size:  # Unless rounding or gaps give the like elsewhere.
         values, usual_effects = view.signs(effect, zeros), view.signs(effect, view.sample)[p > 0]
         strong = view.signs(effect, np.flatnonzero(is_finite & (log_p < np.log(0.01))))
         has_gaps = len(usual_effects) < _FEWEST or np.isnan(usual_effects).mean() > _SELDOM
-        contradicted[zeros] |= (values == 0) & (np.sum(strong == 0) <= _SELDOM * len(strong))
-        contradicted[zeros] |= np.isnan(values) & (not (has_gaps or np.isnan(strong).any()))
-    return contradicted
+        is_weak[zeros] |= (values == 0) & (np.sum(strong == 0) <= _SELDOM * len(strong))
+        is_weak[zeros] |= np.isnan(values) & (not (has_gaps or np.isnan(strong).any()))
+        if not normal_p:
+            is_strong[zeros] = _are_as_large(values[~is_weak[zeros]], strong)
+    return is_weak, is_strong
+
+
+def _are_as_large(effects: np.ndarray, others: np.ndarray) -> bool:
+    """Whether most effects exceed the median of the others. An infinite one is a failed fit's."""
+    others = np.abs(others[np.isfinite(others)])
+    if not (len(effects) and len(others)):
+        return False
+    return bool(np.mean(np.isfinite(effects) & (np.abs(effects) > np.median(others))) > 0.5)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from neurt_jax.analysis.checks.adjusted import is_bounded_multiple
 from neurt_jax.analysis.checks.relation import EXACT, relate
 from neurt_jax.analysis.inputs import student
 from neurt_jax.analysis.inputs.pvalues import PValues
@@ -34,6 +35,8 @@ class Source(NamedTuple):
     """A z that was passed over, and still gives the sign."""
     signs: np.ndarray | None = None
     """Which of two one-sided p is the smaller."""
+    adjusted: tuple[str, np.ndarray] | None = None
+    """The name and the logs of the p that an adjusted column is made from, if those are others."""
     student: Student | None = None
     warning: str = ""
     assumed: bool = False
@@ -56,9 +59,12 @@ def find_source(view: View) -> Source:
     if choices.df is not None:
         return _without_p(view, why)
     if len(sides := names.present(layout.sides, finder.names)) == 2:
+        both = _both_sides(view, sides, why)
         if choices.alternative in ONE_SIDED:
-            return _p(view, sides[choices.alternative == "greater"], why)
-        return _both_sides(view, sides, why)
+            source = _p(view, sides[choices.alternative == "greater"], why)
+            has_own = names.sibling(source.name, "adjusted", finder.names)
+            return source if has_own else source._replace(adjusted=both.adjusted)
+        return both
     if z is not None and not layout.name:
         alone = len(candidates) != 1
         return _z_or_t(view, z, why) if alone else _z_or_p(view, z, candidates[0])
@@ -195,7 +201,11 @@ def _both_sides(view: View, sides: list[str], why: str) -> Source:
     low, high = (scale.read(view, name)[0].log for name in sides)
     label = f"twice the smaller of {quote(sides[0])} and {quote(sides[1])}"
     log_p = np.minimum(np.minimum(low, high) + math.log(2), 0)
-    return Source(sides[0], label, why, PValues(log_p), signs=np.sign(np.exp(low) - np.exp(high)))
+    smaller = np.sign(np.exp(low) - np.exp(high))
+    basis = sides[0], log_p
+    if names.sibling(sides[0], "adjusted", view.finder.names):  # Each side has its own.
+        basis = min((sides[0], low), (sides[1], high), key=lambda side: np.nanmean(side[1]))
+    return Source(sides[0], label, why, PValues(log_p), signs=smaller, adjusted=basis)
 
 
 def _p(view: View, name: str, why: str) -> Source:
@@ -211,4 +221,27 @@ def _p(view: View, name: str, why: str) -> Source:
             "for that"
         )
     p, label, warning = scale.read(view, name)
+    if label == "p" and not view.layout.owns(name) and (doubt := _adjusted_in_groups(view, name)):
+        if view.choices.p is None:
+            raise InputError(f"{doubt}. If they are raw, say so with {options(p=name)}")
+        warning = doubt
     return Source(name, f"{label} in {quote(name)}", why, p, warning=warning)
+
+
+def _adjusted_in_groups(view: View, name: str) -> str:
+    """What shows that these p are adjusted within small groups; empty if nothing does."""
+    problem = f"the p-values in {quote(name)} look adjusted within small groups, as of comparisons"
+    if raw := adjusted.raw_beside(view, name):
+        return f"{problem}: many are whole multiples of {quote(raw)}; use {options(p=raw)}"
+    if not (t := view.finder.first(names.STATISTIC_NAMES)) or len(view.p_candidates()) > 1:
+        return ""
+    is_z = bool(names.present(names.Z_NAMES, [t]))
+    if not ((df := view.beside(t, "df")) or is_z):
+        return ""
+    degrees = view.glance(df) if df and not is_z else np.inf
+    if not is_bounded_multiple(
+        view.glance(name), 2 * special.stdtr(degrees, -np.abs(view.glance(t)))
+    ):
+        return ""
+    way = options(z=t) if is_z else options(t=t, df=df)
+    return f"{problem}: the small ones are a few times those that {quote(t)} gives; use {way}"

@@ -17,6 +17,7 @@ class UserChoices(NamedTuple):
     alternative: Alternative | None = None
     seed: int = 0
     total_tests: int | None = None
+    zeros_under: float | None = None
     effects: bool = False
     """Whether effects, or a least effect, are asked for."""
     signed: bool = False

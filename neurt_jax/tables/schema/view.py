@@ -56,7 +56,10 @@ class View:
         self, p_name: str, role: str, layout_names: tuple[str, ...] | None = None
     ) -> str | None:
         """The column of this role that goes with a p, and has values."""
-        columns = self.finder.names
+        # Beside a column A, B is the other group of a comparison, and no coefficient.
+        columns = [
+            name for name in self.finder.names if name != "B" or "A" not in self.finder.names
+        ]
         candidates = [names.sibling(p_name, role, columns)]
         if layout_names is not None and names.present(self.layout.p, [p_name]):
             candidates = [*names.present(layout_names, columns)]

@@ -1,0 +1,96 @@
+"""Put together side information that was split over files, as by chromosome."""
+
+import collections
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import polars as pl
+
+from neurt_jax.side_information.intervals import Intervals
+from neurt_jax.side_information.opening import Contents, Opened
+from neurt_jax.side_information.spelling import as_keys
+from neurt_jax.tables.io.table import Table
+from neurt_jax.tables.schema import rows
+from neurt_jax.tables.schema.choosing import Chooser
+from neurt_jax.tables.schema.chromosomes import Chromosomes
+
+_NAMED = r"chr(om(osome)?)?[._-]?(\d+|[XY]|MT?)(?![a-z\d])"
+_ANY = rf"{_NAMED}|(?<![a-z\d])(\d\d?|[XY]|MT?)(?![a-z\d])"
+_SHARED = 0.01  # Of the IDs, as of the genes that X and Y both have.
+
+
+def put_together(files: Sequence[Opened]) -> list[Opened]:
+    """Files of one shape are one if they describe different things. Several sets go by name."""
+    wholes: list[list[Opened]] = []
+    for alike in _grouped(files, [_shape(file) for file in files]):
+        named = _grouped(alike, [_without_chromosome(file.stem) for file in alike])
+        for group in [alike] if _are_apart(alike) else named:
+            wholes += [group] if _are_apart(group) else [[file] for file in group]
+    order = {id(file): place for place, file in enumerate(files)}
+    return [*map(_whole, sorted(wholes, key=lambda group: order[id(group[0])]))]
+
+
+def _grouped(files: Sequence[Opened], keys: Sequence[Hashable]) -> list[list[Opened]]:
+    groups = collections.defaultdict(list)
+    for file, key in zip(files, keys, strict=True):
+        groups[key].append(file)
+    return [*groups.values()]
+
+
+def _without_chromosome(stem: str, pattern: str = _ANY) -> str:
+    return re.sub(rf"[._ -]?({pattern})", "", stem, flags=re.IGNORECASE).strip("._ -")
+
+
+def _shape(file: Opened) -> Hashable:
+    contents = file.contents
+    if isinstance(contents, Intervals):
+        return bool(contents.values)
+    if isinstance(contents, Table) and contents.frame.width > 1:
+        return frozenset(contents.frame.columns)
+    # Lists of up and of down genes share none either, so only their names can tell.
+    return _without_chromosome(file.stem, _NAMED) if isinstance(contents, Table) else id(file)
+
+
+def _described(contents: Contents) -> pl.Series:
+    """Its chromosomes, or else its IDs."""
+    if isinstance(contents, Intervals):
+        return contents.chromosomes.labels
+    assert isinstance(contents, Table)
+    chooser = Chooser(contents)
+    finder, layout = chooser.finder, chooser.layout
+    columns = rows.place_columns(finder, layout)[:1] or rows.id_columns(finder, layout)
+    return as_keys([*map(finder.column, columns or finder.names[:1])])
+
+
+def _are_apart(files: Sequence[Opened]) -> bool:
+    if len(files) == 1:
+        return True
+    each = pl.concat([_described(file.contents).drop_nulls().unique() for file in files])
+    return each.is_duplicated().sum() <= _SHARED * len(each)
+
+
+def _whole(files: Sequence[Opened]) -> Opened:
+    first, *others = files
+    if not others:
+        return first
+    tables = [file.contents for file in files if isinstance(file.contents, Table)]
+    contents: Contents
+    if tables:
+        frames = [table.frame[:] for table in tables]
+        contents = tables[0]._replace(frame=pl.concat(frames, how="diagonal_relaxed"))
+    else:
+        contents = _end_to_end([f.contents for f in files if isinstance(f.contents, Intervals)])
+    stem = min(_without_chromosome(file.stem) for file in files) or "annotation"
+    return Opened(contents, f"{first.label} with {len(others):,} more", stem)
+
+
+def _end_to_end(parts: Sequence[Intervals]) -> Intervals:
+    names = [part.names for part in parts if part.names is not None]
+    return Intervals(
+        Chromosomes(pl.concat([part.chromosomes.labels for part in parts])),
+        np.concatenate([part.start for part in parts]),
+        np.concatenate([part.end for part in parts]),
+        pl.concat(names) if names else None,
+        tuple(map(pl.concat, zip(*(part.values for part in parts), strict=True))),
+    )
