@@ -43,8 +43,13 @@ def cut_off(rng: Rng) -> np.ndarray:
 
 
 def filled(low: float, high: float, count: int) -> Callable[[Rng], np.ndarray]:
-    """Zeros for tests that were not run, beside signals of this strength."""
-    return lambda rng: np.append(np.zeros(count), p_of(statistics(rng, low, high, 0.2)))
+    """Zeros for tests that were not run, beside signals of this strength, to 3 figures or more."""
+
+    def case(rng: Rng) -> np.ndarray:
+        figures, p = rng.choice([3, 4, 6, 17]), p_of(statistics(rng, low, high, 0.2))
+        return np.append(np.zeros(count), np.char.mod(f"%.{figures}g", p).astype(float))
+
+    return case
 
 
 CASES: dict[str, Callable[[Rng], np.ndarray]] = {

@@ -74,7 +74,7 @@ def nothing_tested(statistic: Statistic, columns: Columns, request: Request) -> 
         index=columns.labels,
         membership=columns.families,
     )
-    return _by_p_alone(asked, [])
+    return _by_p_alone(asked, [*statistic.warnings])
 
 
 def _analyse(

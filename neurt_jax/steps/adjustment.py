@@ -92,7 +92,6 @@ def _design(log_beta: Array, aux: Array) -> Float[Array, "2+k n"]:
     weight=Weights("n"),
     pooled_log_odds=Reals(),
     start=Finite("terms"),
-    steps=0,
 )
 def additive_adjustment(
     log_beta: Float[Array, "n 2"],

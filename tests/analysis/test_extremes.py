@@ -45,6 +45,7 @@ def test_selection_in_either_library_is_scipys(xp, seed):
     rng, config = np.random.default_rng(seed), nj.Config(correction="adaptive")
     p = np.ceil(rng.random(400) ** (2 + seed) * 999) / 999
     weight, prior = rng.gamma(2, 0.5, 400), rng.beta(1, 4, 400)
+    weight /= weight.mean()
     gate = select_by_weights(xp.asarray(p), xp.asarray(weight), None, None, config, xp).gate
     assert gate == pytest.approx(bh(np.minimum(p / weight, 1)).min(), rel=1e-5)
     odds = prior / (1.01 - prior)

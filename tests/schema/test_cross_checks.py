@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import false_discovery_control as bh
 from scipy.stats import norm
 
+import neurt_jax as nj
 from neurt_jax.analysis.checks.reproducing import Pair
 from neurt_jax.analysis.inputs.decisions import Count
 from neurt_jax.analysis.inputs.rounding import unrounded
@@ -178,3 +179,63 @@ def test_a_table_larger_than_the_cross_check_looks_at():
     p = np.append(rng.random(70_000), rng.random(500) ** 20)
     assert Pair(p, bh(p)).whole() == ("bh", 70_500, True)
     assert Pair(p, bh(p) / 2).whole() is None
+
+
+@pytest.mark.parametrize("alternative", [None, "less"])
+def test_a_p_that_is_made_from_two_sides_is_checked_too(read, alternative):
+    kept = np.argsort(P)[:80]
+    sides = {"p.low": norm.cdf(Z), "p.high": norm.sf(Z), "p.twosided": P, "FDR": bh(P)}
+    columns = {name: values[kept] for name, values in ({"sgrna": IDS} | sides).items()}
+    assert read(columns, alternative=alternative).family.total == Count(N)
+
+
+def test_a_nearer_tail_that_was_doubled_for_its_adjustment_hides_no_tests(read):
+    statistic = read({"stat": Z, "p": P / 2, "fdr": bh(P)})
+    assert ("doubled" in said(statistic, "side"), statistic.family.finding) == (True, "")
+
+
+def test_a_subset_that_was_not_picked_by_p_is_whole_whether_stacked_or_not(read):
+    rng = np.random.default_rng(1)
+    p = 2 * norm.sf(abs(rng.normal(size=(3, 3000)) + 4 * (rng.random((3, 3000)) < 0.1)))
+    kept = rng.random(3000) < 0.7
+    parts = [{"gene": np.flatnonzero(kept), "p": row[kept], "padj": bh(row)[kept]} for row in p]
+    stacked = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    stacked["contrast"] = np.repeat([*"abc"], kept.sum())
+    statistics = [read(columns, ".17g") for columns in (stacked, *parts)]
+    assert "within each 'contrast'" in said(statistics[0], "check")
+    assert [statistic.family.finding for statistic in statistics] == [""] * 4
+
+
+@pytest.mark.parametrize("adjust", [bh, holm, lambda p: np.minimum(len(p) * p, 1)])
+def test_an_adjustment_within_small_groups_is_not_taken_for_raw(read, adjust):
+    q = np.concatenate([adjust(group) for group in P.reshape(-1, 6)])
+    assert read({"p_first": q, "p_second": P}, ".4g").p_name == "p_second"
+    assert "use p='p_second'" in read({"p_first": q, "p_second": P}, p="p_first").warnings[0]
+    with pytest.raises(
+        nj.InputError, match=r"adjusted within small groups.*use t='t.ratio', df='df'"
+    ):
+        read({"t.ratio": Z, "df": [1000] * N, "p.value": q})
+
+
+def test_two_tests_of_one_effect_are_no_adjustment_of_each_other(read):
+    with pytest.raises(nj.InputError, match="cannot tell which"):
+        read({"p_plain": P, "p_gc": 2 * norm.sf(abs(Z) / 1.1)}, ".3g")
+
+
+def test_pairwise_comparisons_are_read_by_their_raw_p(read):
+    groups = {"A": np.resize([*"aab"], N), "B": np.resize([*"bcc"], N)}
+    statistic = read(groups | {"T": Z, "dof": [1000] * N, "p-unc": P, "p-corr": np.sqrt(P)})
+    assert (statistic.p_name, statistic.alternative) == ("p-unc", "two-sided")
+
+
+@pytest.mark.parametrize(("size", "by"), [(10, ""), (25, ""), (100, "target")])
+def test_many_parts_of_a_few_tests_are_one_analysis(read, size, by):
+    genes = np.concatenate([rng.choice(IDS[:120], size, replace=False) for _ in range(N // size)])
+    statistic = read({"gene": genes, "target": np.arange(N) // size, "p": P})
+    assert (statistic.family.by, len(statistic.warnings)) == (by, bool(by))
+
+
+def test_effects_of_exactly_zero_show_no_test_against_a_threshold(read):
+    z = np.where(np.arange(N) % 6 == 5, 0, Z)
+    columns = {"baseMean": N * P, "log2FoldChange": z, "lfcSE": z**0, "stat": z}
+    assert not read(columns | {"pvalue": 2 * norm.sf(abs(z))}).conservative

@@ -114,6 +114,7 @@ OTHERS = {
     "MSstats": "Protein=id Label log2FC=b SE=se Tvalue=z DF pvalue=p adj.pvalue=q issue",
     "MAGeCK mle": "Gene=id sgRNA d7|beta=b d7|z=z d7|p-value=p d7|fdr=q d7|wald-p-value=other",
     "Enrichr": "Gene_set Term=id Overlap P-value=p Adjusted_P-value=q Old_P-value Odds_Ratio",
+    "GSEA": "NAME=id SIZE ES=b NES=b NOM_p-val=p FDR_q-val FWER_p-val",
     "gseapy": "Name Term=id ES=b NES=b NOM_p-val=p FDR_q-val FWER_p-val",
     "clusterProfiler": "ID=id Description GeneRatio BgRatio pvalue=p p.adjust=q qvalue Count",
     "clusterProfiler, GSEA": "ID=id setSize=size enrichmentScore=b NES=b pvalue=p p.adjust=q",

@@ -10,9 +10,9 @@ from scipy.stats import false_discovery_control as bh
 from scipy.stats import norm, t
 
 from neurt_jax.analysis.checks.relation import relate
-from neurt_jax.analysis.inputs.point_masses import read_point_masses
 from neurt_jax.analysis.inputs.pvalues import read_p_values
 from neurt_jax.analysis.inputs.statistics import from_log_p
+from neurt_jax.analysis.inputs.zeros import read_zeros
 
 rng = np.random.default_rng(0)
 Z = rng.normal(size=90) + 4 * np.resize([1, -1, 0, 0, 0, 0], 90)
@@ -187,14 +187,14 @@ def test_p_as_people_write_it():
 @pytest.mark.parametrize(("permutations", "figures"), [(200, 9), (999, 4), (10_000, 9)])
 def test_zeros_on_a_grid_mean_under_one_step(permutations, figures):
     exceeded = np.append(rng.integers(permutations + 1, size=1000), 0)
-    read = read_point_masses(
+    read = read_zeros(
         read_p_values(pl.Series([f"{b / permutations:.{figures}g}" for b in exceeded]))
     ).p
     assert_allclose(np.exp(read.log), (exceeded + 1) / (permutations + 1), rtol=2e-3)
 
 
 def test_a_zero_among_continuous_p_is_a_zero():
-    assert read_point_masses(read_p_values(pl.Series(np.append(0, TWO)))).p.log[0] == -np.inf
+    assert read_zeros(read_p_values(pl.Series(np.append(0, TWO)))).p.log[0] == -np.inf
 
 
 def test_effects_rounded_to_zero_get_random_signs_unless_the_zeros_have_their_own():

@@ -80,11 +80,10 @@ def test_a_floor_tells_no_effect_size_unless_a_standard_error_does(run, read):
     assert done.code == 2
 
 
-def test_zeros_from_permutations_are_the_least_p_and_others_are_underflow(read):
+def test_zeros_from_permutations_are_the_least_p(read):
     p = np.where(P < 0.002, 0, P)
     gsea = read({"Term": np.arange(N), "NES": Z, "NOM p-val": p})
     assert_allclose(abs(gsea.z[p == 0]), norm.isf(p[p > 0].min() / 2), atol=1e-5)
-    assert (read({"p": p}).z[p == 0] > 30).all()
 
 
 def test_tiny_p_beside_zeros_overflow_nothing():

@@ -177,13 +177,14 @@ def test_an_enrichment_table_of_small_p_alone_is_refused_for_that_cause(run):
 
 
 @pytest.mark.parametrize("cut", ["p", "effect"])
-def test_no_share_of_nulls_is_estimated_from_rows_that_were_cut(run, qvalues, cut):
+def test_rows_that_were_cut_from_an_unknown_count_are_refused(run, qvalues, cut):
     effect = Z * np.random.default_rng(0).lognormal(0, 0.8, N)
     kept = P < 0.7 if cut == "p" else abs(effect) > 0.5
     done = run(rows(kept, logFC=effect, p=P))
     assert ("no small 'logFC'" in done.err) == (cut == "effect")
-    assert "--total-tests N" in done.err
-    assert_allclose(qvalues(done), bh(P[kept]))
+    assert ("--total-tests N" in done.err, done.code) == (True, 2)
+    done = run(rows(kept, logFC=effect, p=P), "--total-tests", N)
+    assert_allclose(qvalues(done), of(N, P[kept]))
 
 
 def test_another_sheet_or_encoding_can_be_picked(neurt):
@@ -199,9 +200,9 @@ def test_another_sheet_or_encoding_can_be_picked(neurt):
     assert "\u0436\u0443\u043a,0.5" in neurt("run", "t.csv", "--encoding", "koi8-r").out
 
 
-# These are followed in test_point_masses.py, analysis/, side_information/ and cli/test_cli.py.
+# These are followed in other files here, analysis/, side_information/ and cli/test_cli.py.
 WITH_A_FIT = "--null --unsigned --groups --correction --covariates --controls --se --annotate --key"
-WITH_A_FIT += " --borrow --trust"
+WITH_A_FIT += " --borrow --trust --zeros-under"
 # Messages name these only as what was given, or is to be left out.
 NEVER_ADVISED = "--alternative --effects --min-effect --aux --preset --config --weights"
 NEVER_ADVISED += " --families --loci --layout --t"

@@ -77,7 +77,7 @@ def test_a_repeated_key_repeats_no_row_and_is_warned_of():
 def test_a_numeric_column_with_stray_text_is_not_taken_for_categories_or_ids(values):
     cells = [*map(str, values[:-1]), "n.d."]
     one = joined(TABLE, {"gene": GENES, "score": cells, "gc": LENGTH})
-    assert ([column.name for column in one.columns], one.sets) == (["gc"], None)
+    assert (one.usual, one.sets) == (["gc"], None)
     assert "'score' mostly holds numbers, but has text (row 60: 'n.d.')" in one.warnings[0]
 
 
@@ -139,10 +139,10 @@ def test_overlaps_are_those_of_a_loop(file, tests):
 @pytest.mark.parametrize(
     ("table", "name", "lines", "message"),
     [
-        (PLACES, "a.bed", ["1\t5\t9", "1\t9\t5"], "line 2 of 'a.bed'"),
+        (PLACES, "a.bed", ["1\t5\t9", "1\t9\t5"], "in 'a.bed': line 2 "),
         (PLACES, "a.bed", ["NC_000001\t5\t900"], "almost no.*chr1:100-100.*NC_000001:6-900"),
         (TABLE, "a.bed", ["1\t5\t9"], "needs columns of chromosomes and positions"),
-        (TABLE, "a.gmt", ["name,description,gene"], "line 1 of 'a.gmt'"),
+        (TABLE, "a.gmt", ["name\tna\tgene", "another set"], "in 'a.gmt': line 2 "),
         (TABLE, "a.csv", ["a,b", "0.5,0.1"], "no column of IDs"),
     ],
 )
@@ -169,3 +169,131 @@ def test_no_input_is_written_over(neurt):
     before = written("known.txt", *GENES[:20]).read_text()
     assert neurt("run", "t.csv", "--annotate", "known.txt", "-o", "known.txt").code == 2
     assert Path("known.txt").read_text() == before
+
+
+@pytest.mark.parametrize("name", ["a.bdg", "a.txt", "a.bed"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "{}\t{}\t{}\t{}.5",
+        "{} \t{} {}\t {}.5",
+        '"{}" {} {} {},5',
+        '"{}";{};{};{},5',
+        '{},{},{},"{},5"',
+    ],
+)
+def test_a_bedgraph_is_known_by_its_contents_however_it_was_saved(name, line):
+    file = written(name, line.format("chr1", 99, 101, 0), line.format("chr2", 0, "1e+05", -2))
+    assert_allclose(joined(PLACES, file).column("a"), [0.5, 0.5, np.nan, -2.5, np.nan])
+
+
+@pytest.mark.parametrize("delimiter", "\t,")
+@pytest.mark.parametrize("padded", [False, True])
+def test_gene_sets_are_known_by_their_contents(delimiter, padded):
+    sets = {"first": GENES[:30], "second": GENES[5:12], "third": GENES[40:]}
+    rows = (
+        [name, "na", *genes, *[""] * (30 - len(genes)) * padded] for name, genes in sets.items()
+    )
+    one = joined(TABLE, written("sets.txt", *map(delimiter.join, rows)))
+    assert one.column("third").to_list() == [gene in sets["third"] for gene in GENES]
+
+
+@pytest.mark.parametrize("name", ["a.bed", "a.gmt", "a.txt"])
+def test_a_table_is_one_under_any_name(name):
+    rows = (f"{gene}\t{length}\t{length}" for gene, length in zip(GENES, LENGTH, strict=True))
+    assert_allclose(joined(TABLE, written(name, "gene\ta\tb", *rows)).column("a"), LENGTH)
+
+
+@given(INTERVALS, INTERVALS)
+def test_a_regions_value_is_the_mean_over_its_bases(file, tests):
+    file = [
+        (on, start, size + 1, start / 7 - size) for on, start, size in [("3", 0, 9), *file[:15]]
+    ]
+    tests = [("3", 2, 0), *tests[:15]]
+    graph = written("g.txt", *(f"{on}\t{at}\t{at + size}\t{v}" for on, at, size, v in file))
+    table = pl.DataFrame(
+        [(c, s, s + n) for c, s, n in tests], ["chr", "start", "end"], orient="row"
+    )
+    wanted = []
+    for on, start, size in tests:
+        bases = range(start - 1, start + size)
+        values = [v for c, at, n, v in file for base in bases if c == on and at <= base < at + n]
+        wanted.append(np.mean(values) if values else np.nan)
+    assert_allclose(joined(table, graph).column("g"), wanted, atol=1e-4)
+
+
+def test_a_table_of_intervals_counts_from_1():
+    file = {"seqnames": ["1", "X"], "start": [101, 1], "end": [101, 5], "score": [0.5, 2.0]}
+    assert_allclose(joined(PLACES, file).column("score"), [np.nan, 0.5, np.nan, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("column", "ours", "theirs", "wanted"),
+    [
+        ("pos", "01 23 24 25 26", "chr1 chrX chrY chrM", "chr1 chrX chrY chrX chrM"),
+        ("pos", "PAR1 XY MT", "23 chrX M", "chrX chrX M"),
+        ("base_pair_location", "23 25", "chrX chrM", "chrX chrM"),
+        ("base_pair_location", "23 25", "23 26", "23 26"),
+        ("pos", "1 23 X", "chr1 chrX", "chr1 - chrX"),
+        ("pos", "1 23 29", "chr1 chrX", "chr1 - -"),
+        ("pos", "23 29 30", "chr23 chr29 chrX", "chr23 chr29 chrX"),
+        ("pos", "1 2", "chr1 chrX", "chr1 -"),
+    ],
+)
+def test_chromosomes_are_named_alike(column, ours, theirs, wanted):
+    labels = theirs.split()
+    graph = written("g.bedGraph", *(f"{on}\t0\t9\t{i}" for i, on in enumerate(labels)))
+    table = {"chromosome": ours.split(), column: [5] * len(ours.split())}
+    found = joined(table | {"p_value": table[column]}, graph).column("g")
+    assert ["-" if np.isnan(i) else labels[int(i)] for i in found] == wanted.split()
+
+
+def test_a_numbered_name_is_no_place():
+    peaks, bed = [f"peak_{i}" for i in range(5)], written("a.bed", "chr1\t0\t3")
+    with pytest.raises(nj.InputError, match="needs columns of chromosomes"):
+        joined({"id": peaks}, bed)
+    table = {"id": peaks, "where": [f"chr1:{i},000-{i},100" for i in range(5)]}
+    assert joined(table, bed).column("in a").to_list() == [True, *[False] * 4]
+
+
+def test_files_that_were_split_by_chromosome_are_one_each():
+    lines = {"a.chr1": "1\t99\t100", "a.chr2": "2\t0\t500", "a.chr9": "9\t0\t5"}
+    lines |= {"b_1": "1\t101\t102", "b_X": "X\t0\t9"}
+    paths = [written(f"{name}.bed", line) for name, line in lines.items()]
+    first, second = annotate(Chooser(read_frame(PLACES)), paths, ())
+    assert first.column("in a").to_list() == [True, False, False, True, False]
+    assert second.column("in b").to_list() == [False, False, True, False, True]
+    lists = [written("up.txt", *GENES[:9]), written("down.txt", *GENES[9:])]
+    assert len(annotate(Chooser(read_frame(TABLE)), lists, ())) == 2
+
+
+def test_controls_may_be_a_list_of_ids(neurt):
+    table = TABLE | {"is_control": np.arange(N) % 3 == 0}
+    wanted = nj.discover_table(table, controls="is_control").p
+    path = written("controls.txt", *GENES[::3])
+    for controls in (path, "controls.txt", GENES[::3], pd.Series(GENES[::3])):
+        assert_array_equal(nj.discover_table(table, controls=controls).p, wanted)
+    pl.DataFrame(table).write_csv("t.csv")
+    assert neurt("run", "t.csv", "--controls", path, "-o", path).code == 2
+
+
+def test_families_may_be_a_file_of_intervals():
+    table = {"chr": ["1"] * N, "pos": np.arange(1, N + 1), "z": 2 * Z, "part": np.arange(N) % 2}
+    blocks = written("blocks.bed", "chr1\t0\t20\tfirst", "chr1\t20\t50\t.")
+    labels = ["first"] * 20 + ["chr1:21-50"] * 30 + [None] * 10
+    found, wanted = (
+        nj.discover_table(table | {"block": labels}, families=name, by="part")[
+            1
+        ].families.to_frame()
+        for name in (blocks, "block")
+    )
+    assert found.rows() == wanted.rows()
+    written("blocks.bed", "chr1\t0\t20", "chr1\t15\t50")
+    assert any(
+        "5 rows lie in several" in w for w in nj.discover_table(table, families=blocks).warnings
+    )
+
+
+def test_a_locus_is_one_however_its_chromosome_is_spelt():
+    table = {"chr": np.resize(["chr1", "1", "01"], N), "pos": np.arange(1, N + 1), "z": Z}
+    assert len(nj.discover_table(table, loci=30).families.name) == 2

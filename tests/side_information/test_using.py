@@ -180,3 +180,37 @@ def test_a_date_serves_as_its_number_does_in_a_fit_and_in_a_saved_model():
     scored = nj.discover(z, x={"day": column} | others, model=model)
     when_saved = [0.30355, 0.13861, 0.13479, 0.13138, 0.11851, 0.080785]
     assert_allclose(scored.prior_mean[::500], when_saved, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("time", "hours"),
+    [
+        (" 1:00 PM", 13),
+        (" 12:30:00 am", 0.5),
+        ("T13:00:00.0Z", 13),
+        (" 13:00 +0200", 11),
+        (" 1:00 EST", np.nan),
+    ],
+)
+def test_a_time_of_day_is_read_whole_or_not_at_all(time, hours):
+    values, is_text = parse_dates(pl.Series([f"1970-01-02{time}"]), "%Y-%m-%d")
+    assert_allclose(values, 1 + hours / 24)
+    assert is_text[0] == np.isnan(hours)
+
+
+def test_a_saved_model_takes_each_covariate_from_where_it_came(tmp_path):
+    rng, z, signal = study(2)
+    table = {"gene": GENES, "z": z, "a": rng.normal(size=N), "b": rng.normal(size=N)}
+    file = {"gene": GENES, "score": signal + rng.normal(size=N)}
+    nj.save(tmp_path / "m", nj.discover_table(table, annotate=file, covariates="a,b").model)
+    model, clashing = nj.load(tmp_path / "m"), table | {"score": rng.normal(size=N)}
+    wanted = nj.discover_table(table, annotate=file, model=model).qvalue
+    assert_array_equal(nj.discover_table(clashing, annotate=file, model=model).qvalue, wanted)
+    with pytest.raises(nj.InputError, match="'score' came from the file"):
+        nj.discover_table(clashing, model=model)
+    with pytest.raises(nj.InputError, match="no column matches 'a'"):
+        nj.discover_table({"gene": GENES, "z": z, "b": z}, annotate=file | {"a": z}, model=model)
+    unknown = model.replace(encoding=model.encoding.with_sources({}))
+    assert_array_equal(nj.discover_table(table, annotate=file, model=unknown).qvalue, wanted)
+    with pytest.raises(nj.InputError, match="more than one column is named 'score'"):
+        nj.discover_table(clashing, annotate=file, model=unknown)

@@ -157,9 +157,13 @@ def _last_decimal(p: np.ndarray) -> float | None:
     for step in 10.0 ** -np.arange(2, 13):
         multiples = values / step
         if np.abs(multiples - multiples.round()).max() < 0.01 and multiples[-1] > 0.5:
-            # To a fixed count of figures, only the least would need that decimal.
-            return float(step) if np.mean(multiples.round() % 10 > 0) > 0.75 else None
+            return float(step) if _need_last_digit(multiples) else None
     return None
+
+
+def _need_last_digit(multiples: np.ndarray) -> bool:
+    """Printed to a few figures, p are multiples of a step too, which only the least need."""
+    return bool(np.mean(multiples.round() % 10 > 0) > 0.7)
 
 
 def _grid_step(others: np.ndarray, tests: int) -> float | None:
@@ -175,5 +179,6 @@ def _grid_step(others: np.ndarray, tests: int) -> float | None:
         # A step such as 1 / 999 is itself printed to a few figures.
         slack = np.minimum(0.01 + 1e-3 * multiples, 0.2) * (step < 2 * gaps.min())
         if (np.abs(multiples - multiples.round()) <= slack).all() and multiples[1] > 0.5:
-            return float(step) if step <= _COARSE_GRID or tests >= _COARSE_GRID_TESTS else None
+            is_telling = step <= _COARSE_GRID or tests >= _COARSE_GRID_TESTS
+            return float(step) if is_telling and _need_last_digit(multiples[1:]) else None
     return None

@@ -191,7 +191,7 @@ class _Check:
         require_static(**{name: value})
         if isinstance(contract, int):
             is_good = isinstance(value, numbers.Integral) and int(value) >= contract
-            wanted = f"a whole number, at least {contract}"
+            wanted = f"at least {contract}, and whole"
         else:
             is_good = value in get_args(contract)
             wanted = f"one of {get_args(contract)}"
@@ -225,8 +225,10 @@ class _Check:
         may_be_bad = kind != "b" and (not is_open or (kind == "f" and self._pools))
         if may_be_bad and _JUDGES_VALUES.get():
             array = self._in_range(array, contract, wanted)
-        # A plain number takes the precision of what it meets.
-        return float(value) if is_number and is_real else self._xp.asarray(array)
+        if is_number and is_real:  # It takes the precision of what it meets.
+            return float(value)
+        # Row by row, NumPy's arrays serve as they are, and keep their float64.
+        return self._xp.asarray(array) if self._pools else array
 
     def _require_shape(self, name: str, array: Values, axes: list[str]) -> None:
         if axes and axes[-1].endswith("?"):

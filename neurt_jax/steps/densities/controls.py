@@ -167,7 +167,7 @@ def control_null(
     """
     z, x, se = _as_columns(z, x, se)
     where = jnp.ones(len(z), bool) if where is None else where
-    is_control = is_control & where
+    is_control = jnp.asarray(is_control) & where
     scaler = fit_scaler(x[shuffled_rows(jax.random.key(0), where, jnp.arange(KNOT_ROWS))])
     terms = jnp.where(is_control[:, None], with_squares(scaler(x)), 0)
     se = None if se is None else jnp.where(is_control, se, 1)
@@ -229,9 +229,10 @@ def calibrate(
 
 
 def _as_columns(z: Array, x: Array | None, se: Array | None) -> tuple[Array, Array, Array | None]:
+    z = jnp.asarray(z)
     x = jnp.zeros((len(z), 0), z.dtype) if x is None else jnp.asarray(x, z.dtype)
     x = x[:, None] if x.ndim == 1 else x
-    return z, x, None if se is None else se.astype(z.dtype)
+    return z, x, None if se is None else jnp.asarray(se, z.dtype)
 
 
 def _quantile(values: Array, where: Array, level: float) -> Array:

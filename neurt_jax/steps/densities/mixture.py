@@ -173,7 +173,6 @@ def over_candidates(log_ratio: Float[Array, " n *c"], shares: Shares) -> Float[A
     prior_log_odds=Reals("n"),
     weight=Weights("n"),
     shares=Masses("c"),
-    iterations=0,
     imagined=Weights("shifts"),
 )
 def refit_mixture(

@@ -115,8 +115,8 @@ def predictive_recursion(
         0.3
     """
     require_auto_mesh(z)
-    start = flat_mixture(dtype=z.dtype) if start is None else start
     z = as_candidates(z, shares)
+    start = flat_mixture(dtype=z.dtype) if start is None else start
     chances = jnp.asarray((1.0,) if shares is None else shares, z.dtype)
     if symmetric:
         z, chances = jnp.hstack([z, -z]), jnp.tile(chances, 2) / 2

@@ -114,8 +114,10 @@ def _weighted(p: Values, weight: Values, where: Values, xp: ModuleType) -> tuple
 
 
 def _mean(weight: Values, where: Values, xp: ModuleType) -> Values:
-    mean = weight.mean() if where is None else weight.sum(where=where) / xp.maximum(where.sum(), 1)
-    return xp.maximum(mean, _TINY)
+    count = weight.size if where is None else xp.maximum(where.sum(), 1).astype(weight.dtype)
+    return xp.maximum(
+        (weight if where is None else xp.where(where, weight, 0)).sum() / count, _TINY
+    )
 
 
 def _holm(u: Values, weight: Values, absent: Values, fold: Values, xp: ModuleType) -> Values:
