@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from neurt_jax.analysis.inputs.controls import Marked
 from neurt_jax.errors import InputError, counted
 from neurt_jax.options import option
@@ -46,11 +44,7 @@ def controls_in(chooser: Chooser, source: object, named_keys: Sequence[str]) -> 
         if not named_keys:  # They may be meant for another file, and so come second.
             raise
         found = _find(Side(chooser), file, named_keys)
-    rows = (
-        found.interval >= 0
-        if isinstance(found, Overlap)
-        else np.isin(found.of_rows, found.of_entries)
-    )
+    rows = found.interval >= 0 if isinstance(found, Overlap) else found.is_shared[found.of_rows]
     return _told(Joined(file.label, controls=Marked(f"listed in {file.stem}", rows)), found)
 
 

@@ -149,7 +149,8 @@ def _means(overlap: Overlap, values: np.ndarray) -> np.ndarray:
     """For each row, over those of its bases that have a value."""
     known = np.isfinite(values + overlap.starts + overlap.ends)
     starts, ends, values = overlap.starts[known], overlap.ends[known], values[known]
-    means = np.append(values, np.nan)[_overlapping(starts, ends, overlap.low, overlap.high)]
+    one = overlap.interval if known.all() else _overlapping(starts, ends, overlap.low, overlap.high)
+    means = np.append(values, np.nan)[one]
     if not (several := _counts(starts, ends, overlap.low, overlap.high) > 1).any():
         return means
     edges, place = np.unique(np.append(starts, ends), return_inverse=True)

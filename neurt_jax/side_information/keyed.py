@@ -118,9 +118,7 @@ def as_intervals(file: Table) -> Intervals | None:
 
 def _entries(match: Match) -> pl.Series:
     """For each of the table's rows, its place among the items that the file has."""
-    present = np.unique(match.of_entries[match.of_entries >= 0])
-    place = np.full(match.items, -1)
-    place[present] = np.arange(len(present))
+    place = np.where(match.is_shared, np.cumsum(match.is_shared) - 1, -1)
     return pl.Series(place[match.of_rows]).replace(-1, None)
 
 
@@ -164,7 +162,7 @@ def _is_text_id(column: pl.Series) -> bool:
 
 def _one_row_for_each(frame: pl.DataFrame, item: np.ndarray) -> tuple[pl.DataFrame, list[str]]:
     """In the order of the items; and the columns in which a repeated key's rows differ."""
-    if len(np.unique(item)) == len(item):
+    if np.bincount(item).max() == 1:
         return frame[np.argsort(item)], []
     groups = frame.group_by(pl.lit(pl.Series(item)).alias("\0"))
     counts = groups.agg(pl.all().drop_nulls().n_unique()).drop("\0").max()

@@ -55,12 +55,18 @@ class Match(NamedTuple):
     """For the table's rows. Those with no key share the last number."""
     of_entries: np.ndarray
     """For the file's rows; -1 where the table lacks the key."""
-    items: int
+    is_shared: np.ndarray
+    """For each item, whether the file has it."""
     file_columns: list[str]
     key: pl.Series
     """``of_rows``, under the name of the table's key."""
     remark: str
     is_poor: bool
+
+    @property
+    def items(self) -> int:
+        """How many there are."""
+        return len(self.is_shared)
 
 
 class _Key(NamedTuple):
@@ -83,21 +89,21 @@ def match(table: Side, file: Side, label: str, keys: Sequence[str]) -> Match:
     left, right = comparable(own, entries, _human_codes(table, file))
     items = left.drop_nulls().unique().sort()
     of_rows, of_entries = _places(left, items, len(items)), _places(right, items, -1)
-    shared = np.unique(of_entries[of_entries >= 0])
+    is_shared = np.bincount(of_entries[of_entries >= 0], minlength=len(items) + 1) > 0
     by = f"the table's {quote(','.join(ours))}" + f" and its {quote(','.join(theirs))}" * (
         not file.is_list
     )
-    share = len(shared) / max(min(len(items), right.drop_nulls().n_unique()), 1)
+    share = is_shared.sum() / max(min(len(items), right.drop_nulls().n_unique()), 1)
     if share < ALMOST_NONE:
         examples = [quote(next(iter(side.drop_nulls()), "")) for side in (own, entries)]
         raise InputError(
-            f"almost no rows match {label} ({len(shared):,} keys do), by {by}: the table has keys "
-            f"such as {examples[0]}, and the file such as {examples[1]}. Give first a table that "
-            f"maps one kind to the other, or name other columns with {_key_option()}"
+            f"almost no rows match {label} ({is_shared.sum():,} keys do), by {by}: the table has "
+            f"keys such as {examples[0]}, and the file such as {examples[1]}. Give first a table "
+            f"that maps one kind to the other, or name other columns with {_key_option()}"
         )
-    remark = f"{label} matched {np.isin(of_rows, shared).sum():,} of {len(own):,} rows, by {by}"
+    remark = f"{label} matched {is_shared[of_rows].sum():,} of {len(own):,} rows, by {by}"
     key = pl.Series(",".join(ours), of_rows)
-    return Match(of_rows, of_entries, len(items) + 1, theirs, key, remark, share < POOR)
+    return Match(of_rows, of_entries, is_shared, theirs, key, remark, share < POOR)
 
 
 def own_keys(table: Chooser, keys: Sequence[str], besides: Sequence[str] = ()) -> pl.Series | None:
