@@ -24,7 +24,7 @@ ROOT, RESULTS = HERE.parent, HERE / "results"
 UNTIMED = (
     *("simulation", "splits", "shared_noise", "controls", "hard", "ablation", "paper", "guarantee"),
     *("gene_sets", "structured", "families", "real_data", "stability", "effects", "checks"),
-    *("screen", "covariates", "examples"),
+    *("screen", "covariates", "zeros", "examples"),
 )
 TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed", "borrow")
 # For each benchmark that draws one, its picture and the manual's name for it.

@@ -167,7 +167,7 @@ MUTATIONS = {
         "procedures/scoring.py", "share, 1) if config.gate", "share, 1) if False",
         "procedures/test_weighted.py"),
     "gate: of the posterior rule": Mutation(
-        "procedures/scoring.py", "steps.qvalues(lfdr), gate)", "steps.qvalues(lfdr))",
+        "procedures/scoring.py", "where=tests.where), gate)", "where=tests.where))",
         "procedures/test_real_statistics.py"),
     "gate: of the masked rule": Mutation(
         "procedures/masked.py", "Selection(qvalue, gate)", "Selection(qvalue)",
@@ -177,7 +177,7 @@ MUTATIONS = {
     "padding: in BH's ranks": Mutation(
         "steps/selection/corrections.py", "2 * p.size)", "2)", "steps/test_weighting.py"),
     "padding: in the posterior rule's means": Mutation(
-        "procedures/scoring.py", "posterior_log_odds), 2)", "posterior_log_odds), 0)",
+        "procedures/scoring.py", "qvalues(lfdr, where=tests.where)", "qvalues(lfdr)",
         "procedures/test_padding.py"),
     "padding: in the mask": Mutation(
         "procedures/masked.py", "tests.fill(view.masked, False)", "view.masked",
@@ -276,8 +276,8 @@ MUTATIONS = {
         "runtime/cache.py", "device.client, [device]", "device.client, jax.devices()[:1]",
         "runtime/test_programs.py"),
     "discover: q in float64": Mutation(
-        "steps/selection/corrections.py", "return p / weight, weight",
-        "return (p / weight).astype('f4'), weight", "analysis/test_extremes.py"),
+        "steps/selection/corrections.py", "return u, weight, mean",
+        "return u.astype('f4'), weight, mean", "analysis/test_extremes.py"),
     "discover: lfdr in float64": Mutation(
         "analysis/selection.py", "v.astype(float)", "v", "analysis/test_extremes.py"),
     "discover: p in the place of z": Mutation(
@@ -365,7 +365,7 @@ MUTATIONS = {
         "side_information/intervals.py", "reach[earlier] > low", "reach[earlier] >= low",
         "side_information/test_joining.py"),
     "side information: a join of almost nothing": Mutation(
-        "side_information/keys.py", "ALMOST_NONE = 0.05", "ALMOST_NONE = 0.0",
+        "side_information/keys.py", "share < ALMOST_NONE", "share < 0",
         "side_information/test_joining.py"),
     "sets: chance is shrunk away": Mutation(
         "analysis/sets.py", "return factor * np.log", "return np.log",
@@ -414,7 +414,37 @@ MUTATIONS = {
     "report: a line for each network": Mutation(
         "report/plots/fitted.py", "loss.tobytes()", "bytes(fold)", "report/test_report.py"),
     "silent: failed replicates": Mutation(
-        "studies/study.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
+        "studies/measuring.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
+    "guess: unexplained zeros are no tests": Mutation(
+        "analysis/inputs/point_masses.py", "if zeros.unexplained is not None:", "if False:",
+        "schema/test_zeros.py"),
+    "guess: an irregular floor": Mutation(
+        "analysis/inputs/zeros.py", "evidence[1:].max() > _FLOOR_EVIDENCE", "False",
+        "schema/test_zeros.py"),
+    "guess: few figures make no grid": Mutation(
+        "analysis/inputs/zeros.py", " and _need_last_digit(multiples[1:])", "",
+        "schema/test_zeros.py"),
+    "guess: a subset is whole with or without by": Mutation(
+        "tables/schema/adjusted.py", "has_ranked_cut if cut else", "True if cut else",
+        "schema/test_cross_checks.py"),
+    "guess: row numbers are no keys": Mutation(
+        "side_information/keys.py", "if vets and is_number", "if False and is_number",
+        "side_information/test_keys.py"),
+    "guess: a category is no key": Mutation(
+        "side_information/keys.py", "if count == max(counts)", "if True",
+        "side_information/test_keys.py"),
+    "guess: case merges no genes": Mutation(
+        "side_information/spelling.py", "is_gained & ~_merges(keys, loose)", "is_gained",
+        "side_information/test_keys.py"),
+    "guess: 23 is an autosome beside an X": Mutation(
+        "tables/schema/chromosomes.py", '"X" in own or ', "", "side_information/test_joining.py"),
+    "guess: a traced value out of range": Mutation(
+        "steps/common/contracts.py", "return jnp.where(holds, array, np.nan)", "return array",
+        "steps/test_contracts.py"),
+    "guess: a scenario that draws from NumPy": Mutation(
+        "studies/drawing.py", "first == Identified.of(scenario, key)", "True", "test_studies.py"),
+    "guess: a store's label is reused": Mutation(
+        "studies/study.py", "scenario.digest or digest_of_values(first)", "0", "test_studies.py"),
 }
 # fmt: on
 

@@ -57,13 +57,13 @@ def read(lines: pl.Series, suffixes: Sequence[str]) -> Intervals:
     file = Intervals(Chromosomes(chromosome[first:]), start[first:], end[first:])
     values, is_text = parse_numbers(fourth := fourth[first:])
     is_declared = {*suffixes} & _BED_GRAPH or lines.head(HEAD_ROWS).str.contains("=bedGraph").any()
-    if is_declared and is_text.any():
-        row = numbers[first + int(np.argmax(is_text))]
-        raise InputError(f"line {row + 1} has no number, as bedGraph has: {quote(lines[row])}")
-    has_values = not is_text.any() and np.isfinite(values).any()
     is_last = not rest.head(HEAD_ROWS).str.contains(r"\w").any()
+    has_values = np.isfinite(values).sum() > is_text.sum()
     # In BED, whole numbers are names, as of chromatin states.
     may_be_names = {*suffixes} & _BED and not ((values % 1 > 0) | (values < 0)).any()
-    if has_values and (is_declared or (is_last and not may_be_names)):
-        return file._replace(values=(pl.Series("", values),))
-    return file._replace(names=tidy(fourth))
+    if not (is_declared or (has_values and is_last and not may_be_names)):
+        return file._replace(names=tidy(fourth))
+    if is_text.any() or not has_values:
+        row = numbers[first + int(np.argmax(is_text))]
+        raise InputError(f"line {row + 1} has no number, as bedGraph has: {quote(lines[row])}")
+    return file._replace(values=(pl.Series("", values),))

@@ -198,7 +198,7 @@ def _best_pair(
     if not (ours and theirs):
         raise InputError(
             f"{label if ours else 'the table'} has no column of IDs to join by; name one with "
-            f"{option('key')}"
+            f"{option('key')}. In a file of intervals, any title must start with #"
         )
     pairs, doubted = [], []
     distinct = (

@@ -141,6 +141,7 @@ def test_overlaps_are_those_of_a_loop(file, tests):
     [
         (PLACES, "a.bed", ["1\t5\t9", "1\t9\t5"], "in 'a.bed': line 2 "),
         (PLACES, "a.bed", ["NC_000001\t5\t900"], "almost no.*chr1:100-100.*NC_000001:6-900"),
+        (PLACES, "a.txt", ["1 5 9 0.5", "1 9 99 2", "1 99 200 n.d."], "line 3 has no number"),
         (TABLE, "a.bed", ["1\t5\t9"], "needs columns of chromosomes and positions"),
         (TABLE, "a.gmt", ["name\tna\tgene", "another set"], "in 'a.gmt': line 2 "),
         (TABLE, "a.csv", ["a,b", "0.5,0.1"], "no column of IDs"),
