@@ -52,12 +52,12 @@ class Normals(_Normals):
     def __init__(self, *fields: object, **named: object) -> None:
         # JAX rebuilds a named tuple around leaves of any kind, so only numbers are judged here.
         if all(isinstance(leaf, numbers.Real) for leaf in jax.tree.leaves(tuple(self))):
-            _checked_normals(*self)
+            _normals(*self)
 
     def _components(self, n: int) -> tuple[Array, Array, Array]:
         """The weights, each test's means, and the sd."""
-        weights, means, sd = _checked_normals(*self)
-        return weights, jnp.broadcast_to(means, (n, len(weights))), sd
+        weights, means, sd = _normals(*self)
+        return jnp.asarray(weights), jnp.broadcast_to(means, (n, len(weights))), sd
 
     def draw(self, key: PRNGKeyArray, noise: Array) -> Array:
         """Turn standard normal noise into draws."""
@@ -71,8 +71,8 @@ class Normals(_Normals):
         return logsumexp(norm.logpdf(z[:, None], means, sd) + jnp.log(weights)[None], axis=1)
 
 
-@checked(pools=True, weights=Masses("components"), means=Finite("... components"), sd=Positive())
-def _checked_normals(weights: Values, means: Values, sd: Values) -> tuple[Values, Values, Values]:
+@checked(pools=False, weights=Masses("components"), means=Finite("... components"), sd=Positive())
+def _normals(weights: Values, means: Values, sd: Values) -> tuple[Values, Values, Values]:
     return weights, means, sd
 
 

@@ -208,6 +208,8 @@ def test_half_precision_does_not_overflow_in_a_long_vector():
         (lambda: steps.flat_mixture(signal_share=2.0), "signal_share must hold"),
         (lambda: steps.flat_mixture(min_shift=11), "min_shift"),
         (lambda: steps.flat_mixture(shifts=1), "shifts must be"),
+        (lambda: trained(penalty=steps.Penalty(ridge=-1.0)), "penalty.ridge must hold"),
+        (lambda: steps.train(KEY, None, None, AUX, Z, budget=steps.Budget(0)), "epochs must be"),
         (lambda: steps.sweep_order(KEY, N, sweeps=0), "sweeps must be"),
         (lambda: steps.weighted_qvalues(P, None, total=N - 1), "total must be at least"),
         (lambda: steps.weighted_qvalues(P, None, "holm", fold=ROWS - 1), "fold must hold"),

@@ -157,9 +157,9 @@ def checked(
         @functools.wraps(step)
         def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
             given = signature.bind(*args, **kwargs).arguments
-            check = _Check(step.__name__, given.get("xp", jnp), pools)
+            check = _Check(step.__name__.lstrip("_"), given.get("xp", jnp), pools)
             for name, contract in contracts.items():
-                if given.get(name) is not None:
+                if name in given:
                     given[name] = check.argument(name, given[name], contract)
             return check.result(step(**given))  # type: ignore[call-arg]
 
@@ -183,6 +183,8 @@ class _Check:
         self._is_valid: Values = None
 
     def argument(self, name: str, value: Values, contract: Contract) -> Values:
+        if value is None:
+            return None
         if isinstance(contract, Reals):
             return self._array(name, value, contract)
         if isinstance(contract, tuple):
@@ -208,7 +210,7 @@ class _Check:
 
     def _array(self, name: str, value: Values, contract: Reals) -> Values:
         wanted = f"in {self._step}, {name} must hold {contract.meaning}"
-        is_number = isinstance(value, int | float)
+        is_number = isinstance(value, numbers.Real)
         # Whatever is not in JAX yet is judged by NumPy, and so has a value even under jit.
         is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         array = jnp.asarray(value) if is_jax else np.asarray(value)

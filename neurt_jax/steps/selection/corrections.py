@@ -88,7 +88,7 @@ def weighted_qvalues(
     if total is not None and where is None and total < p.size:
         raise ValueError(f"total must be at least the {p.size} tests that are given; got {total}")
     u, weight, mean, present = _weighted(p, weight, where, xp)
-    n = present if total is None else xp.maximum(total, present).astype(p.dtype)
+    n = present if total is None else xp.maximum(float(total), present).astype(p.dtype)
     if correction == "bonferroni":
         return xp.minimum(n * u, 1)
     if correction == "holm":

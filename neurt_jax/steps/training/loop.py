@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import by_row
-from neurt_jax.steps.common.contracts import Integers, Weights, checked
+from neurt_jax.steps.common.contracts import Integers, Probabilities, Weights, checked
 from neurt_jax.steps.common.folds import shuffled_rows
 from neurt_jax.steps.common.tracing import require_auto_mesh, require_static
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
@@ -27,6 +27,7 @@ from neurt_jax.steps.training.objective import AnyPenalty, Penalty, penalty_by_n
 from neurt_jax.steps.training.schedule import Budget, plan_training
 
 _LEARNING_RATE = 0.03  # Tuned on `SCENARIOS`.
+_BUDGET = 1, 1, 1, Probabilities(), Weights(), Weights(), Weights()
 
 Loss = Callable[[Array, PyTree, Float[Array, " m"]], Float[Array, " m"]]
 
@@ -63,7 +64,7 @@ class _Minibatch(NamedTuple):
     """Each place's part in a mean over the batch."""
 
 
-@checked(pools=True, weight=Weights("n"), fold=Integers("n"), folds=1)
+@checked(pools=True, weight=Weights("n"), fold=Integers("n"), folds=1, budget=_BUDGET)
 def train(
     key: PRNGKeyArray,
     network: Network,
@@ -120,6 +121,7 @@ def train(
     """
     is_one = isinstance(penalty, Penalty) or callable(penalty)
     penalties: Sequence[AnyPenalty] = (penalty,) if is_one else penalty  # type: ignore[assignment]
+    penalties = [p if callable(p) else _penalty(p) for p in penalties]
     _check(x, data, weight, fold, folds, len(penalties), budget)
     module, rows = as_linen(network), len(x)
     x, data = jax.tree.map(jnp.asarray, (x, data))
@@ -250,6 +252,11 @@ def fresh_candidates(
     keys = jax.random.split(key, folds)
     params = jax.vmap(lambda key: fresh_params(network, key, x, is_prior=is_prior))(keys)
     return jax.tree.map(lambda leaf: leaf[:, None].repeat(penalties, 1), params)
+
+
+@checked(pools=False, penalty=(Weights(),) * len(Penalty._fields))
+def _penalty(penalty: Penalty) -> Penalty:
+    return penalty
 
 
 def _check(
