@@ -428,10 +428,10 @@ MUTATIONS = {
         "tables/schema/adjusted.py", "has_ranked_cut if cut else", "True if cut else",
         "schema/test_cross_checks.py"),
     "guess: row numbers are no keys": Mutation(
-        "side_information/keys.py", "if vets and is_number", "if False and is_number",
+        "side_information/key_choice.py", "pair.is_text or pair.ours.is_given", "True",
         "side_information/test_keys.py"),
     "guess: a category is no key": Mutation(
-        "side_information/keys.py", "if count == max(counts)", "if True",
+        "side_information/key_choice.py", "if count == max(counts)", "if True",
         "side_information/test_keys.py"),
     "guess: case merges no genes": Mutation(
         "side_information/spelling.py", "is_gained & ~_merges(keys, loose)", "is_gained",

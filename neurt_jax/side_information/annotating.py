@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from neurt_jax.analysis.inputs.controls import Marked
 from neurt_jax.errors import InputError, counted
 from neurt_jax.options import option
-from neurt_jax.side_information import gene_sets, intervals, keyed, keys
+from neurt_jax.side_information import gene_sets, intervals, key_choice, keyed, keys
 from neurt_jax.side_information.gene_sets import GeneSets
 from neurt_jax.side_information.intervals import Intervals, Overlap
 from neurt_jax.side_information.joined import Joined
-from neurt_jax.side_information.keys import Match, Side
+from neurt_jax.side_information.key_choice import Side
+from neurt_jax.side_information.keys import Match
 from neurt_jax.side_information.opening import Opened, as_list, open_source
 from neurt_jax.side_information.split_files import put_together
 from neurt_jax.tables.io.table import Table
@@ -115,7 +116,7 @@ def _find_all(
                     table = table._replace(mapped=(*table.mapped, ids.alias(name)))
         if len(errors) == len(waiting):
             raise errors[0]
-    for columns, _ in keys.named_keys(table, named_keys):
+    for columns, _ in key_choice.named_keys(table, named_keys):
         for name in columns:
             table.column(name)  # A key that no file gave either is a mistake.
     used = [givers.get(own.key.name) for own in found.values() if isinstance(own, Match)]

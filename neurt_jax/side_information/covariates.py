@@ -10,7 +10,7 @@ import polars as pl
 from neurt_jax.analysis.inputs.cells import is_opaque, tidy
 from neurt_jax.analysis.inputs.encoding import Column, Encoding, require_room
 from neurt_jax.analysis.inputs.groups import inferred_groups
-from neurt_jax.errors import InputError, bad_rows, listing, quote, unknown_column
+from neurt_jax.errors import InputError, bad_rows, listing, quote
 from neurt_jax.options import option
 from neurt_jax.side_information.joined import Joined
 from neurt_jax.tables.schema.choosing import Chooser
@@ -75,10 +75,10 @@ def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> P
     """The columns that a model was fitted to, each from where it then came."""
     owners = [{rule.owner: rule for rule in part} for part in encoding]
     require_room(sum(map(len, owners)), chooser.finder.frame.height)
-    needed = {name for part in owners for name in part}
+    rules = [rule for part in owners for rule in part.values()]
     try:
         x, aux = (
-            [_for_model(chooser, files, rule, needed).alias(name) for name, rule in part.items()]
+            [_for_model(chooser, files, rule, rules).alias(name) for name, rule in part.items()]
             for part in owners
         )
     except InputError as error:
@@ -87,34 +87,54 @@ def of_model(chooser: Chooser, files: Sequence[Joined], encoding: Encoding) -> P
 
 
 def _for_model(
-    chooser: Chooser, files: Sequence[Joined], rule: Column, needed: set[str]
+    chooser: Chooser, files: Sequence[Joined], rule: Column, rules: Sequence[Column]
 ) -> pl.Series:
     if rule.source == ():
         return _column(chooser, (), rule.owner)
-    stem, own_name = rule.source or (None, rule.owner)
-    offers = [(f, name) for f in files for name, own in f.own_names.items() if own == own_name]
-    again = f"give that again with {option('annotate')}"
-    if stem is None:
-        # Where it came from is not known. A name that was then in use had the file's before it.
-        if any(name not in needed for _, name in offers):
-            raise InputError(f"more than one column is named {quote(own_name)}; rename all but one")
-        offers = [(file, own_name) for file in files if own_name in file.own_names]
-        if not offers and not (
-            chooser.finder.matches(own_name) or own_name == MINOR_ALLELE_FREQUENCY
-        ):
-            missing = unknown_column(own_name, chooser.finder.names)
-            raise InputError(f"{missing} (if it came from another file, {again})")
-        if not offers:
-            return _column(chooser, (), own_name)
-    offers = [offer for offer in offers if offer[0].stem == stem] or offers
-    if len(offers) != 1:
-        raise InputError(f"{quote(own_name)} came from the file {quote(stem)}; {again}")
-    ((file, name),) = offers
+    place = _by_source(files, rule.source, rules) if rule.source else _by_name(files, rule, rules)
+    if place is None:
+        try:
+            return _column(chooser, (), rule.owner)
+        except InputError as error:
+            raise InputError(f"{error} (if it came from another file, {_again()})") from error
+    file, name = place
     if file.sets and name == file.score:
-        return pl.Series(
-            file.sets.saved_scores(dict(zip(rule.sets, rule.log_enrichment, strict=True)))
-        )
+        saved = dict(zip(rule.sets, rule.log_enrichment, strict=True))
+        return pl.Series(file.sets.saved_scores(saved))
     return file.column(name)
+
+
+def _again() -> str:
+    return f"give that again with {option('annotate')}"
+
+
+def _offers(files: Sequence[Joined], own_name: str) -> list[tuple[Joined, str]]:
+    """The files that call a covariate so, each with the name that it has here."""
+    return [(f, name) for f in files for name, own in f.own_names.items() if own == own_name]
+
+
+def _by_source(
+    files: Sequence[Joined], source: tuple[str, ...], rules: Sequence[Column]
+) -> tuple[Joined, str]:
+    """From the file of that name; or else from the only one that could be it, renamed."""
+    stem, own_name = source
+    offers = _offers(files, own_name)
+    spoken_for = {rule.source for rule in rules}
+    renamed = [offer for offer in offers if (offer[0].stem, own_name) not in spoken_for]
+    offers = [offer for offer in offers if offer[0].stem == stem] or renamed
+    if len(offers) != 1:
+        raise InputError(f"{quote(own_name)} came from the file {quote(stem)}; {_again()}")
+    return offers[0]
+
+
+def _by_name(
+    files: Sequence[Joined], rule: Column, rules: Sequence[Column]
+) -> tuple[Joined, str] | None:
+    """For a model that does not say where it came from. None if it is the table's own."""
+    needed = {other.owner for other in rules}
+    if any(name not in needed for _, name in _offers(files, rule.owner)):
+        raise InputError(f"more than one column is named {quote(rule.owner)}; rename all but one")
+    return next(((file, rule.owner) for file in files if rule.owner in file.own_names), None)
 
 
 def groups_by_key(files: Sequence[Joined], tested: np.ndarray) -> pl.Series | None:

@@ -13,7 +13,8 @@ from neurt_jax.errors import InputError, counted, listing
 from neurt_jax.options import option
 from neurt_jax.side_information.intervals import Intervals, in_columns
 from neurt_jax.side_information.joined import Joined
-from neurt_jax.side_information.keys import SEARCHED_COLUMNS, Match
+from neurt_jax.side_information.key_choice import SEARCHED_COLUMNS
+from neurt_jax.side_information.keys import Match
 from neurt_jax.side_information.spelling import as_keys
 from neurt_jax.side_information.studies import Alleles, aligned, z_of_study
 from neurt_jax.steps.selection.tail_regression import MOST_COVARIATES

@@ -31,9 +31,12 @@ def as_keys(columns: Sequence[pl.Series]) -> pl.Series:
 
 
 def comparable(
-    ours: pl.Series, theirs: pl.Series, human_codes: tuple[bool, bool]
+    ours: pl.Series, theirs: pl.Series, *human_codes: bool
 ) -> tuple[pl.Series, pl.Series]:
-    """Both sides' keys. A key that the other side has is left as it is."""
+    """Both sides' keys. A key that the other side has is left as it is.
+
+    For each side, ``human_codes`` says whether it numbers chromosomes as GWAS-SSF does.
+    """
     if _are_places(ours) and _are_places(theirs):
         (on, rest), (their_on, their_rest) = (_split(keys) for keys in (ours, theirs))
         on, their_on = named_alike(*map(Chromosomes, (on, their_on), human_codes))

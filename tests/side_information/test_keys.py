@@ -153,3 +153,9 @@ def test_columns_are_spread_over_the_rows_only_if_they_are_picked_and_within_the
     monkeypatch.setattr(type(one), "column", None)
     with pytest.raises(nj.InputError, match="50 features for 90 tests"):
         nj.discover_table(table, annotate=wide)
+
+
+def test_two_numberings_called_id_are_a_key_only_if_there_is_no_other():
+    file = {"id": ROWS, "symbol": GENES[::-1], "score": SCORE[::-1]}
+    assert_allclose(joined({"id": ROWS, "gene": GENES}, file)[0].column("score"), SCORE)
+    assert_allclose(joined({"id": ROWS}, file)[0].column("score"), SCORE[::-1])
