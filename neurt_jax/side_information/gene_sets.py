@@ -15,7 +15,7 @@ from neurt_jax.tables.io import splitting
 from neurt_jax.tables.io.table import filled
 
 _DELIMITERS = "\t;,"  # The format has tabs, and a spreadsheet may write the others.
-_FEW_GENES = 3
+_FEW = 4  # Genes in a set, on average.
 _SAMPLE = 5000
 
 
@@ -49,14 +49,14 @@ def fits(head: Sequence[str], suffixes: Sequence[str]) -> bool:
     if ".gmt" in suffixes:
         return True
     sizes = [filled(row[2:]) for row in rows]
+    distinct = sum(len({*row[2:]} - {""}) for row in rows)
+    has_one_kind = not 0.1 < is_text.mean() < 0.9
+    if len(rows) < 2 or not has_one_kind or distinct < max(0.9 * sum(sizes), _FEW * len(rows)):
+        return False
     # A table has no row that is longer than its header, whose second cell is unlike the others'.
     is_ragged = max(map(len, rows)) > len(rows[0]) + 1 or max(sizes) > sizes[0] + 1
     descriptions = {"" if row[1] == row[0] else row[1][:4] for row in rows if len(row) > 1}
-    is_alike = len(descriptions) == 1 and len({row[0] for row in rows}) == len(rows)
-    has_one_kind = not 0.1 < is_text.mean() < 0.9
-    return (
-        has_one_kind and len(genes) > _FEW_GENES * min(len(rows), 100) and (is_ragged or is_alike)
-    )
+    return is_ragged or (len(descriptions) == 1 and len({row[0] for row in rows}) == len(rows))
 
 
 def read(text: bytes) -> GeneSets:

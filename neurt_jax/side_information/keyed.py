@@ -36,14 +36,15 @@ def join(
     """
     chooser, is_matched = Chooser(file), match.of_entries >= 0
     others = [name for name in file.frame.columns if name not in (*match.file_columns, *mapping)]
-    remarks, wanted = [], others
+    places = rows.place_columns(chooser.finder, chooser.layout)
+    remarks, wanted = [], [name for name in others if name not in places]
     columns = [_typed(file.frame[name], chooser.finder.decimal) for name in others]
     if (z := z_of_study(chooser)) is not None:
         columns.insert(0, pl.Series(f"z of {stem}", z, nan_to_null=True))
         wanted = [columns[0].name]
     elif names.with_role("p", others):  # Several studies' results, or some that are ambiguous.
-        wanted = [name for name in others if names.role(name) in _OF_A_TEST]
-    if unasked := [n for n in others if n not in wanted and names.role(n) not in _OF_A_TEST]:
+        wanted = [name for name in others if _is_of_a_test(name)]
+    if unasked := [n for n in others if n not in (*wanted, *places) and not _is_of_a_test(n)]:
         remarks.append(
             f"{label} holds a study's results, so only its statistic was used; to use "
             f"{listing(unasked, most=5)}, name them with {option('covariates')}"
@@ -115,6 +116,10 @@ def as_intervals(file: Table) -> Intervals | None:
         values = [pl.Series("z", z)]
     labels = next((column for column in columns if column.dtype == pl.String), None)
     return in_columns(chooser, places)._replace(names=labels, values=tuple(values))
+
+
+def _is_of_a_test(name: str) -> bool:
+    return names.role(name) in _OF_A_TEST
 
 
 def _entries(match: Match) -> pl.Series:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import false_discovery_control as bh
 from scipy.stats import norm
+from scipy.stats import t as student
 
 import neurt_jax as nj
 from neurt_jax.analysis.checks.reproducing import Pair
@@ -215,11 +216,26 @@ def test_an_adjustment_within_small_groups_is_not_taken_for_raw(read, adjust):
         nj.InputError, match=r"adjusted within small groups.*use t='t.ratio', df='df'"
     ):
         read({"t.ratio": Z, "df": [1000] * N, "p.value": q})
+    with pytest.raises(nj.InputError, match=r"adjusted within small groups.*use z='z'"):
+        read({"z": Z, "p": q})
 
 
 def test_two_tests_of_one_effect_are_no_adjustment_of_each_other(read):
     with pytest.raises(nj.InputError, match="cannot tell which"):
         read({"p_plain": P, "p_gc": 2 * norm.sf(abs(Z) / 1.1)}, ".3g")
+
+
+@pytest.mark.parametrize(
+    "p",
+    [
+        2 * norm.sf(abs(Z) / 1.2),
+        norm.sf(abs(Z) - 1) + norm.sf(abs(Z) + 1),
+        2 * student.sf(abs(Z), 3),
+    ],
+    ids=["inflation", "threshold", "t"],
+)
+def test_a_p_that_is_larger_for_another_reason_is_used(read, p):
+    assert read({"z": Z, "p": p}).p_name == "p"
 
 
 def test_pairwise_comparisons_are_read_by_their_raw_p(read):

@@ -10,8 +10,8 @@ _ADJUSTED_NAMES = (
     *("adj", "pcorr", "corrected", "fdr", "qval", "fwer"),
     *("bonf", "holm", "sidak", "tukey", "dunnett", "scheffe"),
 )
-_FEWEST = 5
-_LEAST_FACTOR, _MOST_GROWTH = 1.4, 10
+_FEWEST = 3
+_LEAST_FACTOR, _MOST_GROWTH = 1.5, 1.3
 
 
 def check_unadjusted(
@@ -37,21 +37,20 @@ def check_unadjusted(
     return [text]
 
 
-def is_bounded_multiple(p: np.ndarray, raw: np.ndarray) -> bool:
-    """Whether p is raw p times a factor that is clearly over 1, and no more than a group's size.
+def is_multiple(p: np.ndarray, raw: np.ndarray, *, levelling: bool) -> bool:
+    """Whether p is raw p times a factor over 1; and if ``levelling``, one that stops growing.
 
-    A test against a threshold, or a z that is really a t, gives a factor that grows without bound.
+    An adjustment's stops at the group's size. A correction for inflation's does not, nor a t's.
     """
     known = (p > 0) & (raw > 0)
     factor, raw = p[known] / raw[known], raw[known]
-    small, middling = raw < 0.05, (raw > 0.05) & (raw < 0.3)
-    if min(small.sum(), middling.sum()) < _FEWEST or np.mean(factor > 0.95) < 0.98:
+    weak, strong = factor[(raw > 0.01) & (raw < 0.05)], factor[raw < 0.002]
+    if len(weak) < _FEWEST or np.mean(factor > 0.95) < 0.98 or np.median(weak) < _LEAST_FACTOR:
         return False
-    typical, of_small = (
-        np.median(factor[middling]),
-        np.median(factor[small & (p[known] < 1)].tolist() or 0),
+    level = np.quantile(weak, 0.8)  # Under BH or Holm, only some p get the whole factor.
+    return not levelling or bool(
+        len(strong) >= _FEWEST and np.median(strong) < _MOST_GROWTH * level
     )
-    return bool(typical > _LEAST_FACTOR and _LEAST_FACTOR < of_small < _MOST_GROWTH * typical)
 
 
 def _has_adjusted_ties(p: np.ndarray) -> bool:

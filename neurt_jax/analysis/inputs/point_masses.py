@@ -55,9 +55,10 @@ class PointMasses(NamedTuple):
 
     def _about_zeros(self, rows: np.ndarray) -> str:
         least = np.exp(np.nanmin(self.p.log, initial=0))
+        next_p = f" (the least is {least:.2g})" * bool(least < 1)
         return (
             f"p is 0 in {rows.sum():,} of the rows, but the other p-values do "
-            f"not run down towards 0 (the least is {least:.2g}), so those rows were left untested. "
+            f"not run down towards 0{next_p}, so those rows were left untested. "
             "Write NA where no test was run. If they are tests, say what 0 stands for with "
             + options(zeros_under=Blank("P"))
         )

@@ -68,9 +68,7 @@ def is_id(name: str) -> bool:
 
 def is_blank(name: str) -> bool:
     """Whether it is what we, R or pandas call a column of row names that has no name."""
-    return bool(
-        re.fullmatch(r"column \d+|x|x 1|v1|1|unnamed \d+|index|row ?(names?)?", words(name))
-    )
+    return bool(re.fullmatch(r"column 1|x|x 1|v1|1|unnamed \d+|index|row ?(names?)?", words(name)))
 
 
 def is_t(name: str) -> bool:

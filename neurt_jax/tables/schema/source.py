@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from neurt_jax.analysis.checks.adjusted import is_bounded_multiple
+from neurt_jax.analysis.checks.adjusted import is_multiple
 from neurt_jax.analysis.checks.relation import EXACT, relate
 from neurt_jax.analysis.inputs import student
 from neurt_jax.analysis.inputs.pvalues import PValues
@@ -239,9 +239,9 @@ def _adjusted_in_groups(view: View, name: str) -> str:
     if not ((df := view.beside(t, "df")) or is_z):
         return ""
     degrees = view.glance(df) if df and not is_z else np.inf
-    if not is_bounded_multiple(
-        view.glance(name), 2 * special.stdtr(degrees, -np.abs(view.glance(t)))
-    ):
+    raw = 2 * special.stdtr(degrees, -np.abs(view.glance(t)))
+    # Beside a mere z, p is often larger for good reasons. That of emmeans is not.
+    if not is_multiple(view.glance(name), raw, levelling=is_z and "ratio" not in t.casefold()):
         return ""
     way = options(z=t) if is_z else options(t=t, df=df)
-    return f"{problem}: the small ones are a few times those that {quote(t)} gives; use {way}"
+    return f"{problem}: the small ones are several times those that {quote(t)} gives; use {way}"
