@@ -77,3 +77,8 @@ def test_the_advised_flag_makes_them_tests(run, qvalues):
     assert_allclose(qvalues(run({"p": p}, "--zeros-under", 1e-4)), bh(np.maximum(p, 1e-4)))
     assert "--zeros-under must lie between" in run({"p": p}, "--zeros-under", 0).err
     assert "--zeros-under P" in run({"p": 0 * p}).err
+
+
+def test_a_statistic_of_any_name_contradicts_even_a_few_zeros(read):
+    statistic = read({"W": np.append(Z, [0.0] * 3), "p": np.append(P, [0] * 3)})
+    assert np.isnan(statistic.z).tolist() == [False] * N + [True] * 3

@@ -11,7 +11,7 @@ from neurt_jax.analysis.checks.signs import Bearing, is_skewed
 from neurt_jax.analysis.inputs.point_masses import PointMasses, at_boundary, read_point_masses
 from neurt_jax.analysis.inputs.statistics import from_log_p, p_values
 from neurt_jax.analysis.inputs.thinning import thinned
-from neurt_jax.analysis.inputs.zeros import read_zeros
+from neurt_jax.analysis.inputs.zeros import Zeros, read_zeros
 from neurt_jax.errors import quote
 from neurt_jax.tables.schema import adjusted, names, selection, signs, stacks
 from neurt_jax.tables.schema.rows import LeftOut
@@ -63,7 +63,6 @@ class Evidence(NamedTuple):
 def gather(view: View, source: Source) -> Evidence:
     """Placeholders are found first, so that they mislead nothing else."""
     log_p, no_tests, check = source.p.log, [], None
-    choices = view.choices
     view = view.without(np.isnan(log_p if source.z is None else source.z))
     effect, se = signs.columns(view, source.name, source.effect)
     stack = stacks.by_file(view) or stacks.by_layout(view) or stacks.by_ids(view)
@@ -74,21 +73,9 @@ def gather(view: View, source: Source) -> Evidence:
         why = f"they were left out of {quote(check.column)}, so they are no tests"
         no_tests.append(LeftOut(*check.placeholders, why))
         view = view.without(check.placeholders[1])
-    claimed = log_p if source.z is None else np.zeros(len(log_p))
-    is_weak, is_strong = signs.of_certain_rows(view, source.name, claimed, effect, se)
-    if is_weak.any():
-        warning = f"{is_weak.sum():,} rows have p = 0, or nearly, though their effect is weak or "
-        warning += "missing. They contradict themselves and were left untested; write NA where "
-        warning += "no test was run"
-        reason, view = "p contradicts the effect", view.without(is_weak)
-        no_tests.append(LeftOut(reason, is_weak, "no test gives that", warning=warning))
+    view, zeros, doubted = _read_certain_rows(view, source, effect, se)
+    no_tests += doubted
     log_p = np.where(view.kept, log_p, np.nan)
-    read = source.p._replace(log=log_p)
-    zeros = read_zeros(read, resampled=view.layout.resampled, bound=choices.zeros_under)
-    if zeros.unexplained is not None:
-        doubted = zeros.unexplained & ~is_strong & (source.z is None)
-        zeros = zeros._replace(unexplained=doubted if doubted.any() else None)
-        view, log_p = view.without(doubted), np.where(doubted, np.nan, log_p)
     point_masses = read_point_masses(zeros)
     of_signs = _of_signs(view, source, log_p, effect, se)
     if of_signs.relation == "halved" and check and check.match and check.match.tests > check.shown:
@@ -111,6 +98,29 @@ def gather(view: View, source: Source) -> Evidence:
         overlaps=selection.missing_terms(view, log_p),
         best_of=selection.best_of_each(view, log_p),
     )
+
+
+def _read_certain_rows(
+    view: View, source: Source, effect: str | None, se: str | None
+) -> tuple[View, Zeros, list[LeftOut]]:
+    """Judge each p of 0, or nearly, by its own row, and failing that by the other p-values."""
+    log_p, no_tests = source.p.log, []
+    claimed = log_p if source.z is None else np.zeros(len(log_p))
+    is_weak, is_strong = signs.of_certain_rows(view, source.name, claimed, effect, se)
+    if is_weak.any():
+        warning = f"{is_weak.sum():,} rows have p = 0, or nearly, though their effect is weak or "
+        warning += "missing. They contradict themselves and were left untested; write NA where "
+        warning += "no test was run"
+        reason, view = "p contradicts the effect", view.without(is_weak)
+        no_tests.append(LeftOut(reason, is_weak, "no test gives that", warning=warning))
+    read = source.p._replace(log=np.where(view.kept, log_p, np.nan))
+    zeros = read_zeros(read, resampled=view.layout.resampled, bound=view.choices.zeros_under)
+    if zeros.unexplained is None or source.z is not None:
+        return view, Zeros(zeros.p), no_tests
+    doubted = zeros.unexplained & ~is_strong
+    if se and (divided := doubted & (view.finder.glance(se) == 0)).any():
+        no_tests.append(LeftOut("the standard error is 0", divided, "p came of dividing by it"))
+    return view.without(doubted), Zeros(zeros.p, doubted if doubted.any() else None), no_tests
 
 
 def _lacks_weak(p: np.ndarray) -> bool:

@@ -125,11 +125,11 @@ def of_certain_rows(
     usual, is_zero = _ratios(view, p_name, effect, se, view.sample), np.isneginf(log_p[rows])
     # A 0 is only under the table's least p, and by permutation may be well under the normal p.
     limit = np.where(is_zero, max(30 * np.exp(log_p[is_finite].min(initial=0)), 1e-8), 0.05)
-    normal_p = [
-        2 * special.ndtr(-np.abs(t))
-        for name, t in _ratios(view, p_name, effect, se, rows).items()
-        if relate(p, usual[name]) in EXACT
-    ]
+    own = _ratios(view, p_name, effect, se, rows)
+    ratios = [t for name, t in own.items() if relate(p, usual[name]) in EXACT]
+    if not usual and is_zero.any():  # A statistic may go by any name.
+        ratios = [view.finder.glance(name, rows) for name in _giving(view, p)]
+    normal_p = [2 * special.ndtr(-np.abs(t)) for t in ratios]
     if normal_p:
         is_weak[rows] = np.all(normal_p > limit, axis=0)
         is_strong[rows] = np.any(normal_p <= limit, axis=0)
@@ -142,6 +142,13 @@ def of_certain_rows(
         if not normal_p:
             is_strong[zeros] = _are_as_large(values[~is_weak[zeros]], strong)
     return is_weak, is_strong
+
+
+def _giving(view: View, p: np.ndarray) -> list[str]:
+    """The signed columns of which the sample's p are the two-sided p-values."""
+    samples = {column.name: view.glance(column.name) for column in view.searched}
+    signed = {name: t for name, t in samples.items() if np.sum(t < 0) >= _FEWEST}
+    return [name for name, t in signed.items() if relate(p, t) == "two-sided"]
 
 
 def _are_as_large(effects: np.ndarray, others: np.ndarray) -> bool:
