@@ -416,7 +416,7 @@ MUTATIONS = {
     "silent: failed replicates": Mutation(
         "studies/measuring.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
     "guess: unexplained zeros are no tests": Mutation(
-        "analysis/inputs/point_masses.py", "if zeros.unexplained is not None:", "if False:",
+        "analysis/inputs/zeros.py", ".min() > _CHANCE", ".min() >= 0",
         "schema/test_zeros.py"),
     "guess: an irregular floor": Mutation(
         "analysis/inputs/zeros.py", "evidence[1:].max() > _FLOOR_EVIDENCE", "False",

@@ -44,7 +44,8 @@ def join(
         wanted = [columns[0].name]
     elif names.with_role("p", others):  # Several studies' results, or some that are ambiguous.
         wanted = [name for name in others if _is_of_a_test(name)]
-    if unasked := [n for n in others if n not in (*wanted, *places) and not _is_of_a_test(n)]:
+    unasked = [name for name in others if name not in wanted and not _is_of_a_test(name)]
+    if unasked and (z is not None or names.with_role("p", others)):
         remarks.append(
             f"{label} holds a study's results, so only its statistic was used; to use "
             f"{listing(unasked, most=5)}, name them with {option('covariates')}"

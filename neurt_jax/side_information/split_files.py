@@ -13,7 +13,7 @@ from neurt_jax.side_information.spelling import as_keys
 from neurt_jax.tables.io.table import Table
 from neurt_jax.tables.schema import rows
 from neurt_jax.tables.schema.choosing import Chooser
-from neurt_jax.tables.schema.chromosomes import Chromosomes
+from neurt_jax.tables.schema.chromosomes import Chromosomes, spelt_alike
 
 _NAMED = r"chr(om(osome)?)?[._-]?(\d+|[XY]|MT?)(?![a-z\d])"
 _ANY = rf"{_NAMED}|(?<![a-z\d])(\d\d?|[XY]|MT?)(?![a-z\d])"
@@ -21,11 +21,17 @@ _SHARED = 0.01  # Of the IDs, as of the genes that X and Y both have.
 
 
 def put_together(files: Sequence[Opened]) -> list[Opened]:
-    """Files of one shape are one if they describe different things. Several sets go by name."""
+    """Files of one shape are one if they share no chromosome.
+
+    If they do, or name none, those whose names differ only in it are one, unless they share IDs.
+    """
     wholes: list[list[Opened]] = []
     for alike in _grouped(files, [_shape(file) for file in files]):
         named = _grouped(alike, [_without_chromosome(file.stem) for file in alike])
-        for group in [alike] if _are_apart(alike) else named:
+        is_whole = all(_chromosomes(file.contents) is not None for file in alike) and _are_apart(
+            alike
+        )
+        for group in [alike] if is_whole else named:
             wholes += [group] if _are_apart(group) else [[file] for file in group]
     order = {id(file): place for place, file in enumerate(files)}
     return [*map(_whole, sorted(wholes, key=lambda group: order[id(group[0])]))]
@@ -52,22 +58,29 @@ def _shape(file: Opened) -> Hashable:
     return _without_chromosome(file.stem, _NAMED) if isinstance(contents, Table) else id(file)
 
 
+def _chromosomes(contents: Contents) -> pl.Series | None:
+    if not isinstance(contents, Table):
+        return contents.chromosomes.labels if isinstance(contents, Intervals) else None
+    chooser = Chooser(contents)
+    places = rows.place_columns(chooser.finder, chooser.layout)
+    return chooser.finder.column(places[0]) if places else None
+
+
 def _described(contents: Contents) -> pl.Series:
     """Its chromosomes, or else its IDs."""
-    if isinstance(contents, Intervals):
-        return contents.chromosomes.labels
+    if (chromosomes := _chromosomes(contents)) is not None:
+        return chromosomes.cast(pl.String)
     assert isinstance(contents, Table)
     chooser = Chooser(contents)
-    finder, layout = chooser.finder, chooser.layout
-    columns = rows.place_columns(finder, layout)[:1] or rows.id_columns(finder, layout)
-    return as_keys([*map(finder.column, columns or finder.names[:1])])
+    columns = rows.id_columns(chooser.finder, chooser.layout) or chooser.finder.names[:1]
+    return as_keys([*map(chooser.finder.column, columns)])
 
 
 def _are_apart(files: Sequence[Opened]) -> bool:
     if len(files) == 1:
         return True
     each = pl.concat([_described(file.contents).drop_nulls().unique() for file in files])
-    return each.is_duplicated().sum() <= _SHARED * len(each)
+    return spelt_alike(each).is_duplicated().sum() <= _SHARED * len(each)
 
 
 def _whole(files: Sequence[Opened]) -> Opened:

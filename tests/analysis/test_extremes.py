@@ -90,4 +90,5 @@ def test_in_a_table_such_a_row_keeps_its_test_unless_p_came_of_dividing_by_zero(
     assert_allclose(result.qvalue[1:], bh(p[1:]))
     assert not nj.discover_table({"beta": Z, "se": se, "p": p}, se="se").tested[:2].any()
     se[2] = 0  # Rounding gives that too.
+    se[3], p[3] = abs(Z[3]) / 30, 2 * norm.sf(30)  # So that a 0 may be an underflow.
     assert_allclose(nj.discover_table({"beta": Z, "se": se, "p": p}).qvalue, bh(p), atol=1e-300)

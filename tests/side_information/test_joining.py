@@ -264,6 +264,8 @@ def test_files_that_were_split_by_chromosome_are_one_each():
     first, second = annotate(Chooser(read_frame(PLACES)), paths, ())
     assert first.column("in a").to_list() == [True, False, False, True, False]
     assert second.column("in b").to_list() == [False, False, True, False, True]
+    spellings = [written("c.bed", "chr1\t0\t500"), written("d.bed", "1\t0\t100")]
+    assert len(annotate(Chooser(read_frame(PLACES)), spellings, ())) == 2
     lists = [written("up.txt", *GENES[:9]), written("down.txt", *GENES[9:])]
     assert len(annotate(Chooser(read_frame(TABLE)), lists, ())) == 2
 
