@@ -15,8 +15,8 @@ from neurt_jax.tables.schema import rows
 from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.chromosomes import Chromosomes, spelt_alike
 
-_NAMED = r"chr(om(osome)?)?[._-]?(\d+|[XY]|MT?)(?![a-z\d])"
-_ANY = rf"{_NAMED}|(?<![a-z\d])(\d\d?|[XY]|MT?)(?![a-z\d])"
+_NAMED = re.compile(r"[._ -]?chr(om(osome)?)?[._-]?(\d+|[XY]|MT?)(?![a-z\d])", re.IGNORECASE)
+_LAST = re.compile(r"(.*)(?:(?<!\d)\d\d?|(?<![A-Za-z\d])(?:[XY]|MT?))(?![A-Za-z\d])")
 _SHARED = 0.01  # Of the IDs, as of the genes that X and Y both have.
 
 
@@ -44,8 +44,10 @@ def _grouped(files: Sequence[Opened], keys: Sequence[Hashable]) -> list[list[Ope
     return [*groups.values()]
 
 
-def _without_chromosome(stem: str, pattern: str = _ANY) -> str:
-    return re.sub(rf"[._ -]?({pattern})", "", stem, flags=re.IGNORECASE).strip("._ -")
+def _without_chromosome(stem: str) -> str:
+    """Without "chr1", or else without its last number."""
+    rest = _NAMED.sub("", stem) if _NAMED.search(stem) else _LAST.sub(r"\1", stem, count=1)
+    return rest.strip("._ -")
 
 
 def _shape(file: Opened) -> Hashable:
@@ -55,7 +57,7 @@ def _shape(file: Opened) -> Hashable:
     if isinstance(contents, Table) and contents.frame.width > 1:
         return frozenset(contents.frame.columns)
     # Lists of up and of down genes share none either, so only their names can tell.
-    return _without_chromosome(file.stem, _NAMED) if isinstance(contents, Table) else id(file)
+    return _NAMED.sub("", file.stem) if isinstance(contents, Table) else id(file)
 
 
 def _chromosomes(contents: Contents) -> pl.Series | None:
