@@ -20,25 +20,28 @@ _REPEATED = 0.9  # Tables have the same IDs if there are fewer in all than this 
 def listed(sources: object) -> list[object]:
     """Paths as ``Path``, and frames as they are."""
     return [
-        Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for "~$a.xlsx")
-        if isinstance(source, str | os.PathLike)
-        else source
+        _as_path(source) if isinstance(source, str | os.PathLike) else source
         for source in (sources if isinstance(sources, list | tuple) else [sources])
     ]
 
 
+def _as_path(text: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(text))  # noqa: PTH111 (Path's raises for "~$a.xlsx")
+
+
 def existing(text: object) -> Path | None:
     """The file that a setting names, if there is one."""
-    (path,) = listed([text])
+    if not isinstance(text, str | os.PathLike):
+        return None
+    path = _as_path(text)
     # Path's own test raises for text that is too long to be a name.
-    is_file = isinstance(path, Path) and os.path.exists(path) and not os.path.isdir(path)  # noqa: PTH110, PTH112
-    return path if is_file else None  # type: ignore[return-value]
+    return path if os.path.exists(path) and not path.is_dir() else None  # noqa: PTH110
 
 
 def file_named(setting: object, table: Table) -> Path | None:
     """The file that a setting stands for, unless it is the name of a column."""
     if isinstance(setting, os.PathLike):
-        return Path(setting).expanduser()
+        return _as_path(setting)
     path = existing(setting)
     return None if path is None or Finder(table).matches(str(setting)) else path
 

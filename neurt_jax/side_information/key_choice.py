@@ -16,8 +16,9 @@ from neurt_jax.tables.io.table import plain_name
 from neurt_jax.tables.schema import names, rows
 from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.chromosomes import are_chromosomes
+from neurt_jax.tables.schema.view import SEARCHED_COLUMNS
 
-_SAMPLE, SEARCHED_COLUMNS = 20_000, 40
+_SAMPLE = 20_000
 _MANY = 20  # A column with fewer values is a category, whatever its name.
 _AS_GOOD, _AGREEING = 0.8, 0.9
 _SIGMAS = 3

@@ -13,7 +13,6 @@ from neurt_jax.errors import InputError, counted, listing
 from neurt_jax.options import option
 from neurt_jax.side_information.intervals import Intervals, in_columns
 from neurt_jax.side_information.joined import Joined
-from neurt_jax.side_information.key_choice import SEARCHED_COLUMNS
 from neurt_jax.side_information.keys import Match
 from neurt_jax.side_information.spelling import as_keys
 from neurt_jax.side_information.studies import Alleles, aligned, z_of_study
@@ -22,6 +21,7 @@ from neurt_jax.tables.io.table import Table
 from neurt_jax.tables.schema import names, rows
 from neurt_jax.tables.schema.choosing import Chooser
 from neurt_jax.tables.schema.chromosomes import are_chromosomes
+from neurt_jax.tables.schema.view import SEARCHED_COLUMNS
 
 _FEW_LEVELS = 6  # A column with more categories has each of them as a set.
 _OF_A_TEST = ("p", "adjusted", "posterior", "effect", "se", "df", "statistic")
@@ -39,13 +39,14 @@ def join(
     places = rows.place_columns(chooser.finder, chooser.layout)
     remarks, wanted = [], [name for name in others if name not in places]
     columns = [_typed(file.frame[name], chooser.finder.decimal) for name in others]
+    has_p = bool(names.with_role("p", others))
     if (z := z_of_study(chooser)) is not None:
         columns.insert(0, pl.Series(f"z of {stem}", z, nan_to_null=True))
         wanted = [columns[0].name]
-    elif names.with_role("p", others):  # Several studies' results, or some that are ambiguous.
+    elif has_p:  # Several studies' results, or some that are ambiguous.
         wanted = [name for name in others if _is_of_a_test(name)]
     unasked = [name for name in others if name not in wanted and not _is_of_a_test(name)]
-    if unasked and (z is not None or names.with_role("p", others)):
+    if unasked and (z is not None or has_p):
         remarks.append(
             f"{label} holds a study's results, so only its statistic was used; to use "
             f"{listing(unasked, most=5)}, name them with {option('covariates')}"

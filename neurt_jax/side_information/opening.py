@@ -13,7 +13,7 @@ from neurt_jax.side_information.intervals import Intervals
 from neurt_jax.tables.io.decoding import to_utf8
 from neurt_jax.tables.io.delimited import read_delimited
 from neurt_jax.tables.io.frames import read_frame
-from neurt_jax.tables.io.reading import is_text, read_bytes, read_table
+from neurt_jax.tables.io.reading import is_text, parse_table, read_bytes
 from neurt_jax.tables.io.table import HEAD_ROWS, Table, plain_name
 from neurt_jax.tables.schema import names
 from neurt_jax.tables.schema.programs import HEADER_NAMES
@@ -48,7 +48,7 @@ def open_source(source: object, name: str) -> Opened:
 def _contents(path: Path, suffixes: list[str]) -> Contents:
     """The ``suffixes`` settle only what the contents leave open."""
     if not is_text(data := read_bytes(path)):
-        return _whole(read_table(path, _HEADER_NAMES))
+        return _whole(parse_table(data, path, _HEADER_NAMES))
     text, remarks = to_utf8(data, None)
     head = [line.decode() for line in text.split(b"\n", HEAD_ROWS)[:HEAD_ROWS]]
     if bed.fits(head, suffixes):

@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -25,16 +25,19 @@ def put_together(files: Sequence[Opened]) -> list[Opened]:
 
     If they do, or name none, those whose names differ only in it are one, unless they share IDs.
     """
-    wholes: list[list[Opened]] = []
-    for alike in _grouped(files, [_shape(file) for file in files]):
-        named = _grouped(alike, [_without_chromosome(file.stem) for file in alike])
-        is_whole = all(_chromosomes(file.contents) is not None for file in alike) and _are_apart(
-            alike
-        )
-        for group in [alike] if is_whole else named:
-            wholes += [group] if _are_apart(group) else [[file] for file in group]
+    shapes = _grouped(files, [_shape(file) for file in files])
+    wholes = [whole for alike in shapes for whole in _wholes(alike)]
     order = {id(file): place for place, file in enumerate(files)}
     return [*map(_whole, sorted(wholes, key=lambda group: order[id(group[0])]))]
+
+
+def _wholes(alike: list[Opened]) -> Iterator[list[Opened]]:
+    has_chromosomes = (_chromosomes(file.contents) is not None for file in alike)
+    if len(alike) == 1 or (all(has_chromosomes) and _are_apart(alike)):
+        yield alike
+        return
+    for named in _grouped(alike, [_without_chromosome(file.stem) for file in alike]):
+        yield from [named] if _are_apart(named) else [[file] for file in named]
 
 
 def _grouped(files: Sequence[Opened], keys: Sequence[Hashable]) -> list[list[Opened]]:

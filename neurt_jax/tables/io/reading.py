@@ -30,6 +30,8 @@ _COMPRESSED: dict[bytes, ModuleType] = {
     rb"\xfd7zXZ": lzma,
     rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": zstd,
 }
+_PARQUET = b"PAR1"
+_WORKBOOK = b"PK\x03\x04"
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook; save it as .xlsx or CSV",
     b"%PDF": "a PDF, not a table",
@@ -40,17 +42,28 @@ def read_table(
     path: Path, wanted: Collection[str], *, encoding: str | None = None, sheet: str | None = None
 ) -> Table:
     """Read text, Parquet or xlsx. ``wanted`` holds plain names that mark the header row."""
-    data = read_bytes(path)
+    return parse_table(read_bytes(path), path, wanted, encoding=encoding, sheet=sheet)
+
+
+def parse_table(
+    data: bytes,
+    path: Path,
+    wanted: Collection[str],
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """``read_table``, for a file whose bytes were read already."""
     for magic, problem in _UNSUPPORTED.items():
         if data.startswith(magic):
             raise InputError(f"{path} is {problem}")
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_WORKBOOK):
         from neurt_jax.tables.io.workbook import read_workbook  # openpyxl is slow to import.
 
         return read_workbook(data, wanted, sheet)
     if sheet is not None:
         raise InputError(f"{option('sheet')} applies to xlsx workbooks, and {path} is not one")
-    if data.startswith(b"PAR1"):
+    if data.startswith(_PARQUET):
         return read_parquet(data)
     data, remarks = to_utf8(data, encoding)
     return read_delimited(data, wanted, remarks)
@@ -58,7 +71,7 @@ def read_table(
 
 def is_text(data: bytes) -> bool:
     """Whether a file has none of the signatures of other formats."""
-    return not data.startswith((b"PAR1", b"PK\x03\x04", *_UNSUPPORTED))
+    return not data.startswith((_PARQUET, _WORKBOOK, *_UNSUPPORTED))
 
 
 def read_bytes(path: Path) -> bytes:

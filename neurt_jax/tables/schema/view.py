@@ -13,7 +13,8 @@ from neurt_jax.tables.schema.layouts import Layout
 from neurt_jax.tables.schema.user_choices import UserChoices
 
 MAX_PARTS = 1000
-_SAMPLE, _SEARCHED_COLUMNS = 4000, 40
+SEARCHED_COLUMNS = 40
+_SAMPLE = 4000
 
 
 class View:
@@ -95,7 +96,7 @@ class View:
     @functools.cached_property
     def searched(self) -> list[pl.Series]:
         """The sample of the first columns, for evidence that no name points to."""
-        columns = self.finder.frame[self.sample, :_SEARCHED_COLUMNS]
+        columns = self.finder.frame[self.sample, :SEARCHED_COLUMNS]
         return [column for column in columns if not is_opaque(column)]
 
     @functools.cached_property
