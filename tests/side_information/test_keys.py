@@ -130,8 +130,10 @@ def test_a_key_that_nothing_has_is_refused():
 
 def test_identifiers_are_never_covariates():
     ids = {"": ROWS, "ENTREZID": ENTREZ, "NCBI gene": ENTREZ, "hgnc_id": ROWS}
-    (one,) = joined({"symbol": GENES}, ids | {"symbol": GENES, "gene_length": ENTREZ})
-    assert one.names == ["gene_length"]
+    (one,) = joined(
+        {"symbol": GENES}, ids | {"symbol": GENES, "gene_length": ENTREZ, "n_genes": ON}
+    )
+    assert one.names == ["gene_length", "n_genes"]
 
 
 def test_a_table_that_was_split_is_one():

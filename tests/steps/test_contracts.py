@@ -189,6 +189,12 @@ def test_a_nan_gives_nan_outside_jit_too(xp):
     assert np.isnan([steps.qvalues(p, xp=xp), steps.weighted_qvalues(p, None, xp=xp)]).all()
 
 
+def test_rows_that_are_left_out_are_in_no_mean_of_lfdr():
+    kept = Z < 1
+    wanted = [P[kept & (lfdr >= P)].mean() if own else 1 for lfdr, own in zip(P, kept, strict=True)]
+    assert_allclose(jax.jit(steps.qvalues)(P, where=kept), wanted, rtol=1e-5)
+
+
 @pytest.mark.parametrize("scale", [0.2, 5])
 def test_weights_count_only_by_their_ratios(scale):
     wanted = stats.false_discovery_control(P**4)

@@ -73,7 +73,7 @@ CALLS = {
     "null_overlap": lambda f, z: f(mixture(z), jax.nn.sigmoid(z), jnp.ones(N)),
     "paper_adjustment": lambda f, z: f(pairs(z), z[:, None] ** 2),
     "predictive_recursion": lambda f, z: f(z, jnp.arange(N)[:, None]),
-    "qvalues": lambda f, z: f(jax.nn.sigmoid(z)),
+    "qvalues": lambda f, z: [f(jax.nn.sigmoid(z), where=where) for where in (None, z < 1)],
     "refit_mixture": lambda f, z: f(mixture(z), z, z, jnp.ones(N)),
     "reveal": lambda f, z: f(view(z)[0], z, z > 0),
     "storey_bh": lambda f, z: f(jax.nn.sigmoid(z)),

@@ -40,6 +40,7 @@ _ID = re.compile(
     r"\b(entrez\w*|hgnc|o?mim|pmid|ids?)\b"
     r"|\b((gene|rs|tax|probe)ids?|genes?|key|probe|feature|symbol|accession|ncbi|taxon)$"
 )
+_COUNT = re.compile(r"(n|nb|num|number|count|total) ")  # As in "n_genes".
 
 
 def present(names: Sequence[str], columns: Sequence[str]) -> list[str]:
@@ -63,7 +64,7 @@ def role(name: str) -> str | None:
 
 def is_id(name: str) -> bool:
     """Whether a name says that its column identifies things, as "gene_id" does, or "ENTREZID"."""
-    return bool(_ID.search(words(name)))
+    return bool(_ID.search(words(name))) and not _COUNT.match(words(name))
 
 
 def is_blank(name: str) -> bool:
