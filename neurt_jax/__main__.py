@@ -13,6 +13,8 @@ def script() -> None:
     gc.set_threshold(1_000_000)
     # OpenBLAS's idle threads would spin for a while, on the cores that are importing and compiling.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # JAX would take three quarters of a GPU's memory, however small the table.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from neurt_jax.cli.commands import main  # Only now, as Ctrl-C may come during the import.
 
     try:

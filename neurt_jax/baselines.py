@@ -16,8 +16,10 @@ from neurt_jax.procedures.config import DEFAULT, Config
 from neurt_jax.procedures.inputs import check_labels
 from neurt_jax.procedures.posterior import Fit
 from neurt_jax.runtime.arguments import as_array
+from neurt_jax.runtime.compiling import Compiled
 from neurt_jax.runtime.entry_points import fit
-from neurt_jax.steps.common import loops
+from neurt_jax.steps.common import hardware, loops
+from neurt_jax.steps.common.arrays import placed
 from neurt_jax.steps.prior.network import Params
 
 __all__ = ["bh", "neural_fdr", "storey_bh", "two_groups"]
@@ -237,7 +239,7 @@ def neural_fdr(
     return _neural_fdr(key, p, x, real_rows(p, where), level, steps)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(Compiled, static_argnums=(4, 5))
 def _neural_fdr(key: Array, p: Array, x: Array, real: Array, level: float, steps: int) -> Array:
     order_key, network_key = jax.random.split(key)
     p, x, tests = jnp.where(real, p, 1), jnp.where(real[:, None], x, 0), real.sum()
@@ -247,7 +249,8 @@ def _neural_fdr(key: Array, p: Array, x: Array, real: Array, level: float, steps
     order = order[jnp.argsort(~real[order], stable=True)]
     size, places = -(-tests // _FOLDS), jnp.arange(-(-len(p) // _FOLDS))
     # A fold that would fall short repeats its last test. Places beyond its size are not used.
-    folds = order[jnp.minimum(size * jnp.arange(_FOLDS)[:, None] + places[None], tests - 1)]
+    turns = size * jnp.arange(_FOLDS)[:, None] + places[None]
+    folds = order[jnp.minimum(turns, tests - 1)]
     used = places < size
 
     def one_turn(number: Array) -> Array:
@@ -257,6 +260,8 @@ def _neural_fdr(key: Array, p: Array, x: Array, real: Array, level: float, steps
         needed = p[tested] / threshold(scaled[tested])
         return _rescaled(needed, p[tuning], threshold(scaled[tuning]), used)
 
-    by_turn = jax.lax.map(one_turn, jnp.arange(_FOLDS))
-    qvalue = jnp.ones_like(p).at[jnp.where(used[None], folds, len(p))].set(by_turn, mode="drop")
+    by_turn = hardware.map_leading(one_turn, jnp.arange(_FOLDS))
+    qvalue = placed(
+        jnp.ones_like(p), jnp.where(used[None] & (turns < tests), folds, len(p)), by_turn
+    )
     return jnp.where(all_valid(p, real) & jnp.isfinite(x).all() & (tests >= _FEWEST), qvalue, 1)

@@ -7,6 +7,7 @@ import gc
 import os
 import re
 import sys
+from importlib import metadata
 from typing import NamedTuple
 
 import jax
@@ -20,14 +21,20 @@ import neurt_jax as nj
 from neurt_jax.analysis.ordering import order_tests
 from neurt_jax.cli import commands as cli
 from neurt_jax.runtime import cache, programs
+from neurt_jax.runtime.compiling import GPU_OPTIONS
 
 # Compiling is most of the suite's time, and these nearly halve it. XLA aborts on a flag that it
-# does not know, so the second is kept to the release that it was tried on.
+# does not know, so one is kept to the release that it was tried on.
+HAS_GPU = any("cuda" in plugin.name for plugin in metadata.entry_points(group="jax_plugins"))
 FLAGS = "--xla_backend_optimization_level=1"
 if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
+if HAS_GPU:  # There the time goes on trying out kernels.
+    FLAGS = " ".join(f"--{name}={value}".lower() for name, value in GPU_OPTIONS.items())
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers share a GPU.
+USERS_ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
 os.environ.setdefault("XLA_FLAGS", FLAGS)
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For subprocesses.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(not HAS_GPU)))  # For subprocesses.
 gc.set_threshold(100_000)  # Tracing makes millions of objects, and few are garbage.
 
 matplotlib.use("agg")
@@ -51,7 +58,8 @@ def compilation_cache(tmp_path_factory):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Unoptimised code compiles a third faster and runs four times slower, which suits one fit."""
-    jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("many_fits"))
+    is_optimised = HAS_GPU or item.get_closest_marker("many_fits")
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)
 
 
 def pytest_collection_modifyitems(items):
@@ -75,6 +83,22 @@ def examples_leave_no_trace(request, monkeypatch):
 def used_once(monkeypatch):
     """For a test whose ``discover`` program no other test shares: leave it unoptimised too."""
     monkeypatch.setattr(programs, "cpu_options", lambda: {"xla_backend_optimization_level": 0})
+
+
+@pytest.fixture
+def users_environment():
+    """For a subprocess that has none of the suite's flags, and compiles everything itself."""
+    return USERS_ENVIRONMENT
+
+
+@pytest.fixture(scope="session")
+def faults_on_accelerators():
+    """In a lowered program: calls to the host, rounded products, and scatters that may race."""
+    return re.compile(
+        r"custom_call @\w*callback|is_host_transfer"
+        r"|stablehlo\.dot_general(?!.*HIGHEST, HIGHEST).*"
+        r"|stablehlo\.scatter(?!.*unique_indices = true).*\n.*\n.*stablehlo\.(?:add.*<f|return)"
+    ).findall
 
 
 @pytest.fixture

@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import neurt_jax as nj
+from neurt_jax.steps.common import hardware
 from neurt_jax.studies import MISSPECIFIED, SCENARIOS, STRUCTURED, Data, replicate, study
+from neurt_jax.studies.chunks import chunk_size
+from neurt_jax.studies.measuring import Measurer
 
 KEY = jax.random.key(3)
 
@@ -203,3 +206,33 @@ def test_methods_resume_from_different_places():
     assert_allclose(
         *([cell.power for cell in c] for c in (resumed, study(KEY, **both, replicates=7)))
     )
+
+
+def test_on_an_accelerator_chunks_have_few_sizes_and_fit_its_memory(monkeypatch):
+    def size(scenario, replicates, memory=60e9):
+        monkeypatch.setattr(hardware, "accelerator_memory", lambda: memory)
+        return chunk_size((SCENARIOS | MISSPECIFIED)[scenario], KEY, replicates, devices=1)
+
+    assert [size("linear_ws", n) for n in (1, 50, 600, 1000, 10**5)] == [64, 64, 1024, 1024, 1024]
+    # XLA gives the default 13 MB for a replicate of the first, and 60 MB for one of the second.
+    assert 1e9 < size("linear_ws", 1000, 4e9) * 13e6 < 4e9
+    assert 15e9 < size("bump_ws", 1000) * 60e6 < 60e9
+    assert size("bump_ws", 1000, 1e6) == 1
+
+
+def test_a_chunk_that_runs_out_of_memory_is_halved_unless_it_was_asked_for(monkeypatch):
+    def within_memory(self, methods, numbers, end):
+        for name, rows in outcomes(self, methods, numbers, end):
+            if name == "Storey-BH" and len(numbers) > 2:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            yield name, rows
+
+    def powers(**options):
+        cells = study(KEY, ["linear_ws"], ["BH", "Storey-BH"], [0.1], replicates=7, **options)
+        return [cell.power for cell in cells]
+
+    wanted, outcomes = powers(), Measurer.outcomes
+    monkeypatch.setattr(Measurer, "outcomes", within_memory)
+    assert_allclose(powers(), wanted, rtol=1e-5)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="memory"):
+        powers(chunk=3)

@@ -109,6 +109,7 @@ class Tests(flax.struct.PyTreeNode):
             .add(self.is_test.astype(jnp.int32)),
             x_columns=self.x.shape[1],
             structure=self.structure if config.scaling == "none" else None,
+            is_whole=self.where is None,
         )
 
     def training_sample(self, key: PRNGKeyArray, fold: Int[Array, " n"], config: Config) -> Sample:

@@ -207,7 +207,7 @@ def unmasking_threshold(score: Array, masked: Array) -> Array:
     blue = jnp.where(masked, jax.nn.sigmoid(-score), 0)
     wanted = _UNMASKED_SHARE * blue.sum()
 
-    def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bisect(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low + high) / 2
         enough = jnp.where(score <= middle, blue, 0).sum() >= wanted
@@ -215,4 +215,4 @@ def unmasking_threshold(score: Array, masked: Array) -> Array:
 
     # No masked score above 20 has a chance of blue worth counting.
     bounds = jnp.where(masked, score, 20).min(), jnp.asarray(20, score.dtype)
-    return loops.fori_loop(0, _BISECTIONS, bisect, bounds)[1]
+    return loops.iterate(_BISECTIONS, bisect, bounds)[1]

@@ -14,6 +14,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.sample import Structure
 from neurt_jax.steps.adjustment import State
 from neurt_jax.steps.common.arrays import materialised
+from neurt_jax.steps.common.hardware import full_precision, map_leading
 from neurt_jax.steps.densities.bands import Bands, Tilt
 from neurt_jax.steps.densities.mixture import interpolate, log_ratio_table
 from neurt_jax.steps.posterior import MAX_OVERLAP
@@ -64,6 +65,7 @@ class Sizing(NamedTuple):
         score = jnp.nan_to_num((jnp.log(se) - self.centre) / self.spread)
         return jnp.clip(score, -_MAX_FEATURE_SDS, _MAX_FEATURE_SDS)[:, None]
 
+    @full_precision()
     def __call__(self, se: Float[Array, " n"]) -> Float[Array, "n 4"]:
         """The change in the prior log odds and the tilt."""
         return self.coefficients[:1] + self.feature(se) @ self.coefficients[1:]
@@ -168,7 +170,7 @@ class Model(flax.struct.PyTreeNode):
         """Step 2, by each test's own fold. Without a network, the pooled share of signals."""
         if self.params is None:
             return self._output(None, features)
-        by_fold = jax.lax.map(
+        by_fold = map_leading(
             lambda params: self._output(params, features), materialised(self.params)
         )
         return _own_or_mean(by_fold, fold)
@@ -195,6 +197,7 @@ class Model(flax.struct.PyTreeNode):
         """All that each fold has of its own, stacked."""
         return self.params, self.adjustments, self.tilt
 
+    @full_precision()
     def prior_of_fold(self, parts: FoldParts, scaled: Float[Array, "n d+k"]) -> PriorParameters:
         """By one fold's ``parts``: its network, its adjustment, then its tilt."""
         (params, state, tilt), (features, aux) = parts, self.split(scaled)
@@ -225,6 +228,7 @@ class Model(flax.struct.PyTreeNode):
         """How many of the last columns of [x, aux] may tilt f1. An unscaled x may not."""
         return self.aux_columns + (self.x_columns if self.structure is None else 0)
 
+    @full_precision()
     def log_ratio(self, z: Float[Array, " n"], tilt: Tilt | None) -> Float[Array, " n"]:
         """log f1 - log f0 of standardised z, before calibration."""
         log_ratio = interpolate(log_ratio_table(self.mixture, self.null_shifts), z)
@@ -232,6 +236,7 @@ class Model(flax.struct.PyTreeNode):
             return log_ratio
         return log_ratio + Bands.of(self.mixture).log_tilt_factor(z, tilt)
 
+    @full_precision()
     def overlaps(self, tilt: Tilt | None) -> Float[Array, "*n"]:
         """The share of each test's f1 that calibration counts as null."""
         if tilt is None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from neurt_jax import steps
 from neurt_jax.procedures.config import Config
@@ -55,9 +55,17 @@ def train_networks(
     """Maximise the marginal likelihood, with a network for each fold and penalty."""
     grid_points = config.grid_points if config.integration == "grid" else None
 
-    def loss(log_beta: Array, columns: tuple[Array, Array, Array], weight: Array) -> Array:
+    def with_projection(columns: tuple[Array, Array, Array], weight: Array) -> PyTree:
         batch = steps.Batch(*columns, weight)
-        log_beta = config.adjuster.in_training(log_beta, batch, pooled_log_odds(model.mixture))
+        is_papers = type(config.adjuster) is steps.PaperAdjustment and model.aux_columns
+        return batch, steps.paper_projection(batch.aux, weight) if is_papers else None
+
+    def loss(log_beta: Array, prepared: PyTree, _: Array) -> Array:
+        batch, projection = prepared
+        if projection is None:
+            log_beta = config.adjuster.in_training(log_beta, batch, pooled_log_odds(model.mixture))
+        else:
+            log_beta = projection(log_beta)
         return -steps.log_marginal_likelihood(
             log_beta, batch.log_likelihood_ratio, grid_points=grid_points
         )
@@ -68,7 +76,7 @@ def train_networks(
         loss,
         inputs,
         (*model.split(sample.covariates), log_ratio),
-        weight=sample.sampling_weight,
+        weight=None if sample.is_whole else sample.sampling_weight,
         optimizer=config.optimizer,
         penalty=config.penalties_for((sample.sampling_weight > 0).sum(), model.network_inputs),
         budget=budget,
@@ -77,6 +85,7 @@ def train_networks(
         start=start,
         shuffle=False,
         on_epoch=on_epoch,
+        prepare=with_projection,
     )
 
 

@@ -79,34 +79,37 @@ def neurt_fdr(
     log_ratio = steps.log_likelihood_ratio(mixture, z)
 
     # The network's (log a', log b') give way to their least-squares fit on [1, aux].
-    def adjusted(log_beta: Array, aux: Array | None, weight: Array | None = None) -> Array:
-        return log_beta if aux is None else steps.paper_adjustment(log_beta, aux, weight)(aux)
+    def prepare(tests: PyTree, weight: Array | None = None) -> PyTree:
+        return (
+            tests if aux is None else tests | {"fit": steps.paper_projection(tests["aux"], weight)}
+        )
+
+    def adjusted(log_beta: Array, tests: PyTree) -> Array:
+        return log_beta if aux is None else tests["fit"](log_beta)
 
     # Minus the log of the likelihood, which is integrated over the Beta prior on a grid.
     def loss(log_beta: Array, batch: PyTree, weight: Array) -> Array:
-        log_beta = adjusted(log_beta, batch["aux"], weight)
+        log_beta = adjusted(log_beta, batch)
         return -steps.log_marginal_likelihood(log_beta, batch["log_ratio"], grid_points=grid_points)
 
     # Stochastic gradient descent on that loss with L2 penalties, once without each fold.
-    def fit(number: Array, is_training: Array) -> PyTree:
-        size = (10 if len(z) <= 1000 else 60) if batch_size is None else batch_size
-        return steps.train(
-            jax.random.fold_in(training_key, number),
-            network,
-            loss,
-            x,
-            {"aux": aux, "log_ratio": log_ratio},
-            weight=is_training,
-            optimizer=optimizer,
-            penalty=steps.Penalty(decay=weight_decay, output=output_penalty),
-            budget=steps.Budget(epochs, size, None, validation_fraction),
-        ).params
-
-    def predict(params: PyTree, is_held_out: Array) -> Array:
-        return steps.apply_network(network, params, x)
-
+    tests = {"aux": aux, "log_ratio": log_ratio}
     fold = steps.assign_folds(fold_key, jnp.arange(len(z)), folds)
-    log_beta = adjusted(steps.cross_fit(fit, predict, fold, folds)[0], aux)
+    trained = steps.train(
+        training_key,
+        network,
+        loss,
+        x,
+        tests,
+        prepare=prepare,
+        optimizer=optimizer,
+        penalty=steps.Penalty(decay=weight_decay, output=output_penalty),
+        budget=steps.Budget(epochs, batch_size, None, validation_fraction),
+        fold=fold,
+        folds=folds,
+    )
+    by_fold = jax.vmap(lambda params: steps.apply_network(network, params, x))(trained.params)
+    log_beta = adjusted(by_fold[fold, jnp.arange(len(z))], prepare(tests))
 
     # Each test's posterior, averaged over its prior. A q-value is a running mean of 1 - posterior.
     log_odds = steps.averaged_posterior_log_odds(log_beta, log_ratio, grid_points=grid_points)

@@ -74,7 +74,7 @@ def posterior_rule(key: PRNGKeyArray, tests: Tests, config: Config, progress: Pr
 
     def train_and_adjust(last: Round) -> Round:
         # 4. Maximise the likelihood. A second round starts from trained networks, and is shorter.
-        step_share = jnp.where(last.number == 0, 1, _SECOND_ROUND_STEPS)
+        step_share = jnp.where(last.number == 0, 1, _SECOND_ROUND_STEPS) if config.tilt else 1.0
         state, training = learning.train_prior(
             jax.random.fold_in(keys.training, last.number),
             last.state,
@@ -116,5 +116,5 @@ def has_too_few_folds(model: Model, sample: Sample) -> Bool[Array, ""]:
     A fold's adjustment is fitted to the other folds' networks. If those are one or two, it gets the
     opposite of their errors on top of its own, and the FDR runs over alpha.
     """
-    largest = sample.fold_sizes.max() / jnp.maximum(sample.fold_sizes.sum(), 1)
-    return (largest > _LARGE_FOLD) & (largest < 1) & (model.params is not None)
+    largest, tests = sample.fold_sizes.max(), sample.fold_sizes.sum()
+    return (largest > _LARGE_FOLD * tests) & (largest < tests) & (model.params is not None)

@@ -45,6 +45,8 @@ class Sample(flax.struct.PyTreeNode):
     x_columns: int = flax.struct.field(pytree_node=False)
     structure: Structure | None = flax.struct.field(pytree_node=False, default=None)
     """If the network is given x as it is."""
+    is_whole: bool = flax.struct.field(pytree_node=False, default=False)
+    """Whether every row is known to have a weight of 1, which makes the schedule static."""
     scaler: Scaler | None = None
     components: Float[Array, "d c"] | None = None
     """From a wide x to its strong principal components, with zeros for those that it lacks."""
@@ -66,7 +68,7 @@ class Sample(flax.struct.PyTreeNode):
     def subset(self, kept: Bool[Array, " m"]) -> Self:
         """These tests alone. Nothing of the others remains."""
         kept &= self.sampling_weight > 0
-        return self._take(first_rows(kept, len(kept)), kept.sum())
+        return self._take(first_rows(kept, len(kept)), kept.sum()).replace(is_whole=False)
 
     def _take(self, rows: Array, count: Array) -> Self:
         is_test = jnp.arange(len(rows)) < count

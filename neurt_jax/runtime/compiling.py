@@ -2,24 +2,27 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from neurt_jax.blocks import cores
 from neurt_jax.procedures.config import Config
 from neurt_jax.runtime import sweeps
 from neurt_jax.runtime.arguments import Arguments, as_tests
-from neurt_jax.steps.common import loops
+from neurt_jax.steps.common import hardware, loops
 from neurt_jax.steps.common.contracts import values_trusted
 from neurt_jax.steps.common.tracing import explicit_mesh, is_traced
 
 ProgressCallback = Callable[[float], None]
 Rule = Callable[..., PyTree]
 
-_SMALL_FIT = 20_000  # Tests.
+# XLA otherwise picks among a GPU's kernels by timing them, and each adds up in an order of its own.
+# Untimed, matrix products are left to cuBLAS. `xla_gpu_exclude_nondeterministic_ops` would do both,
+# but in JAX 0.11.2 it makes some scatters wrong, as `placed` explains, and a user's might be one.
+GPU_OPTIONS: dict = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+_SMALL_FIT = 20_000  # Tests. On a CPU, such a fit compiles for fifty times as long as it runs.
 # These halve the time that a CPU compiles for, and add about a fifth to a run. They are XLA's
 # internals, and differ between its releases, so the first set that it takes is used.
 _CPU_OPTIONS: tuple[dict, ...] = (
@@ -41,6 +44,41 @@ def cpu_options() -> dict:
     return {}
 
 
+class Compiled:
+    """``jax.jit``, in full precision and with XLA's options for the platform."""
+
+    def __init__(
+        self, function: Callable[..., PyTree], static_argnums: tuple[int, ...] = ()
+    ) -> None:
+        self._with_options = functools.cache(
+            lambda *options: jax.jit(
+                function, static_argnums=static_argnums, compiler_options=dict(options)
+            )
+        )
+
+    def __call__(self, *arguments: PyTree, is_quick: bool = False) -> PyTree:
+        """If it ``is_quick``, a CPU's program compiles faster and runs slower."""
+        with self._jitted(is_quick) as function:
+            return function(*arguments)
+
+    def trace(self, *arguments: PyTree) -> None:
+        """Do no more than trace it, which a later call is then spared."""
+        with self._jitted(is_quick=False) as function:
+            function.trace(*arguments)
+
+    @contextlib.contextmanager
+    def _jitted(self, is_quick: bool) -> Iterator[jax.stages.Wrapped]:
+        # Only the outermost `jit` knows its platform and may have options. Any operation shows
+        # whether another encloses this one.
+        platform = None if is_traced(jax.device_put(0)) else jax.default_backend()
+        options = GPU_OPTIONS if platform == "gpu" else {}
+        has_users_options = jax.config.values.get("jax_disable_most_optimizations")
+        if platform == "cpu" and is_quick and not has_users_options:
+            options = cpu_options()
+        with hardware.full_precision(), hardware.running_on(platform):
+            yield self._with_options(*options.items())
+
+
 def run_rule(
     rule: Rule,
     key: PRNGKeyArray,
@@ -53,23 +91,14 @@ def run_rule(
         raise TypeError(f"config must be a Config, such as Config.neurt_b(); got {config!r}")
     config = config.snapshot()
     static, numbers = sweeps.split(config)
-    arrays, is_quick = (numbers, key, arguments), _compiles_longer_than_it_runs(arguments)
+    arrays, is_quick = (numbers, key, arguments), arguments.z.size <= _SMALL_FIT
     if is_traced(config.optimizer):
         result = _with_traced_optimizer(rule, static, progress, arrays, is_quick)
     else:
         # A `vmap` over replicates is run many times, and so is worth optimising.
         is_quick &= is_traced(numbers) or not is_traced((key, arguments))
-        result = _compiled(is_quick)(rule, static, progress, *arrays)
+        result = _fit(rule, static, progress, *arrays, is_quick=is_quick)
     return sweeps.with_config(result, config.without_traced())
-
-
-def _compiles_longer_than_it_runs(arguments: Arguments) -> bool:
-    """On a CPU, a small fit compiles for fifty times as long as it runs."""
-    # Only the outermost `jit` may have options, and any operation shows whether one encloses this.
-    is_enclosed = is_traced(jax.device_put(0))
-    has_users_options = jax.config.values.get("jax_disable_most_optimizations")
-    is_small = arguments.z.size <= _SMALL_FIT and jax.default_backend() == "cpu"
-    return is_small and not (is_enclosed or has_users_options)
 
 
 def _one_fit(
@@ -90,23 +119,15 @@ def _one_fit(
         return rule(key, tests, sweeps.joined(config, numbers, tests.z.dtype), tell_host)
 
 
-def _transformable(one_fit: Callable[..., PyTree], is_on_cpu: bool, *arrays: PyTree) -> PyTree:
+def _transformable(one_fit: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
     # Training is a long loop with discrete choices, so to `grad` the result is a constant.
     arrays = loops.varying_alike(jax.lax.stop_gradient(arrays))
-    return on_any_mesh(serial_on_cpu(one_fit, is_on_cpu))(*arrays)
+    return on_any_mesh(hardware.serial_on_cpu(one_fit))(*arrays)
 
 
-@functools.cache
-def _compiled(is_quick: bool) -> Callable[..., PyTree]:
-    def fit(
-        rule: Rule, config: Config, progress: ProgressCallback | None, *arrays: PyTree
-    ) -> PyTree:
-        return _transformable(
-            functools.partial(_one_fit, rule, config, progress), is_quick, *arrays
-        )
-
-    options = cpu_options() if is_quick else None
-    return jax.jit(fit, static_argnums=(0, 1, 2), compiler_options=options)
+@functools.partial(Compiled, static_argnums=(0, 1, 2))
+def _fit(rule: Rule, config: Config, progress: ProgressCallback | None, *arrays: PyTree) -> PyTree:
+    return _transformable(functools.partial(_one_fit, rule, config, progress), *arrays)
 
 
 def _with_traced_optimizer(
@@ -114,13 +135,12 @@ def _with_traced_optimizer(
 ) -> PyTree:
     """An optimiser keeps its numbers in closures. Here they become arguments, as `vmap` needs."""
     one_fit = functools.partial(_one_fit, rule, config, progress)
-    function, closed_over = sweeps.without_closure(one_fit, *arrays)
-    options = cpu_options() if is_quick else None
 
     def fit(*arrays: PyTree) -> PyTree:
-        return _transformable(function, is_quick, *arrays)
+        function, closed_over = sweeps.without_closure(one_fit, *arrays)
+        return _transformable(function, closed_over, *arrays)
 
-    return jax.jit(fit, compiler_options=options)(closed_over, *arrays)
+    return Compiled(fit)(*arrays, is_quick=is_quick)
 
 
 def on_any_mesh(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -136,35 +156,3 @@ def on_any_mesh(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return run(*arrays)
 
     return on_auto_axes
-
-
-def serial_on_cpu(
-    function: Callable[..., PyTree], is_on_cpu: bool = False
-) -> Callable[..., PyTree]:
-    """``function``, whose ``vmap`` takes one replicate at a time on a CPU.
-
-    One fit's working set stays in a CPU's cache, and a batch of them does not. Accelerators
-    need the width, and get the ordinary ``vmap``, which is not even traced if ``is_on_cpu``.
-    """
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def batch(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
-        def one(index: jax.Array) -> PyTree:
-            replicate = jax.tree.map(lambda b, a: a[index] if b else a, tuple(batched), arguments)
-            return wrapped(*replicate)
-
-        axes = jax.tree.map(lambda b: 0 if b else None, tuple(batched))
-
-        def in_turn() -> PyTree:
-            return jax.lax.map(one, jnp.arange(size))
-
-        def at_once() -> PyTree:
-            return jax.vmap(function, in_axes=axes)(*arguments)
-
-        results = (
-            in_turn() if is_on_cpu else jax.lax.platform_dependent(cpu=in_turn, default=at_once)
-        )
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped

@@ -1,16 +1,21 @@
 """The pure functions that users call. Each converts its arguments, and runs a procedure compiled.
 
-The algorithms are in `procedures/`: `posterior.py`, `weighted.py`, `masked.py`, `scoring.py` for
-`predict`, and `effects.py`.
+The algorithms are in `procedures/`: `paper.py`, `posterior.py`, `weighted.py`, `masked.py`,
+`scoring.py` for `predict`, and `effects.py`.
 """
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 
 from neurt_jax import steps
-from neurt_jax.procedures import scoring
+from neurt_jax.procedures import paper, scoring
 from neurt_jax.procedures.config import DEFAULT, Config
 from neurt_jax.procedures.effects import EffectPosterior, Effects, effect_posterior, fit_sizing
 from neurt_jax.procedures.masked import MaskedFit, masked_rule
@@ -19,12 +24,41 @@ from neurt_jax.procedures.posterior import Fit, posterior_rule
 from neurt_jax.procedures.scoring import Prediction
 from neurt_jax.procedures.weighted import WeightedFit, weighted_rule
 from neurt_jax.runtime.arguments import Arguments, as_array, as_arrays, tests_for_model
-from neurt_jax.runtime.compiling import ProgressCallback, on_any_mesh, run_rule
+from neurt_jax.runtime.compiling import Compiled, ProgressCallback, on_any_mesh, run_rule
 from neurt_jax.steps.common.contracts import values_trusted
+from neurt_jax.steps.common.fingerprint import fingerprint
 from neurt_jax.steps.common.folds import shuffled_rows
+from neurt_jax.steps.common.tracing import is_traced
 
 _MAX_SIZING_TESTS = 131_072
 _EFFECT_ROWS = 2048  # In a chunk. Each row has a value for every shift.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Settings:
+    """Keyword arguments, as a static argument."""
+
+    values: dict[str, Any] = dataclasses.field(compare=False)
+    identity: Hashable
+
+
+@functools.partial(Compiled, static_argnums=(0,))
+def _neurt_fdr(settings: _Settings, *arrays: PyTree) -> paper.PaperFit:
+    return paper.neurt_fdr(*arrays, **settings.values)
+
+
+@functools.wraps(paper.neurt_fdr)
+def neurt_fdr(
+    key: PRNGKeyArray,
+    z: ArrayLike,
+    x: ArrayLike,
+    aux: ArrayLike | None = None,
+    **settings: Any,  # noqa: ANN401
+) -> paper.PaperFit:
+    arrays = key, *as_arrays(z, x, aux)[:3]
+    if is_traced(settings):
+        return Compiled(functools.partial(paper.neurt_fdr, **settings))(*arrays)
+    return _neurt_fdr(_Settings(settings, fingerprint(settings)), *arrays)
 
 
 def fit(
@@ -189,7 +223,7 @@ def predict(
     return _predict(model, as_arrays(z, x, aux))
 
 
-@jax.jit
+@Compiled
 @on_any_mesh
 @values_trusted()
 def _predict(model: Model, arguments: Arguments) -> Prediction:
@@ -284,7 +318,7 @@ def _check_for_effects(model: Model, z: Array, se: Array | None, fold: Array | N
             raise ValueError(f"{name} must have the shape of z, {z.shape}; got {values.shape}")
 
 
-@jax.jit
+@Compiled
 @on_any_mesh
 def sizing_of(model: Model, arguments: Arguments, se: Array, fold: Array | None) -> Sizing:
     """``learn_sizing``, compiled. A large table is learnt from a sample."""
@@ -308,7 +342,7 @@ def effects_of(
     )
 
 
-@jax.jit
+@Compiled
 @on_any_mesh
 def _effects(model: Model, arguments: Arguments, se: Array | None, fold: Array | None) -> Effects:
     mean, sd, lfsr, *_ = effects_of(model, arguments, se, fold, 0.0)

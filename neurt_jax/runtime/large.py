@@ -12,7 +12,8 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Tests
 from neurt_jax.procedures.sample import Sample
 from neurt_jax.runtime import sampling
-from neurt_jax.steps.common import loops
+from neurt_jax.steps.common import hardware, loops
+from neurt_jax.steps.common.arrays import placed
 from neurt_jax.steps.common.folds import first_rows
 
 _ALIGNMENT = 64  # Chunks are a multiple of this, so that they split evenly over devices.
@@ -40,9 +41,15 @@ class LargeTests(Tests):
             return function(tests.replace(status=self.status), *columns)
 
         arrays = self.replace(status=None), *columns
-        if only is None:
-            return map_rows(on_chunk, arrays, self.chunk_rows)
-        return map_chosen_rows(on_chunk, arrays, only, self.chunk_rows)
+
+        def in_chunks(rows: int) -> PyTree:
+            if only is None:
+                return map_rows(on_chunk, arrays, rows)
+            # Some of the tests are one fold, so a chunk of them all would be mostly waste.
+            rows = min(rows, max(self.chunk_rows, len(only) // 4))
+            return map_chosen_rows(on_chunk, arrays, only, rows)
+
+        return hardware.chunked(in_chunks, self.chunk_rows)
 
     def training_sample(self, key: PRNGKeyArray, fold: Array, config: Config) -> Sample:
         """At most ``max_tests`` of the tests, each weighted by the inverse of its chance."""
@@ -59,6 +66,7 @@ class LargeTests(Tests):
                 row=rows,
                 sampling_weight=jnp.where(jnp.arange(len(rows)) < is_drawn.sum(), weight[rows], 0),
                 is_uniform=is_uniform[rows],
+                is_whole=False,
                 fold_sizes=tallies.sum(1, dtype=jnp.int32),
             )
         )
@@ -94,6 +102,7 @@ def map_chosen_rows(
 ) -> PyTree:
     """As ``map_rows`` for results of shape (n,), working only on ``chosen`` rows. Others get 0."""
     n = len(chosen)
+    count = chosen.sum()
     order, function = first_rows(chosen, n + -n % rows), jax.jit(function)  # So it is traced once.
 
     def on_rows(part: Array) -> PyTree:
@@ -101,10 +110,10 @@ def map_chosen_rows(
 
     def one_chunk(number: Array, results: PyTree) -> PyTree:
         part = jax.lax.dynamic_slice_in_dim(order, number * rows, rows)
-        return jax.tree.map(lambda whole, new: whole.at[part].set(new), results, on_rows(part))
+        places = jnp.where(number * rows + jnp.arange(rows) < count, part, n)
+        return jax.tree.map(lambda whole, new: placed(whole, places, new), results, on_rows(part))
 
     start = jax.tree.map(
         lambda leaf: jnp.zeros(n, leaf.dtype), jax.eval_shape(on_rows, order[:rows])
     )
-    results = loops.fori_loop(0, -(-chosen.sum() // rows), one_chunk, start)
-    return jax.tree.map(lambda values: jnp.where(chosen, values, 0), results)
+    return loops.fori_loop(0, -(-count // rows), one_chunk, start)

@@ -17,8 +17,9 @@ from jaxtyping import Array, PyTree
 
 from neurt_jax.procedures.config import Config
 from neurt_jax.runtime import cache
-from neurt_jax.runtime.compiling import cpu_options
+from neurt_jax.runtime.compiling import GPU_OPTIONS, cpu_options
 from neurt_jax.runtime.config_description import describe_config, is_built_in
+from neurt_jax.steps.common import hardware
 from neurt_jax.steps.common.contracts import values_trusted
 
 _MAX_IN_MEMORY = 160
@@ -131,9 +132,9 @@ def _entry(
         path = _path(f"{function.__module__}.{function.__qualname__}", identity, device)
         stored = cache.read(path) if path and not afresh else None
 
-        @values_trusted()
         def traced(*flat: Array) -> PyTree:
-            return function(*jax.tree.unflatten(tree, flat), *static)
+            with values_trusted(), hardware.full_precision(), hardware.running_on(device.platform):
+                return function(*jax.tree.unflatten(tree, flat), *static)
 
         # A new name misses JAX's own cache, whose programs lose their code if saved again.
         traced.__name__ = f"neurt_{uuid.uuid4().hex}" if path else "neurt"
@@ -185,6 +186,8 @@ def _as_plain_values(value: object) -> object:
 
 
 def _compile(lowered: jax.stages.Lowered, device: jax.Device, light: bool) -> jax.stages.Compiled:
+    if device.platform == "gpu":
+        return lowered.compile(GPU_OPTIONS)
     if device.platform != "cpu" or not (options := cpu_options()):
         return lowered.compile()
     return lowered.compile(options | _UNOPTIMISED if light else options)

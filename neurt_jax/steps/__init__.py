@@ -5,10 +5,12 @@ from neurt_jax.steps.adjustment import (
     Adjustment,
     Batch,
     PaperAdjustment,
+    Projection,
     Regression,
     additive_adjustment,
     apply_additive,
     paper_adjustment,
+    paper_projection,
 )
 from neurt_jax.steps.common.folds import assign_folds, cross_fit
 from neurt_jax.steps.densities.controls import ControlNull, calibrate, control_null
@@ -53,7 +55,7 @@ __all__ = [  # noqa: RUF022 (the reference follows this order, which is the meth
     "null_correlation", "SharedNoise", "shared_noise", "decorrelate",
     # 3. Adjustment.
     "Adjustment", "AdditiveAdjustment", "PaperAdjustment", "additive_adjustment", "apply_additive",
-    "paper_adjustment", "Regression", "Batch",
+    "paper_adjustment", "Regression", "paper_projection", "Projection", "Batch",
     # 4. Training.
     "log_marginal_likelihood", "Penalty", "Budget", "train", "Trained", "assign_folds", "cross_fit",
     # 5. Posterior.

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from neurt_jax.steps.common import loops
-from neurt_jax.steps.common.arrays import solve_positive
+from neurt_jax.steps.common.arrays import orthonormal, solve_positive
 from neurt_jax.steps.common.contracts import Finite, Reals, Weights, checked
 from neurt_jax.steps.common.fingerprint import fingerprint
+from neurt_jax.steps.common.hardware import full_precision
 from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
 
 _SCORING_STEPS = 6  # This and the next four were tuned on `SCENARIOS` and the drug screens.
@@ -39,9 +40,10 @@ class Regression(NamedTuple):
     coefficients: Float[Array, "1+k 2"]
     residual_covariance: Float[Array, "2 2"]
 
+    @full_precision()
     def __call__(self, aux: Float[Array, "n k"]) -> Float[Array, "n 2"]:
         """The adjusted (log a, log b), which depend on aux alone."""
-        return self.coefficients[:1] + jnp.matmul(aux, self.coefficients[1:], precision="highest")
+        return self.coefficients[:1] + aux @ self.coefficients[1:]
 
 
 @checked(pools=True, log_beta=Reals("n 2"), aux=Finite("n k"), weight=Weights("n"))
@@ -68,15 +70,62 @@ def paper_adjustment(
         >>> paper_adjustment(jnp.hstack([1 + 2 * aux, 3 - aux]), aux).coefficients.round().tolist()
         [[1.0, 3.0], [2.0, -1.0]]
     """
-    weight = jnp.ones_like(log_beta[:, 0]) if weight is None else weight
-    root = jnp.sqrt(weight)[:, None]
-    design = root * jnp.hstack([jnp.ones_like(root), aux])
+    root, design = _weighted_design(
+        aux, jnp.ones_like(log_beta[:, 0]) if weight is None else weight
+    )
     # The default cut-off grows with n, and in float32 would discard real directions.
     inverse = jnp.linalg.pinv(design, rtol=100 * float(jnp.finfo(design.dtype).eps))
-    coefficients = jnp.matmul(inverse, root * log_beta, precision="highest")
-    residual = root * log_beta - jnp.matmul(design, coefficients, precision="highest")
-    freedom = jnp.maximum(weight.sum() - jnp.sum(inverse.T * design), 1)
+    coefficients = inverse @ (root * log_beta)
+    residual = root * log_beta - design @ coefficients
+    freedom = jnp.maximum(jnp.sum(root**2) - jnp.sum(inverse.T * design), 1)
     return Regression(coefficients, residual.T @ residual / freedom)
+
+
+class Projection(NamedTuple):
+    """Weighted least squares on [1, aux], as a function from (log a', log b') to fitted values."""
+
+    basis: Float[Array, "n 1+k"]
+    """Its columns span [1, aux], and are orthonormal under the weights, or else 0."""
+    weight: Float[Array, " n"]
+
+    def __call__(self, log_beta: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
+        """The adjusted (log a, log b); 0 for a test without weight."""
+        # As sums, which XLA joins to the operations around them.
+        basis = self.basis[:, :, None]
+        along = (basis * (self.weight[:, None] * log_beta)[:, None]).sum(0, keepdims=True)
+        return (basis * along).sum(1)
+
+
+@checked(pools=True, aux=Finite("n k"), weight=Weights("n"))
+def paper_projection(
+    aux: Float[Array, "n k"], weight: Float[Array, " n"] | None = None
+) -> Projection:
+    """[`paper_adjustment`][neurt_jax.steps.paper_adjustment]'s fitted values, without coefficients.
+
+    The work is done before the network's output is known, so it suits ``train``'s ``prepare``.
+
+    Args:
+        aux: The auxiliary features, without a column of ones.
+        weight: Each test's weight; 1 by default.
+
+    Returns:
+        A `Projection`. Call it on the network's (log a', log b') for the adjusted (log a, log b).
+
+    Examples:
+        >>> project = paper_projection(jnp.array([[0.0], [0.0], [1.0]]))
+        >>> project(jnp.array([[1.0, 0.0], [3.0, 8.0], [5.0, 7.0]])).round().tolist()
+        [[2.0, 4.0], [2.0, 4.0], [5.0, 7.0]]
+    """
+    weight = jnp.ones(len(aux), aux.dtype) if weight is None else weight
+    root, design = _weighted_design(aux, weight)
+    return Projection(orthonormal(design.T).T / jnp.where(root > 0, root, 1), weight)
+
+
+def _weighted_design(
+    aux: Array, weight: Array
+) -> tuple[Float[Array, "n 1"], Float[Array, "n 1+k"]]:
+    root = jnp.sqrt(weight)[:, None]
+    return root, root * jnp.hstack([jnp.ones_like(root), aux])
 
 
 def _design(log_beta: Array, aux: Array) -> Float[Array, "2+k n"]:
@@ -138,13 +187,13 @@ def additive_adjustment(
     is_slope = jnp.arange(len(ridge)) == 1
 
     def score(coefficients: Array) -> tuple[Array, Array]:
-        log_odds = jnp.matmul(coefficients, design, precision="highest")
+        log_odds = coefficients @ design
         prior = jax.nn.sigmoid(log_odds)
         residual = jax.nn.sigmoid(log_odds + log_likelihood_ratio) - prior
         information = weight * (residual**2 + _DAMPING * prior * (1 - prior))
-        gradient = jnp.matmul(design, weight * residual, precision="highest")
+        gradient = design @ (weight * residual)
         gradient -= ridge * (coefficients - centre)
-        gram = jnp.matmul(design * information[None], design.T, precision="highest")
+        gram = (design * information[None]) @ design.T
         # A slope that pushes against zero is pinned, so that the rest still converge.
         pinned = is_slope & (coefficients <= 0) & (gradient < 0)
         # The relative term keeps collinear columns solvable in float32, however large n is.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from neurt_jax.runtime.compiling import Compiled
 from neurt_jax.studies.scenarios import Data, Scenario
 
 
@@ -44,7 +45,7 @@ def _keys(key: PRNGKeyArray, numbers: Array | np.ndarray) -> tuple[Array, Array]
 
 
 # Drawing is compiled apart from fitting, so scenarios of one shape share a method's program.
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Compiled, static_argnums=(0,))
 def _vmapped(scenario: Identified, key: PRNGKeyArray, numbers: Array) -> tuple[Array, Data]:
     method_keys, data_keys = _keys(key, numbers)
     return method_keys, jax.vmap(scenario.function)(data_keys)

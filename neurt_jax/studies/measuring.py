@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 
 from neurt_jax import steps
+from neurt_jax.runtime.compiling import Compiled
 from neurt_jax.steps.common.arrays import Values
 from neurt_jax.steps.common.contracts import Booleans, checked
 from neurt_jax.studies.drawing import Identified, draw
@@ -69,7 +70,7 @@ def _outcome(qvalue: ArrayLike, data: Data, alphas: Array) -> Array:
     return jnp.where(jnp.isnan(qvalue).any(), jnp.nan, jnp.stack([fdp, power, oracle]))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(Compiled, static_argnums=(0, 1))
 def _measure(
     method: Identified, mesh: Mesh | None, keys: Array, data: Data, alphas: Array
 ) -> Array:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from neurt_jax.steps.common.arrays import Values
 from neurt_jax.steps.common.contracts import Finite, Masses, Positive, checked
+from neurt_jax.steps.common.hardware import full_precision
 
 
 class Data(NamedTuple):
@@ -117,6 +118,7 @@ def two_groups_scenario(
     if not 0 <= block_correlation <= 1:
         raise ValueError(f"block_correlation must lie from 0 to 1; got {block_correlation}")
 
+    @full_precision()
     def scenario(key: PRNGKeyArray) -> Data:
         prior_key, signal_key, noise_key, block_key, part_key = jax.random.split(key, 5)
         x, aux, log_odds = prior(prior_key)

@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh
 from jaxtyping import PRNGKeyArray
 
+from neurt_jax.studies.chunks import chunk_size, is_out_of_memory
 from neurt_jax.studies.drawing import Identified, digest_of_values, draw_one, identified
 from neurt_jax.studies.hard import HARD
 from neurt_jax.studies.known_nulls import biased_scenario
@@ -21,8 +22,6 @@ from neurt_jax.studies.scenarios import MISSPECIFIED, SCENARIOS, Data, Method, S
 from neurt_jax.studies.structured import STRUCTURED
 
 ALPHAS = (0.05, 0.10, 0.15, 0.20)
-_CHUNK_VALUES = 2**20  # Input values that a device works on at once: a few hundred MB of work.
-_MAX_CHUNK = 10
 _Z_95 = 1.96
 _Named = TypeVar("_Named")
 _BUILT_IN = (
@@ -69,13 +68,6 @@ def _named(
             f"unknown {kind} {unknown}; pass a dict of your own, or pick from {[*known]}"
         )
     return {label: known[v] if isinstance(v, str) else v for label, v in wanted.items()}
-
-
-def _chunk_size(scenario: Scenario, key: PRNGKeyArray, replicates: int, devices: int) -> int:
-    values = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(scenario, key)))
-    most = min(max(_CHUNK_VALUES // values, 1), _MAX_CHUNK)
-    each = -(-replicates // devices)
-    return -(-each // -(-each // most)) * devices
 
 
 def _mean(values: np.ndarray) -> float:
@@ -155,7 +147,8 @@ def study(
             or R, is called for each replicate in turn, and in every process.
         alphas: The nominal FDRs.
         replicates: How many data sets to draw from each scenario.
-        chunk: Replicates vmapped at once, over all devices; by default set by their size.
+        chunk: Replicates vmapped at once, over all devices. By default it suits the platform, and
+            is halved whenever a device runs out of memory.
         mesh: Shards each chunk over these devices, which may span processes. Its axes may be of any
             type.
         store: Keeps finished replicates, so that a study resumes; ``neurt_jax.FolderStore`` keeps
@@ -197,15 +190,21 @@ def study(
             measurer = Measurer(key, scenario, alphas, mesh)
             # Those of a scenario that is not pure may differ in shape.
             size = (
-                (chunk or _chunk_size(function, key, replicates, devices)) if scenario.digest else 1
+                (chunk or chunk_size(function, key, replicates, devices)) if scenario.digest else 1
             )
-            for start in range(min(map(len, rows.values()), default=0), replicates, size):
+            while (start := min(map(len, rows.values()), default=replicates)) < replicates:
                 end = min(start + size, replicates)
                 behind = {label: known[label] for label in rows if len(rows[label]) < end}
-                for label, outcomes in measurer.outcomes(behind, start + np.arange(size), end):
-                    rows[label] += outcomes[len(rows[label]) - start :]
-                    if store is not None:
-                        store[entries[label]] = rows[label]
+                try:
+                    for label, outcomes in measurer.outcomes(behind, start + np.arange(size), end):
+                        rows[label] += outcomes[len(rows[label]) - start :]
+                        if store is not None:
+                            store[entries[label]] = rows[label]
+                except Exception as error:
+                    if chunk or size <= devices or not is_out_of_memory(error):
+                        raise
+                    size = size // devices // 2 * devices
+                    continue
                 if progress is not None:
                     progress((finished + end / replicates) / len(scenarios))
         for label in methods:

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -103,10 +102,12 @@ for function, constant in ((jax.grad(prior, 1), model), (output, params)):
 
 
 @pytest.mark.slow
-def test_parameters_that_jit_closes_over_give_what_arguments_do(linear_fit, tmp_path):
+def test_parameters_that_jit_closes_over_give_what_arguments_do(
+    linear_fit, tmp_path, users_environment
+):
     """glibc fills fresh memory with MALLOC_PERTURB_, so that reading it unwritten always shows."""
     nj.save(tmp_path / "model", linear_fit.model)
     command = [sys.executable, "-c", CLOSED_OVER, tmp_path / "model"]
-    variables = os.environ | {"MALLOC_PERTURB_": "143"}
+    variables = users_environment | {"MALLOC_PERTURB_": "143"}
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

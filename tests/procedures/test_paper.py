@@ -30,7 +30,7 @@ def test_it_is_short_and_made_of_public_steps():
     assert ours == [("neurt_jax", "steps")]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     used = {node.attr for node in attributes if getattr(node.value, "id", "") == "steps"}
-    assert {"train", "cross_fit", "predictive_recursion"} <= used <= {*nj.steps.__all__}
+    assert {"train", "paper_projection", "predictive_recursion"} <= used <= {*nj.steps.__all__}
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,8 @@ from numpy.testing import assert_array_equal
 
 import neurt_jax as nj
 from neurt_jax.runtime.arguments import as_arrays
-from neurt_jax.runtime.compiling import run_rule, serial_on_cpu
+from neurt_jax.runtime.compiling import run_rule
+from neurt_jax.steps.common.hardware import serial_on_cpu
 
 
 @serial_on_cpu

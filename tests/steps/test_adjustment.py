@@ -23,6 +23,17 @@ def test_paper_adjustment_equals_lstsq(collinear):
     assert_allclose(found.residual_covariance, residual.T @ residual / (200 - rank), atol=1e-5)
 
 
+@pytest.mark.parametrize(("rows", "columns"), [(200, 3), (10, 5), (10, 30)])
+def test_paper_projection_gives_the_fitted_values_of_weighted_lstsq(rows, columns):
+    rng = np.random.default_rng(0)
+    aux, log_beta = rng.normal(size=(rows, columns)), rng.normal(size=(rows, 2))
+    aux = np.column_stack([np.zeros(rows), aux[:, 0] - aux[:, 1], aux, np.ones(rows)])
+    weight = rng.random(rows) * (np.arange(rows) > 0)
+    design, root = np.column_stack([np.ones(rows), aux]), np.sqrt(weight)[:, None]
+    wanted = design @ np.linalg.lstsq(root * design, root * log_beta)[0] * (root > 0)
+    assert_allclose(steps.paper_projection(aux, weight)(log_beta), wanted, atol=1e-4)
+
+
 def problem(slope, n=20_000):
     rng = np.random.default_rng(1)
     network, aux = rng.normal(size=(2, n))

@@ -54,6 +54,7 @@ POOLING = {
     "control_null": {"z": Z, "is_control": ALL, "x": OTHER, "se": WEIGHT, "where": ALL},
     "additive_adjustment": RATIO | {"aux": AUX, "weight": WEIGHT},
     "paper_adjustment": {"log_beta": PAIRS, "aux": AUX, "weight": WEIGHT},
+    "paper_projection": {"aux": AUX, "weight": WEIGHT},
     "train": {"weight": WEIGHT},
     "null_overlap": {"prior_mean": P, "weight": WEIGHT},
     "qvalues": {"lfdr": P, "where": ALL},

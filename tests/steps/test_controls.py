@@ -99,6 +99,15 @@ def test_where_the_controls_are_tied_a_small_z_is_no_signal():
     assert calibrated(np.where(is_low, 0, NOISE), 300, np.full(N, 0.7), x=x).max() < 1.7
 
 
+@pytest.mark.parametrize("cut", [0.2, 0.8, 1.5])
+def test_tied_controls_leave_float32_as_good_as_float64(cut):
+    is_low = X[:, 0] > cut
+    arguments = np.where(is_low, 0, NOISE), 2000, NOISE, np.column_stack([is_low, X[:, 1]])
+    with jax.enable_x64():
+        wanted = np.asarray(calibrated(*arguments))
+    assert_allclose(calibrated(*arguments), wanted, atol=1e-3)
+
+
 def test_one_wild_control_does_not_widen_the_rest():
     assert upper_p(np.append(np.inf, NOISE[1:]), 500, 4) < 0.005
 

@@ -9,6 +9,7 @@ from scipy import linalg
 
 import neurt_jax as nj
 from neurt_jax import steps
+from neurt_jax.steps.common import hardware
 from neurt_jax.steps.prior.components import strong_components
 from neurt_jax.steps.prior.network import for_training
 from neurt_jax.steps.training.objective import log_mixture_ratio
@@ -105,6 +106,45 @@ def test_validation_picks_among_penalties_on_a_fair_sample_of_sorted_rows(sorted
     assert trained.record.best_penalty.tolist() == [1]
     assert_allclose(trained.record.held_out_loss[-1, 0, 1], 1, atol=0.3)  # The noise's variance.
     assert_allclose(trained.params["kernel"][:, 0], [1, -0.5, 0], atol=0.2)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
+def test_the_gradient_through_training_is_that_of_finite_differences(platform):
+    rng = np.random.default_rng(0)
+    x, y, change = rng.normal(size=(60, 2)), rng.normal(size=60), rng.normal(size=(60, 2))
+
+    def held_out_loss(numbers):
+        """Without a ridge, the hidden weights' first gradient is 0, and Adam takes its root."""
+        trained = steps.train(
+            KEY,
+            steps.PriorNetwork((3,)),
+            squared_error,
+            x + numbers[0] * change,
+            y + numbers[1] * x[:, 0],
+            weight=np.arange(60) < 45,
+            penalty=steps.Penalty(covariate=numbers[2]),
+            budget=steps.Budget(3, 10, None, 0.2),
+        )
+        return trained.record.held_out_loss[-1].sum() + trained.params["linear"].sum()
+
+    at, step = np.array([0.0, 0.5, 0.1]), 1e-6
+    with hardware.assuming(platform):
+        both = jax.jit(jax.value_and_grad(held_out_loss))
+        wanted = [(both(at + h)[0] - both(at - h)[0]) / (2 * step) for h in step * np.eye(3)]
+        assert np.abs(wanted).min() > 1e-3
+        assert_allclose(both(at)[1], wanted, rtol=1e-4)
+
+
+def test_rows_without_weight_cost_no_steps_where_fewer_tests_take_smaller_batches():
+    x = np.random.default_rng(0).normal(size=(1100, 1)).astype(np.float32)
+
+    def slope(x, **options):
+        budget, optimizer = steps.Budget(1, None, None), optax.sgd(1e-3)
+        options |= {"budget": budget, "optimizer": optimizer, "shuffle": False}
+        return steps.train(KEY, nn.Dense(1), squared_error, x, x[:, 0], **options).params["kernel"]
+
+    assert_allclose(slope(x, weight=np.arange(1100) < 900), slope(x[:900]), rtol=1e-5)
 
 
 def test_devices_that_share_the_data_do_not_add_up_their_gradients(sorted_regression):

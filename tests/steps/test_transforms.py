@@ -72,6 +72,7 @@ CALLS = {
     "masked_qvalues": lambda f, z: f(jnp.arange(N) % 2, z, z > -2, z > -1, 1.0),
     "null_overlap": lambda f, z: f(mixture(z), jax.nn.sigmoid(z), jnp.ones(N)),
     "paper_adjustment": lambda f, z: f(pairs(z), z[:, None] ** 2),
+    "paper_projection": lambda f, z: f(z[:, None] ** 2)(pairs(z)),
     "predictive_recursion": lambda f, z: f(z, jnp.arange(N)[:, None]),
     "qvalues": lambda f, z: [f(jax.nn.sigmoid(z), where=where) for where in (None, z < 1)],
     "refit_mixture": lambda f, z: f(mixture(z), z, z, jnp.ones(N)),
@@ -103,3 +104,19 @@ def test_shard_map_accepts_it_with_the_default_checks(function):
     mesh = jax.make_mesh((1, 1), ("rows", "other"), axis_types=(jax.sharding.AxisType.Auto,) * 2)
     sharded = jax.shard_map(call, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P("rows"))
     assert {len(leaf) for leaf in jax.tree.leaves(jax.eval_shape(sharded, z))} == {2}
+
+
+@pytest.mark.parametrize("function", PUBLIC)
+def test_it_lowers_to_suit_an_accelerator(function, faults_on_accelerators):
+    call = jax.jit(lambda z: CALLS[function.__name__](function, z))
+    with jax.default_matmul_precision("bfloat16"):
+        module = call.trace(jnp.zeros(N)).lower(lowering_platforms=("cuda",)).as_text()
+    assert faults_on_accelerators(module) == []
+
+
+@pytest.mark.parametrize(
+    "faulty",
+    [lambda z: z @ z, lambda z: z.at[z.astype(int)].add(z), lambda z: z.at[z.astype(int)].set(z)],
+)
+def test_such_faults_are_seen(faulty, faults_on_accelerators):
+    assert len(faults_on_accelerators(jax.jit(faulty).lower(jnp.zeros(N)).as_text())) == 1

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from neurt_jax.blocks import by_blocks, spans
-from neurt_jax.steps.common import loops
+from neurt_jax.steps.common import hardware, loops
 
 Values: TypeAlias = Any
 """An array of either library."""
@@ -31,16 +31,27 @@ def by_row(mask: Array, values: Array) -> Array:
     return jnp.expand_dims(mask, range(mask.ndim, values.ndim))
 
 
+def placed(array: Array, places: Array | tuple[Array, ...], values: Array) -> Array:
+    """``array``, with values put at distinct places. Any for a place beyond its end are dropped."""
+    # Otherwise, under `vmap` and `--xla_gpu_exclude_nondeterministic_ops`, JAX 0.11.2 takes a place
+    # beyond one array's end for the first of the next array, whose value is then lost.
+    return array.at[places].set(values, mode="drop", unique_indices=True)
+
+
 def cummax(values: Values, xp: ModuleType) -> Values:
     """The running maximum."""
     return np.maximum.accumulate(values) if xp is np else jax.lax.cummax(values)
 
 
 def segment_sum(values: Values, segment: Values, count: int, xp: ModuleType) -> Values:
-    """The sum of the values in each of ``count`` segments."""
+    """The sum of the values, of which none is negative, in each of ``count`` segments."""
     if xp is np:
         return np.bincount(segment, values, count).astype(values.dtype)
-    return jax.ops.segment_sum(values, segment, count)
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        return jax.ops.segment_sum(values, segment, count)
+    sizes = jnp.bincount(segment, length=count).astype(values.dtype)
+    largest = jnp.zeros(count, values.dtype).at[segment].max(values)
+    return hardware.repeatable_sums(values, segment, sizes * largest)
 
 
 def segment_min(values: Values, segment: Values, count: int, xp: ModuleType) -> Values:
@@ -132,7 +143,7 @@ def _sort_with_ties(values: Array) -> tuple[Float[Array, " n"], Int[Array, " n"]
     # A search needs to know the length. This takes a second sort instead.
     places, is_last = jnp.arange(values.size), among != jnp.roll(among, -1)
     last_ties = jax.lax.cummin(jnp.where(is_last, places, places[-1]), reverse=True)
-    return ordered, jnp.zeros_like(places).at[jnp.argsort(wanted)].set(last_ties)
+    return ordered, placed(places, jnp.argsort(wanted), last_ties)
 
 
 def solve_positive(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Array:
@@ -148,6 +159,25 @@ def solve_positive(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) ->
 
     rows = loops.fori_loop(0, len(right), eliminate, jnp.column_stack([matrix, right]))
     return rows[:, len(right) :].reshape(right.shape)
+
+
+def orthonormal(rows: Float[Array, "k d"]) -> Float[Array, "k d"]:
+    """By Gram-Schmidt. A row that adds only rounding error becomes 0.
+
+    LAPACK is slow to load, and a GPU's library takes a batch of matrices one at a time.
+    """
+
+    def add_row(index: Array, basis: Array) -> Array:
+        row = rows[index]
+        for _ in range(2):  # Once is not enough in float32.
+            row -= basis @ row @ basis
+        square = row @ row
+        is_new = square > (100 * float(jnp.finfo(rows.dtype).eps)) ** 2 * (rows[index] ** 2).sum()
+        return basis.at[index].set(
+            jnp.where(is_new, row / jnp.sqrt(jnp.where(is_new, square, 1)), 0)
+        )
+
+    return loops.fori_loop(0, len(rows), add_row, jnp.zeros_like(rows))
 
 
 def materialised(parameters: PyTree) -> PyTree:

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from neurt_jax.steps.common.arrays import Values, by_row
+from neurt_jax.steps.common.hardware import full_precision
 from neurt_jax.steps.common.tracing import require_static
 
 _Arguments = ParamSpec("_Arguments")
@@ -149,7 +150,10 @@ def values_trusted() -> Iterator[None]:
 def checked(
     *, pools: bool, **contracts: Contract
 ) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """Hold a step's arguments to their contracts. None, and rows outside ``where``, are exempt."""
+    """Hold a step's arguments to their contracts, and run it in full precision.
+
+    None, and rows outside ``where``, are exempt.
+    """
 
     def decorate(step: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         signature = inspect.signature(step)
@@ -161,7 +165,8 @@ def checked(
             for name, contract in contracts.items():
                 if name in given:
                     given[name] = check.argument(name, given[name], contract)
-            return check.result(step(**given))  # type: ignore[call-arg]
+            with full_precision():
+                return check.result(step(**given))  # type: ignore[call-arg]
 
         return call
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from neurt_jax.steps.common import loops
-from neurt_jax.steps.common.arrays import by_row
+from neurt_jax.steps.common import hardware, loops
+from neurt_jax.steps.common.arrays import by_row, placed
 from neurt_jax.steps.common.contracts import Booleans, Integers, checked
 
 Count = int | Array
@@ -51,8 +51,10 @@ def bucket_sizes(key: PRNGKeyArray, groups: Array, where: Array) -> Int[Array, "
 def bucket_folds(sizes: Int[Array, " buckets"], folds: int) -> Int[Array, " buckets"]:
     """Places are laid end to end and cut into equal lengths; each goes where its middle lies."""
     ends = jnp.cumsum(sizes).astype(jnp.float32)
-    middle = (ends - sizes.astype(jnp.float32) / 2) / jnp.maximum(ends[-1], 1)
-    return jnp.minimum((middle * folds).astype(int), folds - 1)
+    middle = ends - sizes.astype(jnp.float32) / 2
+    # Without a division, which a GPU rounds otherwise: a middle often lies just on a cut.
+    cuts = jnp.arange(1, folds, dtype=ends.dtype) * jnp.maximum(ends[-1], 1)
+    return (middle[:, None] * folds >= cuts[None]).sum(1)
 
 
 @checked(pools=True, groups=Integers("n"), folds=2, where=Booleans("n"))
@@ -91,7 +93,8 @@ def cross_fit(
 
     Args:
         fit: ``fit(number, is_training)`` gives a model, which is any pytree of arrays. It must use
-            the statistics of those tests alone for which ``is_training`` is true.
+            the statistics of those tests alone for which ``is_training`` is true. On an
+            accelerator the folds are fitted at once, by ``vmap``.
         predict: ``predict(model, is_held_out)`` gives a pytree of arrays with a row for every test.
             Only the held-out rows are kept, so the others need not be computed.
         fold: Each test's fold, from 0, as `assign_folds` gives it. A test whose fold is none of
@@ -109,7 +112,7 @@ def cross_fit(
         ([-14.0, -12.0, 8.0, 18.0], [15.0, 2.0])
     """
     fold = jnp.asarray(fold, int)
-    models = jax.lax.map(lambda number: fit(number, fold != number), jnp.arange(folds))
+    models = hardware.map_leading(lambda number: fit(number, fold != number), jnp.arange(folds))
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def held_out_values(number: Array) -> PyTree:
@@ -136,7 +139,7 @@ def cross_fit(
 def first_rows(where: Bool[Array, " n"], length: int) -> Int[Array, " length"]:
     """The positions of the first ``length`` true rows, filled out with that of the very first."""
     place = jnp.where(where, jnp.cumsum(where) - 1, length)
-    rows = jnp.full(length, -1).at[place].set(jnp.arange(len(where)), mode="drop")
+    rows = placed(jnp.full(length, -1), place, jnp.arange(len(where)))
     return jnp.maximum(rows, jnp.maximum(rows[0], 0))
 
 
@@ -157,5 +160,5 @@ def shuffled_rows(
         swapped = _hash(jnp.maximum(rank, partner) + offset, salt) & 1
         return jnp.where(swapped, partner, rank), None
 
-    rank, _ = loops.scan(swap, rank, (salts, salts % count))
+    rank, _ = loops.scan(swap, rank, (salts, salts % count), unroll=hardware.SHORT_STEPS)
     return first_rows(where, len(where))[rank]

@@ -5,22 +5,65 @@ A state that starts as a constant is therefore marked as varying wherever the lo
 Outside ``shard_map`` these are just the functions of ``jax.lax``.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from neurt_jax.steps.common import hardware
 
-def scan(step: Callable[..., PyTree], start: PyTree, inputs: PyTree) -> PyTree:
-    """``jax.lax.scan``."""
+
+def scan(step: Callable[..., PyTree], start: PyTree, inputs: PyTree, *, unroll: int = 1) -> PyTree:
+    """``jax.lax.scan``, which is unrolled only on an accelerator."""
     vary = _like_result(lambda: step(start, jax.tree.map(lambda leaf: leaf[0], inputs)), start)
 
     def typed_step(state: PyTree, row: PyTree) -> PyTree:
         state, output = step(state, row)
         return vary(state), output
 
-    return jax.lax.scan(typed_step, vary(start), inputs)
+    def loop(steps: int) -> PyTree:
+        return jax.lax.scan(typed_step, vary(start), inputs, unroll=steps)
+
+    return hardware.unrolled(loop, unroll)
+
+
+def iterate(count: int, step: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
+    """A ``step`` of a few small kernels, applied ``count`` times."""
+    numbers, unroll = jnp.arange(count), hardware.SHORT_STEPS
+    return scan(lambda state, _: (step(state), None), start, numbers, unroll=unroll)[0]
+
+
+def take_steps(
+    count: int | Array,
+    most: int | None,
+    inputs_of: Callable[[Array], PyTree],
+    step: Callable[[PyTree, PyTree], PyTree],
+    start: PyTree,
+) -> PyTree:
+    """``state = step(state, inputs_of(i))`` for each i under ``count``, which may be traced.
+
+    Given the ``most`` that it can be, all the inputs are made ahead, and ``grad`` works.
+    """
+    if most is None:
+        return fori_loop(0, count, lambda i, state: step(state, inputs_of(i)), start)
+    if not isinstance(count, jax.Array):
+        inputs, unroll = jax.vmap(inputs_of)(jnp.arange(count)), hardware.TRAINING_STEPS
+        return scan(lambda *given: (step(*given), None), start, inputs, unroll=unroll)[0]
+    step = jax.jit(step)  # So that it is traced once.
+
+    def if_wanted(state: PyTree, numbered: tuple[Array, PyTree]) -> tuple[PyTree, None]:
+        number, inputs = numbered
+        keep = functools.partial(jnp.where, number < count)
+        # An accelerator would stop for the host to read a condition.
+        return hardware.by_platform(
+            lambda: only_if(number < count, lambda: step(state, inputs), state),
+            lambda: jax.tree.map(keep, step(state, inputs), state),
+        ), None
+
+    numbers = jnp.arange(most)
+    return scan(if_wanted, start, (numbers, jax.vmap(inputs_of)(numbers)))[0]
 
 
 def fori_loop(

@@ -50,7 +50,7 @@ def limited_exp(log_factor: Array) -> Array:
 
 def over_bands(values: Float[Array, "n bands"]) -> Float[Array, " n"]:
     """The sum, as a product: a CPU reduces slowly over so short an axis."""
-    return jnp.matmul(values, jnp.ones(values.shape[1], values.dtype), precision="highest")
+    return values @ jnp.ones(values.shape[1], values.dtype)
 
 
 class Bands(NamedTuple):
@@ -68,7 +68,7 @@ class Bands(NamedTuple):
         parts = membership(mixture.shifts) * allowed[None]
         mass = parts.sum(1) + _TINY
         kernel, shares = shift_ratios(mixture.shifts), parts / mass[:, None]
-        table = jnp.matmul(kernel, shares.T, precision="highest")
+        table = kernel @ shares.T
         return cls(mass, jnp.maximum(table, LEAST_RATIO))
 
     def weights(self, tilt: Tilt) -> Float[Array, "n bands"]:

@@ -14,6 +14,7 @@ from neurt_jax.steps.common import loops
 from neurt_jax.steps.common.arrays import solve_positive, sort
 from neurt_jax.steps.common.contracts import Booleans, Positive, Reals, checked
 from neurt_jax.steps.common.folds import shuffled_rows
+from neurt_jax.steps.common.hardware import full_precision
 from neurt_jax.steps.densities.bias import Bias, prior_bias
 from neurt_jax.steps.densities.tails import KNOTS, fit_tails, normal_score, t_as_z
 from neurt_jax.steps.prior.scaling import KNOT_ROWS, Scaler, fit_scaler, with_squares
@@ -83,6 +84,7 @@ class ControlNull(NamedTuple):
     control_count: Float[Array, ""]
     least_spread: Float[Array, ""]
 
+    @full_precision()
     def locate(self, x: Float[Array, "n d"], se: Float[Array, " n"] | None = None) -> Location:
         """The centre and spread for tests with these covariates and standard errors."""
         if self.bias is not None and se is None:
@@ -173,8 +175,8 @@ def control_null(
     se = None if se is None else jnp.where(is_control, se, 1)
 
     # Start from the median and a quantile about it, which no outlier can move.
-    counts, zero = is_control.astype(z.dtype), jnp.zeros((), z.dtype)
-    middle = zero if unsigned else _quantile(z, is_control, 0.5)
+    counts = is_control.astype(z.dtype)
+    middle = jnp.zeros((), z.dtype) if unsigned else _quantile(z, is_control, 0.5)
     width = _quantile(jnp.abs(z - middle), is_control, 0.8) / 1.28  # The sd of a normal.
     width = jnp.where(counts.sum() >= LEAST_CONTROLS, width, jnp.nan)
     z = middle + jnp.where(
@@ -187,7 +189,7 @@ def control_null(
         None if se is None else prior_bias(se, is_control),
         jnp.zeros((2, KNOTS), z.dtype),
         counts.sum(),
-        zero,
+        _LEAST_SPREAD * jnp.minimum(width, 1),
     )
     null = loops.fori_loop(
         0, _ITERATIONS, lambda _, null: _improve(null, z, terms, se, counts, unsigned), null
@@ -258,15 +260,17 @@ def _improve(
     """A step of Fisher scoring for each regression, and the posterior of the bias given them."""
     design = _design(null.bias, terms, se)
     centre, spread, leverage, _ = _locate(null, design)
-    weight, square = _weighted_square(residual := (z - centre) / spread)
+    weight, square = _weighted_square((z - centre) / spread)
     square += jnp.minimum(leverage, 1)  # What fitting the centre took from it.
 
     covariates = terms.shape[1] // 2
     by_term = jnp.repeat(jnp.array([1, _SQUARES], z.dtype), covariates) / max(covariates, 1)
     # In spreads. A bias may well be as large as one.
     prior = jnp.exp(2 * null.log_spread.mean[0]) * jnp.append(1, _CENTRE_PRIOR * by_term)
-    score = counts * weight * residual / spread
-    slopes = _scoring_step(null.centre, design.centre, score, counts / spread**2, prior)
+    # Tied controls would get so much weight that float32 could not solve for the slopes.
+    information = counts / jnp.maximum(spread, null.least_spread) ** 2
+    score = information * weight * (z - centre)
+    slopes = _scoring_step(null.centre, design.centre, score, information, prior)
     log_spread = _scoring_step(
         null.log_spread,
         design.log_spread,

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.common import loops
+from neurt_jax.steps.common import hardware, loops
 from neurt_jax.steps.common.contracts import Finite, Masses, Probabilities, Reals, Weights, checked
 from neurt_jax.steps.common.tracing import require_static
 from neurt_jax.steps.densities.null import Alternative, extremeness
@@ -113,7 +113,7 @@ def interpolate(table: Float[Array, "knots ..."], z: Float[Array, "*n"]) -> Arra
     )
     # As a product. After a plain difference, XLA works out the table anew for each test.
     ends, change = jnp.stack([table[:-1], table[1:]]), jnp.array([[1, 0], [-1, 1]], table.dtype)
-    start, rise = jnp.tensordot(change, ends, 1, precision="highest")
+    start, rise = jnp.tensordot(change, ends, 1)
     return start[index] + rest * rise[index]
 
 
@@ -126,7 +126,7 @@ def log_ratio_table(mixture: Mixture, null_shifts: Mixture | None = None) -> Flo
     """log f1 - log f0 over the knots, where f0 is N(0, 1) or else the mixture ``null_shifts``."""
 
     def over_phi(mixture: Mixture) -> Array:
-        return jnp.matmul(shift_ratios(mixture.shifts), mixture.mass, precision="highest")
+        return shift_ratios(mixture.shifts) @ mixture.mass
 
     null = 1 if null_shifts is None else over_phi(null_shifts)
     return jnp.log(jnp.maximum(over_phi(mixture) / null, LEAST_RATIO))
@@ -220,11 +220,15 @@ def refit_mixture(
     imagined = _PSEUDO_COUNT * allowed / allowed.sum() if imagined is None else imagined
 
     def step(_: int, mass: Array) -> Array:
-        ratio = jnp.matmul(kernel, mass, precision="highest")[bins]
+        table = kernel @ mass
+        ratio = table[bins]
         # Adding the rows is far faster on a CPU than reducing over so short an axis.
         responsibility = prior * (weight / sum(prior * ratio, null))[None]
-        binned = jnp.zeros(_KNOTS, z.dtype).at[bins].add(responsibility)
-        counts = mass * jnp.matmul(binned, kernel, precision="highest")
+        signals = (responsibility * ratio).sum()
+        binned = hardware.repeatable_sums(
+            responsibility, bins, signals / jnp.maximum(table, LEAST_RATIO)
+        )
+        counts = mass * (binned @ kernel)
         counts = (counts + counts[::-1]) / 2 if symmetric else counts
         counts += imagined
         return counts / counts.sum()

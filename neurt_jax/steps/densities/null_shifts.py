@@ -67,12 +67,12 @@ def learn_null_shifts(
     counts = (counts + counts[::-1] if alternative == "unsigned" else counts).astype(z.dtype)
     observed = counts / jnp.maximum(counts.sum(), 1)
 
-    def step(_: int, mass: Array) -> Array:
-        responsibility = observed / jnp.matmul(kernel, mass, precision="highest")
-        mass = mass * jnp.matmul(responsibility, kernel, precision="highest") + _EXACT_SHARE * exact
+    def step(mass: Array) -> Array:
+        responsibility = observed / (kernel @ mass)
+        mass = mass * (responsibility @ kernel) + _EXACT_SHARE * exact
         return jnp.maximum(mass / mass.sum(), _FLOOR * start)
 
-    mass = loops.fori_loop(0, _ITERATIONS, step, start)[: len(small)]
+    mass = loops.iterate(_ITERATIONS, step, start)[: len(small)]
     return Mixture(jnp.asarray(small, z.dtype), mass / mass.sum(), jnp.zeros((), z.dtype))
 
 

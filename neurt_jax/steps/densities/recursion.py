@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from neurt_jax.steps.common import loops
+from neurt_jax.steps.common import hardware, loops
 from neurt_jax.steps.common.contracts import (
     Booleans,
     Finite,
@@ -138,10 +138,8 @@ def predictive_recursion(
     def step(mass: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
         ratio, null, weight = inputs
         signal = mass[:-1]
-        responsibility = weight / (jnp.matmul(ratio, signal, precision="highest") + null * mass[-1])
-        gain = jnp.append(
-            jnp.matmul(responsibility, ratio, precision="highest"), (responsibility * null).sum()
-        )
+        responsibility = weight / (ratio @ signal + null * mass[-1])
+        gain = jnp.append(responsibility @ ratio, (responsibility * null).sum())
         return mass * (1 - weight.sum() + gain), None
 
     def ratios(values: Array, shifts: Array) -> Array:
@@ -153,7 +151,8 @@ def predictive_recursion(
         null = jnp.ones_like(weight)
         if null_shifts is not None:
             null = ratios(values, null_shifts.shifts) @ null_shifts.mass
-        mass, _ = loops.scan(step, mass, (ratios(values, start.shifts), null, weight))
+        each_step = ratios(values, start.shifts), null, weight
+        mass, _ = loops.scan(step, mass, each_step, unroll=hardware.SHORT_STEPS)
         return jnp.maximum(mass / mass.sum(), floor), None
 
     blocks = visits.reshape(-1, length, *visits.shape[1:]), weights.reshape(-1, length, batch)

@@ -41,7 +41,7 @@ def fit_tails(
 ) -> Float[Array, "2 knots"]:
     """The tables of the lower and the upper tail, from residuals whose scale is about 1."""
     dtype, bins = residual.dtype, (_side(residual), _place(residual).astype(int))
-    histogram = jnp.zeros((2, KNOTS), dtype).at[bins].add(where.astype(dtype))
+    histogram = jnp.zeros((2, KNOTS), int).at[bins].add(where.astype(int)).astype(dtype)
     if symmetric:
         histogram = (histogram + histogram[::-1]) / 2
     count, beyond = histogram.sum(), jnp.cumsum(histogram[:, ::-1], 1)[:, ::-1]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from neurt_jax.steps.common import loops
+from neurt_jax.steps.common.arrays import orthonormal
 from neurt_jax.steps.common.folds import first_rows, random_bits
 
 _ROWS, _ITERATIONS = 2048, 4  # A strong component shows in few rows, and converges quickly.
@@ -25,25 +26,10 @@ def strong_components(x: Float[Array, "n d"], where: Bool[Array, " n"]) -> Float
 
     numbers = jnp.arange(x.shape[1] * _MOST).reshape(-1, _MOST)
     start = random_bits(jax.random.key(0), numbers).astype(x.dtype) / 2.0**32 - 0.5
-    axes = loops.fori_loop(0, _ITERATIONS, lambda _, a: _orthonormal((x @ a).T @ x).T, start)
+    axes = loops.fori_loop(0, _ITERATIONS, lambda _, a: orthonormal((x @ a).T @ x).T, start)
     explained, variances = ((x @ axes) ** 2).sum(0), (x**2).sum(0)
 
     # The edge of the Marchenko-Pastur law, for columns of the variance that each axis draws on.
     by_chance = (1 + jnp.sqrt((variances > 0).sum() / count)) ** 2 * (variances @ axes**2)
     is_strong = explained > _STRONG * by_chance + 1e-6
     return axes * jnp.where(is_strong, jax.lax.rsqrt(explained), 0)[None]
-
-
-def _orthonormal(rows: Float[Array, "k d"]) -> Float[Array, "k d"]:
-    """Gram-Schmidt, as LAPACK is slow to load. A row that adds only rounding error becomes 0."""
-
-    def add_row(index: Array, basis: Array) -> Array:
-        row = rows[index]
-        for _ in range(2):  # Once is not enough in float32.
-            along = jnp.matmul(basis, row, precision="highest")
-            row -= jnp.matmul(along, basis, precision="highest")
-        length = jnp.linalg.norm(row)
-        is_new = length > 1e-5 * jnp.linalg.norm(rows[index])
-        return basis.at[index].set(jnp.where(is_new, row / length, 0))
-
-    return loops.fori_loop(0, len(rows), add_row, jnp.zeros_like(rows))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from neurt_jax.steps.common.arrays import materialised
+from neurt_jax.steps.common.hardware import full_precision
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
 
 Params: TypeAlias = PyTree
@@ -178,6 +179,7 @@ def float_type(x: Array) -> jnp.dtype:
     return x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jnp.dtype(jnp.float32)
 
 
+@full_precision()
 def fresh_params(
     network: nn.Module, key: PRNGKeyArray, x: Array, *, is_prior: bool = False
 ) -> Params:
@@ -235,6 +237,7 @@ def apply_network(
     return network_output(as_linen(network), materialised(params), x, key)
 
 
+@full_precision()
 def network_output(network: nn.Module, params: Params, x: Array, key: Array | None = None) -> Array:
     """``apply_network``, for parameters that XLA cannot take for constants."""
     rngs = None if key is None else {"dropout": key}

@@ -3,11 +3,12 @@
 from statistics import NormalDist
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from neurt_jax.steps.common import loops
+from neurt_jax.steps.common import hardware, loops
 from neurt_jax.steps.common.arrays import sort
 from neurt_jax.steps.common.folds import first_rows
 
@@ -41,10 +42,12 @@ def _normal_scores(x: Array, knots: Array) -> Array:
         ramp = jnp.clip((x - low) / jnp.where(high > low, high - low, 1), 0, 1)
         return climbed + jnp.where(high > low, ramp, (1 + jnp.sign(x - low)) / 2), None
 
-    # Unrolled, XLA would copy all the ramps into every kernel that reads the result.
     start = jnp.zeros(x.shape, jnp.result_type(x, knots))
-    climbed, _ = loops.scan(climb, start, (knots[:-1, None], knots[1:, None]))
-    return _MAX_SCORE * (2 * climbed / (len(knots) - 1) - 1)
+    climbed, _ = loops.scan(
+        climb, start, (knots[:-1, None], knots[1:, None]), unroll=hardware.SHORT_STEPS
+    )
+    # Or XLA would copy all the ramps into every kernel that reads the result.
+    return jax.lax.optimization_barrier(_MAX_SCORE * (2 * climbed / (len(knots) - 1) - 1))
 
 
 def with_squares(scaled: Float[Array, "n d"]) -> Float[Array, "n 2*d"]:

@@ -97,11 +97,11 @@ def combine_families(
     mean, fold = total / xp.maximum(size[:count], 1).astype(u.dtype), fold[strongest]
     in_fold, fold_total = (
         segment_sum(values, fold, max(len(p), _MOST_FOLDS), xp)[fold]
-        for values in (is_tested.astype(u.dtype), mean)
+        for values in (is_tested.astype(int), mean)
     )
     return FamilyTests(
         p=xp.minimum(xp.where(is_tested, least, 1) * xp.where(is_tested, total, 1), 1),
-        weight=mean * in_fold / xp.maximum(fold_total, 1e-30),
+        weight=mean * in_fold.astype(u.dtype) / xp.maximum(fold_total, 1e-30),
         size=size[:count],
         fold=fold,
         strongest=xp.where(is_tested, strongest, -1),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfinv, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from neurt_jax.steps.common.arrays import placed
 from neurt_jax.steps.common.contracts import Booleans, Integers, Positive, Reals, checked
 from neurt_jax.steps.common.tracing import require_static
 from neurt_jax.steps.densities.null import Alternative, tail_areas
@@ -172,4 +173,4 @@ def masked_qvalues(
     opens_tie = jnp.append(True, (stage[1:] != stage[:-1]) | (score[1:] != score[:-1]))
     estimate = jnp.where(opens_tie, (1 + blues) / (stretch * reds), jnp.inf)
     qvalue = jnp.where(red, jnp.minimum(jax.lax.cummin(estimate), 1), 1)
-    return jnp.zeros_like(qvalue).at[order].set(qvalue, unique_indices=True)
+    return placed(jnp.zeros_like(qvalue), order, qvalue)

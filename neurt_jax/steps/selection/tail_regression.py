@@ -128,11 +128,11 @@ def _shrunken_fit(
     The terms enter first and the proposal second. Each change gets a James-Stein factor.
     """
 
-    def em_step(_: int, log_odds: Array) -> Array:
+    def em_step(log_odds: Array) -> Array:
         signals = counts @ jax.nn.sigmoid(log_odds + log_ratio)
         return jnp.log((signals + 0.5) / (jnp.maximum(counts.sum() - signals, 0) + 0.5))
 
-    pooled = loops.fori_loop(0, _EM_STEPS, em_step, jnp.zeros((), counts.dtype))
+    pooled = loops.iterate(_EM_STEPS, em_step, jnp.zeros((), counts.dtype))
 
     scale = _screen(terms, jax.nn.sigmoid(pooled + log_ratio) - jax.nn.sigmoid(pooled), counts)
     terms *= scale[None]

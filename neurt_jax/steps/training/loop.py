@@ -1,5 +1,6 @@
 """Minibatch training, as one loop over all folds and penalties."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -23,8 +24,20 @@ from neurt_jax.steps.prior.network import (
     fresh_params,
     network_output,
 )
+from neurt_jax.steps.training.batches import (
+    Minibatch,
+    Prepare,
+    others_first,
+    rows_going_round,
+    take_batch,
+)
 from neurt_jax.steps.training.objective import AnyPenalty, Penalty, penalty_by_number
-from neurt_jax.steps.training.schedule import Budget, plan_training
+from neurt_jax.steps.training.schedule import (
+    Budget,
+    most_steps_in_epoch,
+    plan_training,
+    steps_in_epoch,
+)
 
 _LEARNING_RATE = 0.03  # Tuned on `SCENARIOS`.
 _BUDGET = 1, 1, 1, Probabilities(), Weights(), Weights(), Weights()
@@ -39,7 +52,7 @@ class Training(NamedTuple):
     best_epoch: Int[Array, "folds penalties"]
     best_penalty: Int[Array, " folds"]
     skipped: Float[Array, ""]
-    """The share of updates whose gradient was not finite, and was ignored."""
+    """The share of updates whose gradient was not finite. Such values count as 0."""
 
 
 class Trained(NamedTuple):
@@ -50,18 +63,8 @@ class Trained(NamedTuple):
     candidates: Params
     """Of every penalty's best epoch, with leading axes (folds, penalties): a later ``start``."""
     record: Training
-    """The held-out loss by epoch, the best epochs and penalties, and the share of updates that
-    were skipped as their gradient was not finite."""
-
-
-class _Minibatch(NamedTuple):
-    """Some tests for each fold. Places beyond a batch's size have no weight."""
-
-    x: Array
-    data: PyTree
-    weight: Float[Array, "folds m"]
-    share: Float[Array, "folds m"]
-    """Each place's part in a mean over the batch."""
+    """The held-out loss by epoch, the best epochs and penalties, and the share of updates whose
+    gradient was not finite."""
 
 
 @checked(pools=True, weight=Weights("n"), fold=Integers("n"), folds=1, budget=_BUDGET)
@@ -81,12 +84,16 @@ def train(
     start: Params = None,
     shuffle: bool = True,
     on_epoch: Callable[[Array], None] | None = None,
+    prepare: Prepare | None = None,
 ) -> Trained:
     """Minimise the mean of any loss, plus a penalty, by minibatch descent.
 
     It keeps the epoch and the penalty with the least held-out loss. That is measured on the
     budget's ``validation_fraction``, or else on the other folds. With neither, the last epoch is
     kept. Numbers in the optimiser and the penalties may be traced.
+
+    ``grad`` works through the training, unless the budget's ``step_share`` is traced. Give an
+    optimiser of your own an ``eps_root``, if it takes a square root that may be of 0.
 
     Args:
         key: For the starting weights, the order of the tests, and dropout.
@@ -107,6 +114,8 @@ def train(
         start: The ``candidates`` of an earlier call, to train further; None for fresh weights.
         shuffle: False if the rows are in random order already.
         on_epoch: Called, while tracing, with the share of the epochs done.
+        prepare: ``prepare(data, weight)`` of a batch is given to the loss in place of its data. It
+            is computed for many batches at once, ahead of the steps.
 
     Returns:
         The parameters, for `apply_network`, and a record of the training.
@@ -126,29 +135,25 @@ def train(
     module, rows = as_linen(network), len(x)
     x, data = jax.tree.map(jnp.asarray, (x, data))
     dtype = float_type(x if start is None else jax.tree.leaves(start)[0])
-    weight = jnp.ones(rows, dtype) if weight is None else jnp.asarray(weight, dtype)
+    is_weighted = weight is not None
+    weight = jnp.asarray(weight, dtype) if is_weighted else jnp.ones(rows, dtype)
     if start is None or shuffle:
         key, start_key, order_key = jax.random.split(key, 3)
     if start is None:
         start = fresh_candidates(start_key, module, x, folds, len(penalties))
-    module = for_training(module)
 
     # Arrays are as long as the schedule for every row needs. The true count says how much is used.
     is_test, total_weight = weight > 0, weight.sum()
     count = jnp.maximum(is_test.sum(), 1)
     schedule, longest = plan_training(budget, count, folds), plan_training(budget, rows, folds)
-    steps_per_epoch = jnp.ceil(budget.step_share * jnp.asarray(schedule.steps_per_epoch, dtype))
-    steps, steps_per_epoch = schedule.epochs * steps_per_epoch, steps_per_epoch.astype(int)
+    steps_per_epoch = steps_in_epoch(budget, count if is_weighted else rows, folds)
+    most_steps = most_steps_in_epoch(budget, rows, folds)
+    steps = schedule.epochs * jnp.asarray(steps_per_epoch, dtype)
     weight *= count.astype(dtype) / jnp.maximum(total_weight, 1)
 
-    def minibatch(chosen: Int[Array, "folds m"], size: Int[Array, " folds"]) -> _Minibatch:
-        inside = (jnp.arange(chosen.shape[1])[None] < size[:, None]).astype(dtype)
-        columns = jax.tree.map(lambda a: jnp.take(a, chosen, 0, mode="clip"), (x, data, weight))
-        share = inside / jnp.maximum(size, 1).astype(dtype)[:, None]
-        return _Minibatch(columns[0], columns[1], columns[2] * inside, share)
-
+    minibatch = functools.partial(take_batch, data, weight, prepare)
     visits = shuffled_rows(order_key, is_test, jnp.arange(rows)) if shuffle else None
-    order, outside = _others_first(fold, folds, is_test, visits)
+    order, outside = others_first(fold, folds, is_test, visits)
     validation = jnp.minimum(schedule.validation, outside // 2)
     part = outside - validation
     if longest.validation:
@@ -166,17 +171,18 @@ def train(
     inputs = (x != x[is_test.argmax()][None]).any(0, where=by_row(is_test, x)).sum().astype(dtype)
     penalise = penalty_by_number(module, penalties, inputs)
 
-    def mean_loss(params: Params, batch: _Minibatch, key: Array | None) -> tuple[Array, Array]:
-        output = network_output(module, params, batch.x, key)
+    def mean_loss(params: Params, batch: Minibatch, key: Array | None) -> tuple[Array, Array]:
+        network = module if key is None else for_training(module)
+        output = network_output(network, params, x.take(batch.rows, 0, mode="clip"), key)
         losses = loss(output, batch.data, batch.weight)
         if jnp.shape(losses) != batch.weight.shape:
             raise ValueError(
                 f"loss must give a value for each test; for {len(batch.weight)} tests it gave "
                 f"shape {jnp.shape(losses)}"
             )
-        return jnp.dot(batch.share * batch.weight, losses, precision="highest"), output
+        return (batch.share * batch.weight) @ losses, output
 
-    def update(state: PyTree, batch: _Minibatch, key: Array, tests: Array, number: Array) -> PyTree:
+    def update(state: PyTree, batch: Minibatch, key: Array, tests: Array, number: Array) -> PyTree:
         def objective(params: Params) -> Array:
             total, output = mean_loss(params := unpack(params), batch, key)
             return total + penalise(number, params, tests, output, batch.share)
@@ -185,22 +191,39 @@ def train(
         # Under `shard_map`, the gradient of weights that do not vary is summed over the devices.
         gradient = jax.grad(objective)(loops.varying_alike(params, lambda: objective(params)))
         finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
-        gradient = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), gradient)
+        # Each value by itself, so that the update need not wait for a pass over them all.
+        gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), gradient)
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step counts with floats.
             updates, optimizer_state = optimizer.update(gradient, optimizer_state, params)
             return optax.apply_updates(params, updates), optimizer_state, skipped + ~finite
 
-    def step(index: Array, carry: PyTree) -> PyTree:
-        # Each fold's batches go round its training part. One batch goes round once at most.
-        state, first = carry
-        size, length = jnp.minimum(schedule.batch_size, part), part[:, None]
-        places = first[:, None] + jnp.arange(longest.batch_size)[None]
-        places = validation[:, None] + jnp.where(places < length, places, places - length)
-        chosen = order.ravel().take(places + rows * jnp.arange(folds)[:, None], mode="clip")
-        keys = jax.random.split(jax.random.fold_in(key, index), folds)
-        each_fold = jax.vmap(jax.vmap(update, (0, None, None, None, 0)), (0, 0, 0, 0, None))
-        state = each_fold(state, minibatch(chosen, size), keys, tests, jnp.arange(len(penalties)))
-        return state, (first + size) % jnp.maximum(part, 1)
+    def each_penalty(state: PyTree, batch: Minibatch, key: Array, tests: Array) -> PyTree:
+        numbers = jnp.arange(len(penalties))
+        if len(penalties) > 1:
+            return jax.vmap(update, (0, None, None, None, 0))(state, batch, key, tests, numbers)
+        # Under a `vmap` of one, XLA transposes every weight and its gradient at every step.
+        state = update(jax.tree.map(lambda leaf: leaf[0], state), batch, key, tests, numbers[0])
+        return jax.tree.map(lambda leaf: leaf[None], state)
+
+    def step(state: PyTree, inputs: tuple[Minibatch, Array]) -> PyTree:
+        batch, key_data = inputs
+        keys = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
+        return jax.vmap(each_penalty)(state, batch, keys, tests)
+
+    def descend(state: PyTree, first: Int[Array, " folds"], epoch: Array) -> PyTree:
+        size = jnp.minimum(schedule.batch_size, part)
+
+        def offset(number: int | Array) -> Array:
+            return (first + number * size) % jnp.maximum(part, 1)
+
+        def inputs_of(number: Array) -> tuple[Minibatch, Array]:
+            chosen = rows_going_round(order, validation, part, offset(number), longest.batch_size)
+            step_key = jax.random.fold_in(key, (epoch - 1) * steps_per_epoch + number)
+            # As bare numbers, or JAX's check of keys takes a step that is skipped for a second use.
+            return minibatch(chosen, size), jax.random.key_data(jax.random.split(step_key, folds))
+
+        state = loops.take_steps(steps_per_epoch, most_steps, inputs_of, step, state)
+        return state, offset(steps_per_epoch)
 
     def criterion_of(losses: Float[Array, "folds penalties"], epoch: Array) -> Array:
         if longest.validation:
@@ -213,8 +236,9 @@ def train(
     def epoch(carry: PyTree, index: Array) -> tuple[PyTree, PyTree]:
         state, first, best_params, best_loss = carry
         # Epoch 0 takes no step, so the starting point competes too.
-        done = jnp.maximum(index - 1, 0) * steps_per_epoch
-        state, first = loops.fori_loop(done, index * steps_per_epoch, step, (state, first))
+        state, first = loops.only_if(
+            index > 0, lambda: descend(state, first, index), (state, first)
+        )
         evaluate = jax.vmap(lambda p, batch: mean_loss(unpack(p), batch, None)[0], (0, None))
         losses = jax.vmap(evaluate)(state[0], held_out)
         criterion = criterion_of(losses, index)
@@ -282,29 +306,12 @@ def _check(
         raise ValueError("give one penalty; or several, with fold or a validation_fraction")
 
 
-def _others_first(
-    fold: Array | None, folds: int, is_test: Array, visits: Array | None
-) -> tuple[Int[Array, "folds n"], Int[Array, " folds"]]:
-    """For each fold, the other folds' tests in order, then its own from the end; and their count.
-
-    The order is that of ``visits``, which lists the tests first, or else that of the rows.
-    """
-    rows = jnp.arange(len(is_test))
-    fold = jnp.full(len(rows), -1) if fold is None else jnp.asarray(fold, int)
-    if visits is not None:
-        rows, fold, is_test = visits, fold[visits], rows < is_test.sum()
-    is_other = is_test[None] & (fold[None] != jnp.arange(folds)[:, None])
-    others = jnp.cumsum(is_other, axis=1)
-    places = jnp.where(is_other, others - 1, len(rows) - jnp.cumsum(is_test)[None] + others)
-    places = jnp.where(is_test[None], places, len(rows))
-    # Spare places hold a test too, as a row that is left out may hold NaN.
-    spare = jnp.full_like(rows, rows[is_test.argmax()])
-    return jax.vmap(lambda places: spare.at[places].set(rows, mode="drop"))(places), others[:, -1]
-
-
 def _cosine_adam(steps: Array) -> optax.GradientTransformation:
     """Optax's own cosine schedule needs a static count of steps."""
-    return optax.adam(lambda step: _LEARNING_RATE * (1 + jnp.cos(jnp.pi * step / steps)) / 2)
+    return optax.adam(
+        lambda step: _LEARNING_RATE * (1 + jnp.cos(jnp.pi * step / steps)) / 2,
+        eps_root=1e-30,  # A square root has no derivative at 0.
+    )
 
 
 def _as_vectors(params: Params) -> tuple[Array, Callable[[Array], Params]]:

@@ -18,7 +18,7 @@ _TAIL = 18.0  # The grid ends where the density has fallen by exp(-18).
 def beta_grid(
     log_beta: Float[Array, "*n 2"], points: int
 ) -> tuple[Float[Array, "*n points"], Float[Array, "*n points"]]:
-    """Nodes in logit(lambda), and log weights that sum to one, for each Beta(a, b).
+    """Nodes in logit(lambda), and log weights up to a constant, for each Beta(a, b).
 
     On the logit scale the density is smooth and has one mode, for any a and b. Nodes are
     sinh-spaced about the mode: close enough for a sharp Beta, wide enough for a < 1.
@@ -33,7 +33,7 @@ def beta_grid(
     # The nodes are a choice of ours, so no gradient flows through where they lie.
     nodes, width = jax.lax.stop_gradient((mode + sd * jnp.sinh(even), jnp.cosh(even)))
     log_density = a * jax.nn.log_sigmoid(nodes) + b * jax.nn.log_sigmoid(-nodes)
-    return nodes, jax.nn.log_softmax(log_density + jnp.log(width))
+    return nodes, log_density + jnp.log(width)
 
 
 # JAX's own derivative of softplus needs its value, whose log1p a CPU does not vectorise.
@@ -74,7 +74,8 @@ def log_marginal_likelihood(
     if grid_points is None:
         return log_mixture_ratio(prior_log_odds(log_beta), log_likelihood_ratio)
     nodes, log_weight = beta_grid(log_beta, grid_points)
-    return logsumexp(log_weight + log_mixture_ratio(nodes, log_likelihood_ratio[..., None]), -1)
+    signal, null = (logsumexp(log_weight + jax.nn.log_sigmoid(s * nodes), -1) for s in (1, -1))
+    return log_mixture_ratio(signal - null, log_likelihood_ratio)
 
 
 # Squared weight sizes under which the log penalties act as a plain, strong ridge.

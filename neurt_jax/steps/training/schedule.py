@@ -11,6 +11,7 @@ from neurt_jax.steps.common.folds import Count
 
 _MIN_STEPS = 100  # Few tests make few batches, but Adam needs this many steps to settle.
 _BUDGETED_EPOCHS = 10  # Under a limit on steps, how often the held-out loss is checked.
+_FEW_TESTS = 1000  # Up to here the paper's batches are small.
 
 
 class Budget(NamedTuple):
@@ -46,6 +47,21 @@ class Schedule(NamedTuple):
     """Tests set aside from each training part."""
 
 
+def steps_in_epoch(budget: Budget, tests: Count, folds: int) -> Count:
+    """The budget's share of the schedule's; static if that share and the count of tests are."""
+    factors = budget.step_share, plan_training(budget, tests, folds).steps_per_epoch
+    xp = jnp if any(isinstance(factor, jax.Array) for factor in factors) else np
+    share, steps = (xp.asarray(factor, np.float32) for factor in factors)
+    return xp.ceil(share * steps).astype(int)
+
+
+def most_steps_in_epoch(budget: Budget, rows: int, folds: int) -> int | None:
+    """Whichever of these rows are tests; None if the budget's share of steps is traced."""
+    if isinstance(budget.step_share, jax.Array):
+        return None
+    return max(int(steps_in_epoch(budget, n, folds)) for n in (rows, min(rows, _FEW_TESTS)))
+
+
 def plan_training(budget: Budget, tests: Count, folds: int) -> Schedule:
     """The schedule for this many tests; static if their count is. One fold holds nothing out."""
     xp = jnp if isinstance(tests, jax.Array) else np
@@ -55,7 +71,7 @@ def plan_training(budget: Budget, tests: Count, folds: int) -> Schedule:
 
     part = tests - tests // folds if folds > 1 else tests
     validation = share_of(part, budget.validation_fraction)
-    batch_size = budget.batch_size or xp.where(tests <= 1000, 10, 60)
+    batch_size = budget.batch_size or xp.where(tests <= _FEW_TESTS, 10, 60)
     batch_size = xp.maximum(xp.minimum(batch_size, part - validation), 1)
     epochs, per_epoch = budget.epochs, xp.maximum(-(-(part - validation) // batch_size), 1)
     if budget.max_steps is not None:

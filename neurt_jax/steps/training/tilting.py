@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from neurt_jax.steps.common import loops
-from neurt_jax.steps.common.arrays import solve_positive
+from neurt_jax.steps.common import hardware, loops
+from neurt_jax.steps.common.arrays import placed, solve_positive
 from neurt_jax.steps.densities.bands import BASIS, Bands, Tilt, limited_exp
 from neurt_jax.steps.densities.mixture import MAX_SHIFT, Mixture, Shares, log_likelihood_ratio
 
@@ -106,7 +106,7 @@ def learn_tilt(
             count, _, coefficients = state
             scores = _scores(bands, ratios, offset + coefficients.T @ design)
             each = (rooted[:, None] * scores[None] * free[..., None]).reshape(free.size, -1)
-            information = jnp.matmul(each, each.T, precision="highest")
+            information = each @ each.T
             damping = jnp.diag(ridge + 1e-4 * jnp.diag(information))
             gradient = each @ root - ridge * coefficients.ravel()
             move = solve_positive(information + damping, gradient).reshape(free.shape)
@@ -122,4 +122,4 @@ def learn_tilt(
     whole = jnp.zeros((len(weights), len(with_intercept), 4), dtype)
     places = jnp.arange(len(weights))[:, None], rows
     guesses = (whole if guess is None else guess)[places]
-    return whole.at[places].set(jax.lax.map(one_fold, (rows, weights, free, guesses)))
+    return placed(whole, places, hardware.map_leading(one_fold, (rows, weights, free, guesses)))
