@@ -24,9 +24,10 @@ ROOT, RESULTS = HERE.parent, HERE / "results"
 UNTIMED = (
     *("simulation", "splits", "shared_noise", "controls", "hard", "ablation", "paper", "guarantee"),
     *("gene_sets", "structured", "families", "real_data", "stability", "effects", "checks"),
-    *("screen", "covariates", "zeros", "examples"),
+    *("screen", "covariates", "zeros", "examples", "loop_counts"),
 )
 TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed", "borrow")
+ON_REQUEST = ("accelerator",)
 # For each benchmark that draws one, its picture and the manual's name for it.
 PICTURES = {
     "simulation": ("well_separated.png", "well_separated.png"),
@@ -96,7 +97,8 @@ def publish(names: Sequence[str]) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 1 if any benchmark failed."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=UNTIMED + TIMED, default=UNTIMED + TIMED)
+    usual = UNTIMED + TIMED
+    parser.add_argument("--only", nargs="+", choices=usual + ON_REQUEST, default=usual)
     parser.add_argument("--afresh", action="store_true", help="forget their results first")
     options = parser.parse_args(arguments)
     RESULTS.mkdir(exist_ok=True)
@@ -104,7 +106,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         (RESULTS / f"{name}.md").unlink(missing_ok=True)
         shutil.rmtree(RESULTS / name, ignore_errors=True)
     done = side_by_side([name for name in UNTIMED if name in options.only])
-    done += [measure(name) for name in TIMED if name in options.only]
+    done += [measure(name) for name in TIMED + ON_REQUEST if name in options.only]
     publish(options.only)
     return int(not all(done))
 

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from neurt_jax.procedures.scoring import Prediction
     from neurt_jax.procedures.weighted import WeightedFit
     from neurt_jax.runtime.cache import use_cache
+    from neurt_jax.runtime.compiling import GPU_OPTIONS
     from neurt_jax.runtime.entry_points import (
         estimate_effects,
         fit,
@@ -67,17 +68,18 @@ _NAMES = {
     "neurt_fdr predict",
     "steps.selection.qvalues": "select",
     "runtime.cache": "use_cache",
+    "runtime.compiling": "GPU_OPTIONS",
     "analysis.saving": "load save",
     "studies.store": "FolderStore",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 
 __all__ = [
-    "Config", "Effects", "Fit", "FolderStore", "InputError", "MaskedFit", "Model", "PaperFit",
-    "Prediction", "Result", "Results", "Status", "WeightedFit", "baselines", "compat", "datasets",
-    "discover", "discover_table", "estimate_effects", "fit", "fit_masked", "fit_weighted",
-    "learn_sizing", "load", "neurt_fdr", "plots", "predict", "save", "select", "steps", "studies",
-    "use_cache",
+    "GPU_OPTIONS", "Config", "Effects", "Fit", "FolderStore", "InputError", "MaskedFit", "Model",
+    "PaperFit", "Prediction", "Result", "Results", "Status", "WeightedFit", "baselines", "compat",
+    "datasets", "discover", "discover_table", "estimate_effects", "fit", "fit_masked",
+    "fit_weighted", "learn_sizing", "load", "neurt_fdr", "plots", "predict", "save", "select",
+    "steps", "studies", "use_cache",
 ]  # fmt: skip
 
 

@@ -98,7 +98,7 @@ MUTATIONS = {
         "tables/schema/finding.py", "decimal_mark(*lines[self._decimal_rows, [name]]) or ", "",
         "tables/test_lines.py"),
     "fold: a network never trains on its own": Mutation(
-        "steps/training/loop.py", "(fold[None] != jnp.arange(folds)[:, None])",
+        "steps/training/batches.py", "(fold[None] != jnp.arange(folds)[:, None])",
         "(fold[None] != jnp.arange(folds)[:, None] - 1)", "procedures/test_real_statistics.py"),
     "fold: nor does its adjustment": Mutation(
         "procedures/learning.py", "is_training | is_shared", "True",
@@ -115,13 +115,13 @@ MUTATIONS = {
         "steps/training/loop.py", "loops.varying_alike(params, lambda: objective(params))",
         "params", "steps/test_training.py"),
     "research: the paper's adjustment": Mutation(
-        "procedures/paper.py", "fold, folds)[0], aux)", "fold, folds)[0], None)",
+        "procedures/paper.py", "prepare(tests))", 'tests | {"fit": lambda same: same})',
         "procedures/test_paper.py"),
     "research: a swept level reaches the weights": Mutation(
         "procedures/weighted.py", "others, held_out[number], config)",
         "others, held_out[number], state.model.config)", "runtime/test_transformations.py"),
     "research: ties in an export": Mutation(
-        "steps/common/arrays.py", "set(last_ties)", "set(places[::-1])",
+        "steps/common/arrays.py", "(wanted), last_ties)", "(wanted), places[::-1])",
         "runtime/test_transformations.py"),
     "research: training starts from components": Mutation(
         "procedures/learning.py", "sample.components.any()", "jnp.array(False)",
@@ -445,6 +445,29 @@ MUTATIONS = {
         "studies/drawing.py", "first == Identified.of(scenario, key)", "True", "test_studies.py"),
     "guess: a store's label is reused": Mutation(
         "studies/study.py", "scenario.digest or digest_of_values(first)", "0", "test_studies.py"),
+    "gpu: full precision": Mutation(
+        "steps/common/hardware.py", 'precision("highest")', 'precision("bfloat16")',
+        "steps/test_transforms.py"),
+    "gpu: sums add integers": Mutation(
+        "steps/common/hardware.py", "lambda: _sums_as_integers(values", "lambda: _sums(values",
+        "steps/test_transforms.py"),
+    "gpu: the integers keep float32's digits": Mutation(
+        "steps/common/hardware.py", "limits.bits - 2", "limits.bits - 22",
+        "runtime/test_hardware.py"),
+    "gpu: places are distinct": Mutation(
+        "steps/common/arrays.py", "unique_indices=True", "unique_indices=False",
+        "steps/test_transforms.py"),
+    "gpu: spare steps change nothing": Mutation(
+        "steps/common/loops.py", "jnp.where, number < count", "jnp.where, True",
+        "steps/test_training.py"),
+    "gpu: smaller batches get all their steps": Mutation(
+        "steps/training/schedule.py", "(rows, min(rows, _FEW_TESTS))", "(rows,)",
+        "steps/test_training.py"),
+    "gpu: Adam's root has a derivative": Mutation(
+        "steps/training/loop.py", "eps_root=1e-30", "eps_root=0.0", "steps/test_training.py"),
+    "gpu: tied controls": Mutation(
+        "steps/densities/controls.py", "jnp.maximum(spread, null.least_spread) ** 2", "spread**2",
+        "steps/test_controls.py"),
 }
 # fmt: on
 

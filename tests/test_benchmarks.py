@@ -5,8 +5,12 @@ import re
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import pytest
 from matplotlib.figure import Figure
+
+from neurt_jax.steps.common import hardware, loops
 
 ROOT = Path(__file__).parents[1]
 PAGE = "A <!--figure one-->old<!--end--> and <!--figure two-->old<!--end-->.\n"
@@ -77,3 +81,17 @@ def test_the_papers_figure_has_every_method_and_goes_only_where_it_is_told(
     assert (
         "| NeurT-FDRb | 1,007 (212) | 1,007 (260) | 1,007 (8,820) | 0." in capsys.readouterr().out
     )
+
+
+def test_loops_are_counted_as_an_accelerator_takes_them(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+
+    def short(x):
+        return loops.iterate(10 * hardware.SHORT_STEPS, jnp.sin, x)
+
+    def program(x):
+        x = jax.lax.fori_loop(0, 3, lambda _, x: short(x), x)
+        return jax.lax.while_loop(lambda x: x > 0.1, jnp.sin, x)
+
+    turns = importlib.import_module("loop_counts").turns(jax.make_jaxpr(program)(1.0).jaxpr)
+    assert turns.tolist() == [31, 1]

@@ -18,10 +18,15 @@ from neurt_jax.steps.common.tracing import explicit_mesh, is_traced
 ProgressCallback = Callable[[float], None]
 Rule = Callable[..., PyTree]
 
-# XLA otherwise picks among a GPU's kernels by timing them, and each adds up in an order of its own.
-# Untimed, matrix products are left to cuBLAS. `xla_gpu_exclude_nondeterministic_ops` would do both,
-# but in JAX 0.11.2 it makes some scatters wrong, as `placed` explains, and a user's might be one.
+# Not `xla_gpu_exclude_nondeterministic_ops`: it makes some scatters wrong, as `placed` explains,
+# and a user's own might be one.
 GPU_OPTIONS: dict = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+"""``compiler_options`` under which a GPU gives the same bits in every process.
+
+XLA otherwise picks among kernels by timing them, and each adds up in an order of its own. A direct
+call has these already. Give them to any ``jax.jit`` of your own that encloses one.
+"""
+
 _SMALL_FIT = 20_000  # Tests. On a CPU, such a fit compiles for fifty times as long as it runs.
 # These halve the time that a CPU compiles for, and add about a fifth to a run. They are XLA's
 # internals, and differ between its releases, so the first set that it takes is used.
@@ -50,6 +55,7 @@ class Compiled:
     def __init__(
         self, function: Callable[..., PyTree], static_argnums: tuple[int, ...] = ()
     ) -> None:
+        functools.update_wrapper(self, function)
         self._with_options = functools.cache(
             lambda *options: jax.jit(
                 function, static_argnums=static_argnums, compiler_options=dict(options)

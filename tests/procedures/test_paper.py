@@ -85,3 +85,12 @@ def test_wrong_shapes_are_named():
         nj.neurt_fdr(KEY, np.zeros(50), np.zeros((50, 2)), np.zeros((49, 1)))
     with pytest.raises(ValueError, match="folds must be at least 2"):
         jax.eval_shape(lambda: nj.neurt_fdr(KEY, np.zeros(50), np.zeros((50, 2)), folds=1))
+
+
+@pytest.mark.slow
+def test_a_second_call_compiles_nothing_unless_a_setting_differs(replicates, caplog):
+    columns = [column[0, :100] for column in replicates[:3]]
+    with jax.log_compiles():
+        for epochs in (1, 1, 2):
+            nj.neurt_fdr(KEY, *columns, network=nj.steps.PaperNetwork((2,)), epochs=epochs)
+    assert caplog.text.count("Compiling jit(_neurt_fdr)") == 2

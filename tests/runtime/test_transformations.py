@@ -114,12 +114,12 @@ def test_shard_map_changes_no_result():
     mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
 
     @functools.partial(jax.shard_map, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
-    def qvalue(z):
-        return nj.fit(KEY, z[0], config=config).qvalue[None]
+    def lfdr(z):
+        return nj.fit(KEY, z[0], config=config).lfdr[None]
 
     # Without covariates this compiles quickly, and still has loops and conditions.
     config = nj.Config(learn_null=False)
-    assert_allclose(jax.jit(qvalue)(Z[None])[0], nj.fit(KEY, Z, config=config).qvalue, atol=1e-4)
+    assert_allclose(jax.jit(lfdr)(Z[None])[0], nj.fit(KEY, Z, config=config).lfdr, atol=1e-4)
 
 
 @pytest.mark.slow

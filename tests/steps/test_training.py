@@ -136,15 +136,18 @@ def test_the_gradient_through_training_is_that_of_finite_differences(platform):
         assert_allclose(both(at)[1], wanted, rtol=1e-4)
 
 
-def test_rows_without_weight_cost_no_steps_where_fewer_tests_take_smaller_batches():
+@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
+def test_rows_without_weight_change_nothing_where_fewer_tests_take_smaller_batches(platform):
     x = np.random.default_rng(0).normal(size=(1100, 1)).astype(np.float32)
 
-    def slope(x, **options):
+    @jax.jit
+    def slope(x, weight):
         budget, optimizer = steps.Budget(1, None, None), optax.sgd(1e-3)
-        options |= {"budget": budget, "optimizer": optimizer, "shuffle": False}
+        options = {"budget": budget, "optimizer": optimizer, "shuffle": False, "weight": weight}
         return steps.train(KEY, nn.Dense(1), squared_error, x, x[:, 0], **options).params["kernel"]
 
-    assert_allclose(slope(x, weight=np.arange(1100) < 900), slope(x[:900]), rtol=1e-5)
+    with hardware.assuming(platform):
+        assert_allclose(slope(x, np.arange(1100) < 900), slope(x[:900], None), rtol=1e-5)
 
 
 def test_devices_that_share_the_data_do_not_add_up_their_gradients(sorted_regression):
