@@ -449,11 +449,15 @@ MUTATIONS = {
         "steps/common/hardware.py", 'precision("highest")', 'precision("bfloat16")',
         "steps/test_transforms.py"),
     "gpu: sums add integers": Mutation(
-        "steps/common/hardware.py", "lambda: _sums_as_integers(values", "lambda: _sums(values",
+        "steps/common/hardware.py", "return _sums_as_integers(values, segment, limit)",
+        "return _sums(values, segment, count)",
         "steps/test_transforms.py"),
     "gpu: the integers keep float32's digits": Mutation(
         "steps/common/hardware.py", "limits.bits - 2", "limits.bits - 22",
         "runtime/test_hardware.py"),
+    "gpu: the bound on a sum is close": Mutation(
+        "steps/common/hardware.py", "_sums_as_integers(values, segment, loose) + sizes *",
+        "loose + 0 *", "runtime/test_hardware.py"),
     "gpu: places are distinct": Mutation(
         "steps/common/arrays.py", "unique_indices=True", "unique_indices=False",
         "steps/test_transforms.py"),

@@ -80,9 +80,9 @@ def neurt_fdr(
 
     # The network's (log a', log b') give way to their least-squares fit on [1, aux].
     def prepare(tests: PyTree, weight: Array | None = None) -> PyTree:
-        return (
-            tests if aux is None else tests | {"fit": steps.paper_projection(tests["aux"], weight)}
-        )
+        if aux is None:
+            return tests
+        return tests | {"fit": steps.paper_projection(tests["aux"], weight)}
 
     def adjusted(log_beta: Array, tests: PyTree) -> Array:
         return log_beta if aux is None else tests["fit"](log_beta)

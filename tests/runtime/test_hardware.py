@@ -71,11 +71,14 @@ def test_sums_by_segment_are_accurate_in_any_order_and_have_a_gradient():
     @jax.jit
     def sums(values, segment):
         with hardware.assuming("accelerator"):
-            return nj.steps.common.arrays.segment_sum(values, segment, 21, jnp)
+            return hardware.repeatable_sums(values, segment, 21)
 
     assert_allclose(sums(values, segment), np.bincount(segment, values, 21), rtol=3e-7)
     assert_array_equal(sums(values[::-1], segment[::-1]), sums(values, segment))
     assert_array_equal(jax.grad(lambda v: sums(v, segment)[3])(values), segment == 3)
+    # A million equal values all round one way, and one large value must not make that coarse.
+    uneven = np.append(np.full(10**6, 0.7), 1000).astype(np.float32)
+    assert_allclose(sums(uneven, np.zeros(len(uneven), int))[0], 701_000, rtol=1e-3)
 
 
 DIGEST = """

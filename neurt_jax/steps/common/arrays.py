@@ -49,9 +49,7 @@ def segment_sum(values: Values, segment: Values, count: int, xp: ModuleType) -> 
         return np.bincount(segment, values, count).astype(values.dtype)
     if jnp.issubdtype(values.dtype, jnp.integer):
         return jax.ops.segment_sum(values, segment, count)
-    sizes = jnp.bincount(segment, length=count).astype(values.dtype)
-    largest = jnp.zeros(count, values.dtype).at[segment].max(values)
-    return hardware.repeatable_sums(values, segment, sizes * largest)
+    return hardware.repeatable_sums(values, segment, count)
 
 
 def segment_min(values: Values, segment: Values, count: int, xp: ModuleType) -> Values:

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int, PyTree
 assuming = jax.make_user_context(None)
 """Within ``assuming("cpu")`` or ``assuming("accelerator")``, only that program is traced."""
 
-# Steps that an accelerator takes in one turn of a loop. Tried on an H100: with the first, for steps
-# of a few small kernels, predictive recursion ran nine times as fast.
+# Steps that an accelerator takes in one turn of a loop. The first is for steps of a few small
+# kernels. Both were tried on an H100, on predictive recursion and on the paper's training.
 SHORT_STEPS, TRAINING_STEPS = 16, 4
 _CHUNK_FACTOR = 32  # How many times more rows it works on at once than a CPU.
 
@@ -82,27 +82,47 @@ def serial_on_cpu(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def repeatable_sums(
-    values: Float[Array, "*n"], segment: Int[Array, "*n"], bound: Float[Array, " segments"]
-) -> Float[Array, " segments"]:
-    """The sum in each segment, of values that are not negative. No sum may exceed its ``bound``."""
-    return by_platform(
-        lambda: _sums(values, segment, bound), lambda: _sums_as_integers(values, segment, bound)
-    )
+    values: Float[Array, "*n"],
+    segment: Int[Array, "*n"],
+    count: int,
+    bound: Float[Array, " count"] | None = None,
+) -> Float[Array, " count"]:
+    """The sum in each of ``count`` segments, of values that are not negative.
+
+    An accelerator adds in whatever order its threads arrive, which changes a sum of floats. So it
+    adds integers. A close ``bound`` on each sum spares it the work of finding their scale.
+    """
+
+    def as_integers() -> Array:
+        limit = _bound_on_sums(values, segment, count) if bound is None else bound
+        return _sums_as_integers(values, segment, limit)
+
+    return by_platform(lambda: _sums(values, segment, count), as_integers)
 
 
-def _sums(values: Array, segment: Array, bound: Array) -> Array:
-    return jnp.zeros(len(bound), values.dtype).at[segment].add(values)
+def _sums(values: Array, segment: Array, count: int) -> Array:
+    return jnp.zeros(count, values.dtype).at[segment].add(values)
+
+
+def _bound_on_sums(values: Array, segment: Array, count: int) -> Array:
+    """A rough sum, plus the most that its rounding can have lost."""
+    sizes = _sums(jnp.ones(segment.shape, int), segment, count).astype(values.dtype)
+    loose = sizes * jnp.zeros_like(sizes).at[segment].max(values)
+    return _sums_as_integers(values, segment, loose) + sizes * _unit(loose)
+
+
+def _unit(bound: Array) -> Array:
+    limits = jnp.finfo(bound.dtype)
+    return jnp.clip(bound / 2.0 ** (limits.bits - 2), limits.tiny, limits.max)
 
 
 @jax.custom_jvp
 def _sums_as_integers(values: Array, segment: Array, bound: Array) -> Array:
-    """An accelerator adds in whatever order its threads arrive, which changes a sum of floats."""
-    limits = jnp.finfo(values.dtype)
-    unit = jnp.clip(bound / 2.0 ** (limits.bits - 2), limits.tiny, limits.max)
-    units = jnp.round(values / unit[segment]).astype(f"int{limits.bits}")
-    return _sums(units, segment, bound).astype(values.dtype) * unit
+    units = jnp.round(values / _unit(bound)[segment]).astype(f"int{8 * values.dtype.itemsize}")
+    return _sums(units, segment, len(bound)).astype(values.dtype) * _unit(bound)
 
 
 @_sums_as_integers.defjvp
 def _sums_with_tangents(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> PyTree:
-    return _sums_as_integers(*primals), _sums(tangents[0], *primals[1:])
+    _, segment, bound = primals
+    return _sums_as_integers(*primals), _sums(tangents[0], segment, len(bound))

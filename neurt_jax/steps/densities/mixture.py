@@ -224,10 +224,9 @@ def refit_mixture(
         ratio = table[bins]
         # Adding the rows is far faster on a CPU than reducing over so short an axis.
         responsibility = prior * (weight / sum(prior * ratio, null))[None]
-        signals = (responsibility * ratio).sum()
-        binned = hardware.repeatable_sums(
-            responsibility, bins, signals / jnp.maximum(table, LEAST_RATIO)
-        )
+        # No bin holds more signals than there are.
+        bound = (responsibility * ratio).sum() / jnp.maximum(table, LEAST_RATIO)
+        binned = hardware.repeatable_sums(responsibility, bins, _KNOTS, bound)
         counts = mass * (binned @ kernel)
         counts = (counts + counts[::-1]) / 2 if symmetric else counts
         counts += imagined
