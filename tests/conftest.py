@@ -8,6 +8,7 @@ import os
 import re
 import sys
 from importlib import metadata
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -71,6 +72,16 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
     slow = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: item.path not in slow)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Compiled code takes maps of memory, and XLA crashes at Linux's usual limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 40_000:
+        jax.clear_caches()
+        programs._in_memory.clear()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -469,6 +469,9 @@ MUTATIONS = {
         "steps/test_training.py"),
     "gpu: Adam's root has a derivative": Mutation(
         "steps/training/loop.py", "eps_root=1e-30", "eps_root=0.0", "steps/test_training.py"),
+    "gpu: close scores are parted": Mutation(
+        "procedures/masked.py", "_BISECTIONS = 40", "_BISECTIONS = 24",
+        "procedures/test_masked.py"),
     "gpu: tied controls": Mutation(
         "steps/densities/controls.py", "jnp.maximum(spread, null.least_spread) ** 2", "spread**2",
         "steps/test_controls.py"),

@@ -36,7 +36,7 @@ from neurt_jax.steps.training.objective import log_mixture_ratio
 # The first two were tuned on `SCENARIOS` and the real data sets. They affect only the power.
 _STAGE_EPOCHS = 0.4  # Each stage trains on from the last, so it needs only this share.
 _UNMASKED_SHARE = 0.5  # Each stage unmasks this share of the blue tests expected to remain.
-_BISECTIONS = 24
+_BISECTIONS = 40  # Where priors are near 0, hundreds of scores lie within 1e-5 of each other.
 # A smaller p is a discovery even with too few others to count. That adds n * 1e-30 to the FDR.
 CERTAIN = 1e-30
 

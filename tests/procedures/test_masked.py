@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import neurt_jax as nj
+from neurt_jax.procedures.masked import unmasking_threshold
 from neurt_jax.steps import mask_tests
 from neurt_jax.studies import fdp_and_power, replicate
 
@@ -51,6 +52,14 @@ def test_discover_takes_the_same_path(data, used_once, as_fitted):
     masked = fit_masked(data.z[rows], data.x[rows], groups)
     assert_allclose(result.qvalue[rows], masked.qvalue, atol=0.01)
     assert_allclose(result.prior_mean[rows], masked.prior_mean, atol=0.002)
+
+
+def test_the_threshold_parts_scores_that_lie_close_together():
+    """Or rounding would decide which tests leave, and padding would change the fit."""
+    score = np.append(np.linspace(0.002, 0.00201, 1000), -3).astype(np.float32)
+    blue = np.cumsum(stats.logistic.cdf(-np.sort(score)))
+    threshold = unmasking_threshold(jnp.asarray(score), jnp.ones(len(score), bool))
+    assert (score <= threshold).sum() == np.searchsorted(blue, blue[-1] / 2) + 1
 
 
 @pytest.mark.parametrize("stage", [0, 2, 5])
