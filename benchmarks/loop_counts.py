@@ -1,4 +1,4 @@
-"""The turns of loops that an accelerator takes in sequence, counted from each rule's program.
+"""The loop iterations that an accelerator runs in sequence, counted from each rule's program.
 
 It needs no accelerator. To count another revision's, put that first in PYTHONPATH.
 """
@@ -47,7 +47,7 @@ def main() -> None:
     key = jax.random.key(0)
     data = jax.eval_shape(nj.studies.SCENARIOS["linear_ws"], key)
     counts = {name: turns(jax.make_jaxpr(rule)(key, data).jaxpr) for name, rule in RULES.items()}
-    header = ["", "turns in sequence", "loops whose length depends on the data"]
+    header = ["", "iterations in sequence", "loops whose length depends on the data"]
     rows = ([name, *(f"{count:,}" for count in own)] for name, own in counts.items())
     print_table("loop-counts", header, rows)
 

@@ -10,7 +10,7 @@ from neurt_jax.studies.scenarios import Scenario
 
 _CPU_VALUES = 2**20  # Input values that a CPU works on at once: a few hundred MB of work.
 _MOST_ON_CPU = 10
-# An accelerator takes about as long for the least as for one, and is kept busy by the most.
+# On an accelerator, small studies share one program and large ones another. These are not tuned.
 _LEAST, _MOST = 64, 1024
 # The memory of the weighted rule, which needs the most, on linear_ws and bump_ws.
 _BYTES_PER_VALUE, _BYTES_PER_TEST = 100, 2500
