@@ -17,6 +17,7 @@ from neurt_jax.studies.methods import (
     weighted_rule,
 )
 from neurt_jax.studies.nested import DataInFamilies
+from neurt_jax.studies.random_scenarios import random_scenario
 from neurt_jax.studies.scenarios import (
     MISSPECIFIED,
     SCENARIOS,
@@ -34,6 +35,7 @@ __all__ = [  # noqa: RUF022 (by subject)
     "study", "Cell", "replicate", "fdp_and_power",
     "SCENARIOS", "MISSPECIFIED", "HARD", "STRUCTURED", "BLOCKS", "hard_case",
     "Scenario", "Data", "Normals", "two_groups_scenario", "split_scenario",
+    "random_scenario",
     "METHODS", "Method", "posterior_rule", "masked_rule", "weighted_rule",
     "with_controls", "biased_scenario", "calibrated", "DataWithControls", "Controls",
     "family_rule", "DataInFamilies",

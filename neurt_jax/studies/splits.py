@@ -25,6 +25,7 @@ def split_scenario(
     counts: bool = False,
     *,
     earlier_study: bool = False,
+    positive: bool = False,
 ) -> Scenario:
     """A scenario from your own samples, to check a rule on their noise with ``study``.
 
@@ -42,6 +43,7 @@ def split_scenario(
             and the test is of log2(1 + count / depth), with the relative depths before thinning.
         earlier_study: Whether to add a third covariate: the z of two more groups, of other samples,
             in which the same features have the same fold changes.
+        positive: Whether every fold change is upwards.
 
     Returns:
         A function from a key to `Data`.
@@ -63,6 +65,7 @@ def split_scenario(
         matrix = jnp.asarray(values)
         signal = jax.random.bernoulli(signal_key, jnp.asarray(chance, matrix.dtype))
         effect = jnp.where(signal, spread * jax.random.normal(effect_key, signal.shape), 0)
+        effect = jnp.abs(effect) if positive else effect
 
         def one_study(key: PRNGKeyArray, groups: Array) -> tuple[Array, list[Array]]:
             if counts:
