@@ -121,7 +121,7 @@ def training(config: nj.Config) -> dict:
     # Stacked over folds. Every weight costs 2 operations forward and up to 4 backward.
     weights = sum(leaf.size for leaf in jax.tree.leaves(fit.model.params))
     entry = config.folds * 105 * config.network.hidden[0]
-    candidates = len(config.penalties_for(1000, 105))
+    candidates = len(config.penalties_for(105, False))
     rows = plan.epochs * plan.steps_per_epoch * plan.batch_size * candidates
     return times | {"flops": rows * (6 * weights - 2 * entry)}
 

@@ -51,14 +51,17 @@ MUTATIONS = {
         "procedures/masked.py", "mask_tests(z,", "mask_tests(z := null.standardise(tests.z),",
         "procedures/test_masked.py"),
     "fold: weights never see their own z": Mutation(
-        "procedures/weighted.py", "subset(~is_unseen[sample.fold])", "subset(sample.fold >= 0)",
+        "procedures/weighted.py", "is_other = sample.fold != fold", "is_other = sample.fold >= 0",
+        "procedures/test_weighted.py"),
+    "fold: nor do they pick a network's epoch": Mutation(
+        "procedures/weighted.py", "is_seen & ~is_training", "~is_training",
         "procedures/test_weighted.py"),
     "fold: nor does the empirical null": Mutation(
-        "procedures/weighted.py", "tests.replace(where=is_seen)", "tests",
+        "procedures/weighted.py", "sample.is_uniform & is_seen", "sample.is_uniform",
         "procedures/test_weighted.py"),
     "fold: nor does the exponent of the weights": Mutation(
-        "procedures/weighted.py", "normalise_weights(scores.raw_weight, in",
-        "normalise_weights(scores.raw_weight ** (1 - jnp.mean(tests.z < 0) / 9), in",
+        "procedures/weighted.py", "normalise_weights(raw, in",
+        "normalise_weights(raw ** (1 - jnp.mean(tests.z < 2) / 9), in",
         "procedures/test_weighted.py"),
     "order: tests are sorted by their values": Mutation(
         "analysis/ordering.py", "rows[places] = _take(members, order)", "pass",
@@ -70,9 +73,24 @@ MUTATIONS = {
         "analysis/analyse.py", "alike_where_tied(outcome, order.ties)",
         "alike_where_tied(outcome, ordering.Ties(*np.zeros((2, 0), int)))",
         "analysis/test_ordering.py"),
-    "sides: a shifted or skewed null earns none": Mutation(
-        "steps/selection/tail_regression.py", "jnp.maximum(shift, skew)", "0",
-        "steps/test_tail_regression.py"),
+    "sides: a shifted null earns none": Mutation(
+        "steps/selection/sides.py", "2 * centre - far,", "0,", "steps/test_sides.py"),
+    "sides: nor does a skewed null": Mutation(
+        "steps/selection/sides.py", "far, -centre)", "far, 0)", "steps/test_sides.py"),
+    "sides: the centre is held against its side": Mutation(
+        "steps/selection/sides.py", "_HELD = 2.0", "_HELD = 0.0", "steps/test_sides.py"),
+    "sides: a sampled test is the evidence of one": Mutation(
+        "steps/selection/sides.py", "total**2 / (weighted @ weighted + _TINY)", "total",
+        "steps/test_sides.py"),
+    "a network without tests of its own keeps its path penalty": Mutation(
+        "procedures/config.py", "if is_validated else _DENSE", "if features else _DENSE",
+        "procedures/test_real_statistics.py"),
+    "ceiling: priors level off": Mutation(
+        "procedures/learning.py", "jnp.where(is_free, ceiling, model.ceiling)", "model.ceiling",
+        "test_random_scenarios.py"),
+    "ceiling: scores are under it": Mutation(
+        "procedures/model.py", "log_beta if self.ceiling is None else", "log_beta if True else",
+        "test_random_scenarios.py"),
     "sides: none with a least effect": Mutation(
         "analysis/analyse.py", "config.replace(sides=False)", "config", "analysis/test_gain.py"),
     "tail: a term needs evidence": Mutation(
@@ -118,8 +136,8 @@ MUTATIONS = {
         "procedures/paper.py", "prepare(tests))", 'tests | {"fit": lambda same: same})',
         "procedures/test_paper.py"),
     "research: a swept level reaches the weights": Mutation(
-        "procedures/weighted.py", "others, held_out[number], config)",
-        "others, held_out[number], state.model.config)", "runtime/test_transformations.py"),
+        "procedures/weighted.py", "counts, config.level,", "counts, model.config.level,",
+        "runtime/test_transformations.py"),
     "research: ties in an export": Mutation(
         "steps/common/arrays.py", "(wanted), last_ties)", "(wanted), places[::-1])",
         "runtime/test_transformations.py"),
@@ -136,8 +154,8 @@ MUTATIONS = {
         "runtime/host.py", "score_all(model, fold)", "score_all(model, 0 * fold)",
         "runtime/test_running.py"),
     "fold: the weighted rule's model too": Mutation(
-        "procedures/weighted.py", "lambda leaf: leaf[inner]", "lambda leaf: leaf[1 - inner]",
-        "procedures/test_weighted.py"),
+        "procedures/weighted.py", "lambda leaf: leaf[: config.folds]",
+        "lambda leaf: jnp.roll(leaf[: config.folds], 2, 0)", "procedures/test_weighted.py"),
     "fold: a few do not adjust each other": Mutation(
         "procedures/posterior.py", "_LARGE_FOLD = 0.3", "_LARGE_FOLD = 1",
         "procedures/test_real_statistics.py"),
@@ -145,13 +163,13 @@ MUTATIONS = {
         "steps/selection/weighting.py", "(raw_weight / mean)", "(raw_weight / mean / 0.9)",
         "steps/test_weighting.py"),
     "weights: a mean of one in each fold": Mutation(
-        "procedures/weighted.py", "raw_weight, in_fold)", "raw_weight, tests.is_test)",
+        "procedures/weighted.py", "(raw, in_fold)", "(raw, tests.is_test)",
         "procedures/test_weighted.py"),
     "weights: a mean of one in a new table": Mutation(
         "analysis/selection.py", "raw, mean[labels])", "raw, 1.0)", "analysis/test_default.py"),
     "weights: a prediction has the host's": Mutation(
-        "procedures/scoring.py", "(scores.raw_weight, tests.is_test)",
-        "(scores.raw_weight**0.9, tests.is_test)", "procedures/test_weighted.py"),
+        "procedures/scoring.py", "model)), tests.is_test)",
+        "model)) ** 0.9, tests.is_test)", "procedures/test_weighted.py"),
     "share of nulls: the largest weight": Mutation(
         "steps/selection/corrections.py", "weight.max() + ", "", "steps/test_weighting.py"),
     "share of nulls: the floor": Mutation(
@@ -260,7 +278,7 @@ MUTATIONS = {
     "migration: version 2 keeps its sizing": Mutation(
         "analysis/saving.py", 'if "sizing" in tree', "if False", "test_release.py"),
     "migration: version 3 keeps its weights": Mutation(
-        "analysis/saving.py", 'if "weighting" in tree', "if False", "test_release.py"),
+        "analysis/saving.py", 'if "weighting" not in tree', "if True", "test_release.py"),
     "key: of the ties": Mutation(
         "procedures/masked.py", "keys.ties, null", "keys.network, null", "procedures/test_fit.py"),
     "gradient: a fit is a constant": Mutation(
@@ -412,7 +430,8 @@ MUTATIONS = {
         "report/plots/decision_boundary.py", "rejected_without_covariates(result)[tested]",
         "result.bh_qvalue[tested] <= result.alpha", "report/test_report.py"),
     "report: a line for each network": Mutation(
-        "report/plots/fitted.py", "loss.tobytes()", "bytes(fold)", "report/test_report.py"),
+        "report/plots/fitted.py", "enumerate(losses)", "enumerate(losses[:1])",
+        "report/test_report.py"),
     "silent: failed replicates": Mutation(
         "studies/measuring.py", "jnp.isnan(qvalue).any()", "False", "test_studies.py"),
     "guess: unexplained zeros are no tests": Mutation(

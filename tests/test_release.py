@@ -101,6 +101,7 @@ def test_a_file_has_the_settings_of_the_release_that_wrote_it(version, has_them)
     model = nj.load(DATA / f"version_{version}.neurt")
     assert (model.config.learn_null, model.config.gate, model.config.tilt) == (has_them,) * 3
     assert (model.weighting is not None) == (version == 3)
+    assert not model.config.ceiling
 
 
 def test_a_version_2_file_scores_as_it_did():

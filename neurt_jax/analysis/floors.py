@@ -51,7 +51,7 @@ def rescored(scores: HostScores, asked: Asked, p: np.ndarray) -> HostScores:
     if asked.rule == "posterior" and asked.config.gate:
         # Weights would shut it: they raise some p at the floor, and can lower none far enough.
         scores = scores._replace(gate=float(adjusted(p).min()))
-    return scores._replace(log_odds=odds, standardised=None)
+    return scores._replace(log_odds=odds)
 
 
 def weighted_above_floor(asked: Asked, p: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Where a lead over BH comes from: the estimate of the proportion of nulls, or the covariates."""
+"""Where a lead over BH comes from: the proportion of nulls, the signs, or the covariates."""
 
 import dataclasses
 
@@ -7,7 +7,10 @@ import numpy as np
 from neurt_jax.analysis.checks.corrections import adjusted
 from neurt_jax.analysis.records import Analysis, has_fit, has_prior, p_under, remembered
 from neurt_jax.errors import discoveries
+from neurt_jax.procedures.scoring import select_by_weights
 from neurt_jax.steps.selection.corrections import LEAST_NULL_SHARE, TAIL_END, Correction
+from neurt_jax.steps.selection.sides import side_weight
+from neurt_jax.steps.selection.tail_regression import TailRegression
 
 _LITTLE = 0.02  # Of the discoveries. Another seed can move as many.
 _WHAT_HELPS = (
@@ -47,11 +50,34 @@ def found_by_bh(result: Analysis) -> int:
     return _count(result, result.claim_p, "bh")
 
 
+def _common_sign(result: Analysis) -> float:
+    """The mean sign of all the signals, if the weights lean towards it; else 0."""
+    weighting = result.model and result.model.weighting
+    if isinstance(weighting, TailRegression) and result.config.weights_by_side:
+        return float(weighting.side[0])
+    return 0.0
+
+
+def _rejected_by_sign(result: Analysis, p: np.ndarray) -> np.ndarray:
+    """With weights that depend on the sign of z alone."""
+    if not has_prior(result):
+        return result.rejected
+    assert result.model is not None
+    centred = result.z[result.tested] - float(result.model.null.mean)
+    weight = side_weight(_common_sign(result), centred, np)
+    qvalue, gate, _ = select_by_weights(p[result.tested], weight, None, None, result.config, np)
+    rejected = np.zeros(result.z.shape, bool)
+    rejected[result.tested] = np.maximum(qvalue, gate or 0) <= result.alpha
+    return rejected
+
+
 @remembered
 def found_without_covariates(result: Analysis) -> int | None:
-    """The weighted rule's count with equal weights. Any other rule would need another fit."""
+    """The weighted rule's count without their part of the weights. Other rules would need a fit."""
     if result.weight is None or not has_fit(result) or (p := _p_without_covariates(result)) is None:
         return None
+    if _common_sign(result):
+        return int(_rejected_by_sign(result, p).sum())
     config = result.config
     is_gated = config.correction == "adaptive" and config.gate and not _count(result, p, "bh")
     return 0 if is_gated else _count(result, p, config.correction)
@@ -63,7 +89,18 @@ def rejected_without_covariates(result: Analysis) -> np.ndarray:
         return np.zeros(result.z.shape, bool)
     p = _p_without_covariates(result)
     assert p is not None
+    if _common_sign(result):
+        return _rejected_by_sign(result, p)
     return p <= np.partition(p, count - 1, axis=None)[count - 1]
+
+
+def _causes_without_covariates(result: Analysis) -> list[str]:
+    causes = []
+    if result.config.correction == "adaptive":
+        causes.append("estimating the proportion of true nulls")
+    if sign := _common_sign(result):
+        causes.append(f"most effects being {'positive' if sign > 0 else 'negative'}")
+    return causes
 
 
 def steps_from_bh(result: Analysis) -> dict[str, str]:
@@ -73,10 +110,9 @@ def steps_from_bh(result: Analysis) -> dict[str, str]:
     lines, found = {"without covariates": discoveries(without)}, int(result.rejected.sum())
     if _null_follows_covariates(result):
         lines["without covariates"] += " (with none in the controls' null either)"
-    elif result.config.correction == "adaptive":
-        lines["without covariates"] += (
-            f" ({without - found_by_bh(result):+,} from estimating the proportion of true nulls)"
-        )
+    elif causes := _causes_without_covariates(result):
+        gain = without - found_by_bh(result)
+        lines["without covariates"] += f" ({gain:+,} from {', and from '.join(causes)})"
     if not has_prior(result):
         return lines
     lines["with covariates"] = f"{discoveries(found)} ({found - without:+,} from the covariates)"

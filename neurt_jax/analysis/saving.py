@@ -29,19 +29,19 @@ from neurt_jax.steps.densities.tails import KNOTS
 from neurt_jax.steps.prior.from_nnx import Network, as_linen
 from neurt_jax.steps.prior.scaling import Scaler
 from neurt_jax.steps.selection.tail_regression import TailRegression
-from neurt_jax.steps.selection.weighting import Weighting
+from neurt_jax.steps.selection.threshold_weights import ThresholdWeights
 from neurt_jax.version import __version__
 
 FORMAT = "neurt_jax.model"
-VERSION = 8
+VERSION = 9
 _HEADER = "model.json"
 _MAX_BYTES = 2**30
 _LIMITS = {"grid_points": 200_001, "folds": 1000, "shifts": 20_000, "null shifts": 1000}
 _LIMITS |= {"x_columns": 10**6, "aux_columns": 10**4, "knots": 100}
-_PARTS = ("null", "mixture", "scaler", "regression", "null_shifts", "sizing", "tail_regression")
-_WEIGHTING = ("cut", "power")  # A file's names for the threshold and the exponent.
-# What a model of version 1 was fitted without.
+_PARTS = ("null", "mixture", "scaler", "regression", "null_shifts", "sizing")
+# What older models were fitted without.
 _BEFORE_VERSION_2 = {"learn_null": False, "gate": False, "tilt": False}
+_BEFORE_VERSION_9 = {"ceiling": False}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError)
 
 
@@ -67,15 +67,14 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     _check_limits(model)
     tree = {
         name: getattr(model, name)
-        for name in ("params", "coefficients", "overlap", "status", "tilt")
+        for name in ("params", "coefficients", "overlap", "status", "tilt", "ceiling")
     }
     if has_custom_adjustment(model.config):
         leaves = jax.tree.leaves(model.adjustments)
         tree |= {"coefficients": None, "adjustment": {str(i): a for i, a in enumerate(leaves)}}
         model = model.replace(regression=None)
     tree |= {name: part._asdict() for name in _PARTS if (part := getattr(model, name))}
-    if model.weighting is not None:
-        tree["weighting"] = dict(zip(_WEIGHTING, model.weighting, strict=True))
+    tree |= _saved_weighting(model.weighting)
     if (calibration := model.calibration) is not None:
         tree["calibration"] = {
             name: _as_dicts(getattr(calibration, name)) for name in ("null", "columns", "bulk")
@@ -217,13 +216,30 @@ def _calibration(tree: dict[str, Any], marked_by: str | None, model: Model) -> C
     return Calibration(jax.device_get(null), columns, bulk, marked_by and str(marked_by))
 
 
+def _saved_weighting(weighting: TailRegression | ThresholdWeights | None) -> dict[str, Any]:
+    if not isinstance(weighting, ThresholdWeights):
+        return {"weights": weighting and weighting._asdict()}
+    return {
+        "weighting": {"cut": weighting.threshold, "power": weighting.exponent},
+        "tail_regression": weighting.regression and weighting.regression._asdict(),
+    }
+
+
+def _weighting(tree: dict[str, Any]) -> TailRegression | ThresholdWeights | None:
+    if "weighting" not in tree:
+        return TailRegression(**tree["weights"]) if "weights" in tree else None
+    regression = TailRegression(**tree["tail_regression"]) if "tail_regression" in tree else None
+    return ThresholdWeights(tree["weighting"]["cut"], tree["weighting"]["power"], regression)
+
+
 def _build(
     header: dict[str, Any],
     tree: dict[str, Any],
     network: nn.Module | None,
     adjustment: steps.Adjustment | None,
 ) -> Model:
-    settings = (_BEFORE_VERSION_2 if header["version"] == 1 else {}) | header["config"]
+    absent = _BEFORE_VERSION_9 | (_BEFORE_VERSION_2 if header["version"] == 1 else {})
+    settings = absent | header["config"]
     saved = settings["network"]
     if network is None and saved["custom"]:
         raise InputError(
@@ -265,14 +281,10 @@ def _build(
         encoding=Encoding(*columns) if columns else None,
         structure=Structure(**_tuples(header["structure"])) if header.get("structure") else None,
         tilt=tree.get("tilt"),
+        ceiling=tree.get("ceiling"),
         sizing=Sizing(**tree["sizing"]) if "sizing" in tree else None,
-        weighting=Weighting(*(tree["weighting"][name] for name in _WEIGHTING))
-        if "weighting" in tree
-        else None,
+        weighting=_weighting(tree),
         null_shifts=steps.Mixture(**tree["null_shifts"]) if "null_shifts" in tree else None,
-        tail_regression=TailRegression(**tree["tail_regression"])
-        if "tail_regression" in tree
-        else None,
     )
     if "calibration" in tree:
         calibration = _calibration(tree["calibration"], header.get("controls"), model)

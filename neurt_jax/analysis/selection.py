@@ -10,7 +10,6 @@ from scipy import special
 from neurt_jax import steps
 from neurt_jax.analysis import floors, sizes
 from neurt_jax.analysis.checks.corrections import TINY
-from neurt_jax.analysis.inputs.statistics import p_values
 from neurt_jax.analysis.ordering import Ties
 from neurt_jax.analysis.records import Analysis, Asked, Findings, spread
 from neurt_jax.blocks import by_blocks, only, spans
@@ -78,8 +77,6 @@ def _select(
     """By the rule that gave these scores; and its weights, if it has any."""
     config = asked.config
     if (weight := scores.raw_weight) is not None:
-        if scores.standardised is not None:
-            p = p_values(scores.standardised, config.alternative)
         p = floors.weighted_above_floor(asked, p, weight)
         return select_by_weights(p, weight, fold, None, config, np), weight
     gate = scores.gate

@@ -40,13 +40,11 @@ _LEAST_OR_NONE = {"recursion_steps": 1, "batch_size": 1, "max_steps": 1, "max_te
 _OBJECTS = ("network", "adjustment", "optimizer", "mask")  # These may be the user's own.
 _MAY_BE_TRACED = ("optimizer", "penalties", "level")
 
-# Tuned on `SCENARIOS`, as the defaults of `Config` were; dropping the path penalty, on bump_ws.
+# Tuned on `SCENARIOS`, as the defaults of `Config` were.
 _DENSE, _SPARSE = steps.Penalty(ridge=0.3, path=0.45), steps.Penalty(ridge=0.3, covariate=6.0)
 _FEW_FEATURES = 4  # Among so few there is little to select, and one penalty halves the work.
 # Principal components add two fifths to the time of compiling, so only a wide x looks for them.
 _MANY_FEATURES = 128
-# With this many tests for those few, switching paths off only keeps the network from curving.
-_AMPLE_TESTS = 10_000
 # A rejection needs 1 / (zeta alpha) discoveries, so small studies get a narrow red region.
 _MANY_TESTS, _LEAST_RED = 1500, 0.2
 
@@ -69,8 +67,8 @@ class Config:
         min_shift: Densities. Shifts smaller than this, in null sds, are not part of f1.
         sweeps: Densities. Passes of predictive recursion.
         recursion_steps: Densities. Most sequential steps of the recursion; None for one a test.
-        refits: Densities. Times that f0 and f1 are refitted given the out-of-fold priors. Each fit
-            of the weighted rule makes 3/8 as many, rounded up.
+        refits: Densities. Times that f0 and f1 are refitted given the out-of-fold priors. The
+            weighted rule makes 3/8 as many, rounded up, and only for its posteriors.
         network: Prior. A flax linen or NNX module from a batch of x to (log a, log b), with
             parameters and no running state. If its ``__call__`` takes ``train``, it gets a
             "dropout" random stream. An NNX module is copied, and every fold starts from its values.
@@ -83,16 +81,17 @@ class Config:
         adjustment: Adjustment. "additive" adds aux to the network's log odds, "paper" replaces the
             network's output by its regression on aux, and "none" skips the step; or an
             ``Adjustment`` of your own.
+        ceiling: Adjustment. Whether the "additive" one learns a highest prior, along with the
+            ``refits``. Without it, priors that level off under 1 are taken too high.
         optimizer: Training. An optax optimiser; None for Adam with a cosine schedule.
         penalties: Training. Candidates, of which held-out likelihood picks one. None picks them
-            by the counts of features and tests.
+            by the count of features.
         folds: Training. Cross-fitting folds. If one holds over 30% of the tests, ``fit``'s additive
             adjustment does not correct the network.
         epochs: Training. Passes over the training part.
         batch_size: Training. Tests in a step; None for the paper's 10, or 60 above 1,000 tests.
-            512, the default, is halved for a network with one input. With over 32 inputs, it is
-            at most a fifth of the training tests.
-        max_steps: Training. Most steps; None for no limit. Each fit of the weighted rule gets half.
+            The default, 512, is cut to a fifth of the training tests if they are few.
+        max_steps: Training. Most steps; None for no limit. The weighted rule's networks get half.
         max_tests: Training. Most tests to learn from; all are scored. None for no limit.
         validation_fraction: Training. Share of each training part that picks the best epoch. With
             0 the other folds' held-out loss picks it.
@@ -107,7 +106,7 @@ class Config:
             "holm" for the family-wise error rate.
         level: Selection, weighted. The alpha that the weights are tuned for. Any alpha is valid.
         sides: Selection, weighted. Whether a positive and a negative z may get different weights,
-            where covariates say which way effects point. It needs ``tilt``, a "two-sided"
+            if most effects have one sign or covariates say which. It needs a "two-sided"
             alternative, and the "adaptive" or "bh" correction.
         is_preset: Whether these settings began as a preset, which sets it. ``rule="auto"`` is then
             the posterior rule.
@@ -149,6 +148,7 @@ class Config:
     level: float | jax.Array = 0.1
     sides: bool = True
     is_preset: bool = False
+    ceiling: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "network", as_linen(self.network))
@@ -263,13 +263,17 @@ class Config:
         is_ours = type(self.network) is steps.PriorNetwork and bool(self.network.hidden)
         return is_ours and self.scaling != "none" and x_columns >= _MANY_FEATURES
 
-    def penalties_for(self, tests: Count, features: int) -> tuple[steps.Penalty, ...]:
-        """The candidate penalties of a network that learns from an input of this shape."""
+    def penalties_for(self, features: int, is_validated: bool) -> tuple[steps.Penalty, ...]:
+        """The candidate penalties of a network with this many inputs.
+
+        The path penalty flattens a bump. But without it a network overfits a small training part,
+        unless it ``is_validated`` on tests of its own.
+        """
         if self.penalties is not None:
             return self.penalties
         if features > _FEW_FEATURES:
             return _DENSE, _SPARSE
-        return (_DENSE._replace(path=cast(float, _DENSE.path * (tests < _AMPLE_TESTS))),)
+        return (_DENSE._replace(path=0.0) if is_validated else _DENSE,)
 
     def mask_for(self, tests: Count) -> steps.Mask:
         """The mask for this many tests. It must not depend on their values."""
@@ -305,6 +309,7 @@ class Config:
             learn_null=False,
             gate=False,
             tilt=False,
+            ceiling=False,
             is_preset=True,
         ).replace(**changes)
 
@@ -329,7 +334,7 @@ class Config:
         linear = steps.PriorNetwork(hidden=(), squares=False)
         penalties = (steps.Penalty(ridge=1.0), steps.Penalty(ridge=30.0))
         plain = cls(learn_null=False, gate=False, tilt=False, scaling="standard", is_preset=True)
-        return plain.replace(network=linear, penalties=penalties).replace(**changes)
+        return plain.replace(network=linear, penalties=penalties, ceiling=False).replace(**changes)
 
 
 def _as_number(name: str, value: Any) -> float | jax.Array:  # noqa: ANN401

@@ -1,5 +1,6 @@
 """Steps 1 to 4 under the settings of a `Config`. Every rule learns its model by these functions."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from neurt_jax.steps.densities.bands import Bands, Tilt
 from neurt_jax.steps.densities.mixture import over_candidates
 from neurt_jax.steps.densities.null_shifts import refit_null_shifts
 from neurt_jax.steps.posterior import least_overlap
+from neurt_jax.steps.prior.ceiling import improve_ceiling, log_odds_under, log_ratio_under
 from neurt_jax.steps.prior.network import Params, prior_log_odds
 from neurt_jax.steps.training.loop import Training
 from neurt_jax.steps.training.schedule import plan_training
@@ -34,6 +36,7 @@ Progress = Callable[[Array], None]
 
 _MAX_SKIPPED = 0.5  # Training has failed if more than this share of its gradients is not finite.
 _MAX_LOG_RATIO = 30.0  # Larger ratios have the same gradient, and swamp float32 sums.
+_SURE = 0.99  # The most that the pooled share of signals may be of the ceiling.
 _EM_ITERATIONS = 20  # In each refit of f1.
 
 
@@ -83,14 +86,19 @@ def split_keys(key: PRNGKeyArray) -> Keys:
 
 
 def choose_null(tests: Tests, config: Config) -> tuple[steps.Null, Array]:
-    """Step 1, the null: stated, or fitted to the peak of z. Also the tests' status after that."""
-    stated = steps.Null(*(jnp.asarray(value, tests.z.dtype) for value in config.stated_null))
+    """Step 1, the null of all the tests. Also their status after that."""
+    null, failed = null_of(tests.z, tests.where, config)
+    return null, flag(tests.status, failed, Status.NULL_FAILED)
+
+
+def null_of(z: Array, where: Array | None, config: Config) -> tuple[steps.Null, Array]:
+    """The stated null, or one fitted to the peak of z; and whether that failed."""
+    stated = steps.Null(*(jnp.asarray(value, z.dtype) for value in config.stated_null))
     if config.null != "empirical":
-        return stated, tests.status
-    null = steps.empirical_null(tests.z, unsigned=config.unsigned, where=tests.where)
+        return stated, jnp.array(False)
+    null = steps.empirical_null(z, unsigned=config.unsigned, where=where)
     valid = jnp.isfinite(null.mean + null.sd) & (null.sd > 0)
-    null = jax.tree.map(lambda fitted, fallback: jnp.where(valid, fitted, fallback), null, stated)
-    return null, flag(tests.status, ~valid, Status.NULL_FAILED)
+    return jax.tree.map(functools.partial(jnp.where, valid), null, stated), ~valid
 
 
 def estimate_densities(
@@ -104,55 +112,89 @@ def estimate_densities(
             z, config.alternative, min_shift=config.min_shift, where=where
         )
     order = steps.sweep_order(key, len(z), config.sweeps, config.recursion_steps, where=where)
-    start = steps.flat_mixture(
-        config.alternative, shifts=config.shifts, min_shift=config.min_shift, dtype=z.dtype
-    )
+    start = _flat_mixture(config, z.dtype)
     mixture = steps.predictive_recursion(
         z, order, start, shares=shares, symmetric=config.unsigned, null_shifts=null_shifts
     )
     return Densities(null, null_shifts, mixture)
 
 
-def init_prior(
-    key: PRNGKeyArray, densities: Densities, observed: Observed, sample: Sample, config: Config
-) -> TrainState:
-    """Step 2: for each fold, the starting network from covariates to a Beta prior."""
-    (rows, columns), dtype = sample.covariates.shape, sample.z.dtype
+def _flat_mixture(config: Config, dtype: jnp.dtype) -> steps.Mixture:
+    return steps.flat_mixture(
+        config.alternative, shifts=config.shifts, min_shift=config.min_shift, dtype=dtype
+    )
+
+
+def blank_model(null: steps.Null, sample: Sample, config: Config) -> Model:
+    """A model of these covariates that has learnt only their scales."""
     assert sample.scaler is not None
-    model = Model(
-        **densities._asdict(),
+    return Model(
+        null=null,
+        mixture=_flat_mixture(config, sample.z.dtype),
         scaler=sample.scaler,
         params=None,
         coefficients=None,
         regression=None,
-        overlap=jnp.zeros((), dtype),
+        overlap=jnp.zeros((), sample.z.dtype),
         status=jnp.zeros((), jnp.int32),
         config=config.without_traced(),
         x_columns=sample.x_columns,
-        aux_columns=columns - sample.x_columns,
+        aux_columns=sample.covariates.shape[1] - sample.x_columns,
         structure=sample.structure,
     )
-    (features, aux), networks, tilt = model.split(sample.covariates), None, None
+
+
+def has_network(sample: Sample, config: Config) -> bool:
+    """Whether a network would have any input."""
+    return bool(sample.x_columns or (config.network_sees_aux and sample.covariates.shape[1]))
+
+
+def init_prior(
+    key: PRNGKeyArray, densities: Densities, observed: Observed, sample: Sample, config: Config
+) -> TrainState:
+    """Step 2: for each fold, the starting network from covariates to a Beta prior."""
+    model = blank_model(densities.null, sample, config).replace(**densities._asdict())
+    if not has_network(sample, config):
+        return unadjusted(model, None, sample)
     key, components_key = jax.random.split(key)
-    if model.network_inputs:
-        networks = fresh_networks(key, model, features, config)
-        model = model.replace(params=jax.tree.map(lambda leaf: leaf[:, 0], networks))
+    networks = starting_networks(key, components_key, model, observed, sample, config)
+    model = model.replace(params=jax.tree.map(lambda leaf: leaf[:, 0], networks))
+    return unadjusted(model, networks, sample)
+
+
+def starting_networks(
+    key: PRNGKeyArray,
+    components_key: PRNGKeyArray,
+    model: Model,
+    observed: Observed,
+    sample: Sample,
+    config: Config,
+) -> Params:
+    """The networks to train on this sample, for each penalty."""
+    networks = fresh_networks(key, model, model.split(sample.covariates)[0], sample, config)
+    if sample.components is None:
+        return networks
+    log_ratio = log_likelihood_ratio(model, observed)
+    return loops.only_if(
+        sample.components.any(),
+        lambda: start_from_components(components_key, model, networks, log_ratio, sample, config),
+        networks,
+    )
+
+
+def unadjusted(model: Model, networks: Params, sample: Sample) -> TrainState:
+    """The state in which no fold has an adjustment or a tilt yet."""
+    (rows, columns), config, tilt = sample.covariates.shape, model.config, None
     if config.tilt and columns:
-        model = model.replace(tilt=jnp.zeros((config.folds, 2 + model.tilt_columns, 4), dtype))
-        tilt = jnp.zeros((rows, 3), dtype)
-    pooled = pooled_log_odds(model.mixture)
+        shape = config.folds, 2 + model.tilt_columns, 4
+        model = model.replace(tilt=jnp.zeros(shape, model.dtype))
+        tilt = jnp.zeros((rows, 3), model.dtype)
+    if config.ceiling and columns and isinstance(config.adjuster, steps.AdditiveAdjustment):
+        model = model.replace(ceiling=jnp.ones((), model.dtype))
+    aux, pooled = model.split(sample.covariates)[1], pooled_log_odds(model.mixture)
     adjustments = jax.vmap(lambda: config.adjuster.start(aux, pooled), axis_size=config.folds)()
     model = model.with_adjustments(adjustments)
-    if sample.components is not None:
-        log_ratio = log_likelihood_ratio(model, observed)
-        networks = loops.only_if(
-            sample.components.any(),
-            lambda: start_from_components(
-                components_key, model, networks, log_ratio, sample, config
-            ),
-            networks,
-        )
-    return TrainState(model, networks, jnp.zeros(rows, dtype), tilt)
+    return TrainState(model, networks, jnp.zeros(rows, model.dtype), tilt)
 
 
 def log_likelihood_ratio(model: Model, observed: Observed, tilt: Tilt | None = None) -> Array:
@@ -200,7 +242,9 @@ def no_training_yet(state: TrainState) -> Training | None:
     if state.networks is None:
         return None
     shape, dtype = jax.tree.leaves(state.networks)[0].shape[:2], state.log_odds.dtype
-    epochs = plan_training(training_budget(state.model), len(state.log_odds), shape[0]).epochs
+    epochs = plan_training(
+        training_budget(state.model.config), len(state.log_odds), shape[0]
+    ).epochs
     losses = jnp.zeros((epochs + 1, *shape), dtype)
     return Training(losses, jnp.zeros(shape, int), jnp.zeros(shape[:1], int), jnp.zeros((), dtype))
 
@@ -212,8 +256,9 @@ def adjust_prior(
     refits: Count,
     keep_network: Array | None = None,
 ) -> TrainState:
-    """Step 3: regress on the out-of-fold network and aux, in turn with refits of f0 and f1.
+    """Step 3: regress on the out-of-fold network and aux, in turn with refits of the rest.
 
+    The rest is f0, f1 and the ceiling on the priors.
     ``config.adjustment`` says which regression: by default ``steps.additive_adjustment``, and in
     the paper ``steps.paper_adjustment``. With ``keep_network``, an additive one's intercept and
     slope, and its coefficients on aux that the network sees, are put back after each fit.
@@ -224,12 +269,25 @@ def adjust_prior(
     # Without covariates nothing can overfit, and equal z must get equal results.
     is_shared = not (config.adjuster.cross_fitted and sample.covariates.shape[1])
 
+    def capped(model: Model, log_odds: Array) -> Array:
+        return log_odds if model.ceiling is None else log_odds_under(model.ceiling, log_odds)
+
     def refit_and_adjust(index: Array, carry: tuple[Model, Array]) -> tuple[Model, Array]:
         model, log_odds = carry
         model = loops.only_if(
-            index > 0, lambda: refit_densities(model, observed, log_odds, sample), model
+            index > 0,
+            lambda: refit_densities(model, observed, capped(model, log_odds), sample),
+            model,
         )
         log_ratio, pooled = log_likelihood_ratio(model, observed), pooled_log_odds(model.mixture)
+        if model.ceiling is not None:
+            ceiling = improve_ceiling(model.ceiling, log_odds, log_ratio, sample.sampling_weight)
+            # It needs the intercept to move with it.
+            is_free = (index > 0) if keep_network is None else (index > 0) & ~keep_network
+            ceiling = jnp.where(is_free, ceiling, model.ceiling)
+            model = model.replace(ceiling=ceiling)
+            log_ratio = log_ratio_under(ceiling, log_ratio)
+            pooled = jax.scipy.special.logit(jnp.minimum(jax.nn.sigmoid(pooled) / ceiling, _SURE))
 
         def fit(fold: Array, is_training: Array) -> PyTree:
             earlier = jax.tree.map(lambda leaf: leaf[fold], model.adjustments)
@@ -249,7 +307,7 @@ def adjust_prior(
         return model.with_adjustments(adjustments), log_odds
 
     model, log_odds = loops.fori_loop(0, refits + 1, refit_and_adjust, (model, state.log_odds))
-    return state._replace(model=model, log_odds=log_odds)
+    return state._replace(model=model, log_odds=capped(model, log_odds))
 
 
 def refit_densities(model: Model, observed: Observed, log_odds: Array, sample: Sample) -> Model:

@@ -149,7 +149,7 @@ def refit_and_unmask(
     observed = observe(view, visible, config)
     # 4. Maximise the likelihood.
     log_ratio = learning.log_likelihood_ratio(state.model, observed, state.tilt)
-    budget = training_budget(state.model)._replace(epoch_share=_STAGE_EPOCHS)
+    budget = training_budget(config)._replace(epoch_share=_STAGE_EPOCHS)
     key = jax.random.fold_in(visible.key, stage)
     state, training = learning.train_prior(key, state, log_ratio, sample, config, budget)
     # 3. Adjust the priors by a regression. Then let covariates set the effects' sign and size.

@@ -18,6 +18,7 @@ from neurt_jax.steps.common.hardware import full_precision, map_leading
 from neurt_jax.steps.densities.bands import Bands, Tilt
 from neurt_jax.steps.densities.mixture import interpolate, log_ratio_table
 from neurt_jax.steps.posterior import MAX_OVERLAP
+from neurt_jax.steps.prior.ceiling import prior_under
 from neurt_jax.steps.prior.network import (
     Params,
     log_beta_from_log_odds,
@@ -26,12 +27,10 @@ from neurt_jax.steps.prior.network import (
 )
 from neurt_jax.steps.prior.scaling import Scaler
 from neurt_jax.steps.selection.tail_regression import MOST_COVARIATES, TailRegression
-from neurt_jax.steps.selection.weighting import Weighting
+from neurt_jax.steps.selection.threshold_weights import ThresholdWeights
 
 Fold = Int[Array, " n"] | None
 """The fold whose network scores each test. With None, every test gets the mean over folds."""
-MEAN_OF_FOLDS = -1
-"""In place of a fold, for a test that no network has seen."""
 FoldParts = tuple[Params, State, Array | None]
 
 _MAX_FEATURE_SDS = 3.0  # A linear tilt is not extrapolated beyond this many sds of a feature.
@@ -112,14 +111,14 @@ class Model(flax.struct.PyTreeNode):
     """What [1, the prior log odds, the scaled covariates] add to the log odds and f1's tilt."""
     sizing: Sizing | None = None
     """For effects only; see ``learn_sizing``."""
-    weighting: Weighting | None = None
+    weighting: TailRegression | ThresholdWeights | None = None
     """From the weighted rule. A model that has it scores new tests by their weights."""
     structure: Structure | None = flax.struct.field(pytree_node=False, default=None)
     """The shape of one test's x, if the network is given x as it is."""
-    tail_regression: TailRegression | None = None
-    """With ``weighting``, the rest of the way to weights. Files before version 5 have none."""
     calibration: Calibration | None = None
     """From ``discover`` with controls. All the other parts are then for calibrated z."""
+    ceiling: Float[Array, ""] | None = None
+    """What the adjusted prior means are multiplied by."""
 
     @property
     def adjustments(self) -> State:
@@ -177,9 +176,12 @@ class Model(flax.struct.PyTreeNode):
 
     def adjust(self, log_beta: Array, aux: Array, fold: Fold) -> Float[Array, "n 2"]:
         """Step 3, by each test's own fold."""
-        apply = self.config.adjuster.apply
-        by_fold = self._over_folds(lambda s: apply(s, log_beta, aux), self.adjustments)
+        by_fold = self._over_folds(lambda s: self._adjusted(s, log_beta, aux), self.adjustments)
         return _own_or_mean(by_fold, fold)
+
+    def _adjusted(self, state: State, log_beta: Array, aux: Array) -> Float[Array, "n 2"]:
+        log_beta = self.config.adjuster.apply(state, log_beta, aux)
+        return log_beta if self.ceiling is None else prior_under(self.ceiling, log_beta)
 
     def prior_parameters(
         self, x: Float[Array, "n d"], aux: Float[Array, "n k"], fold: Fold = None
@@ -201,9 +203,7 @@ class Model(flax.struct.PyTreeNode):
     def prior_of_fold(self, parts: FoldParts, scaled: Float[Array, "n d+k"]) -> PriorParameters:
         """By one fold's ``parts``: its network, its adjustment, then its tilt."""
         (params, state, tilt), (features, aux) = parts, self.split(scaled)
-        prior = PriorParameters(
-            self.config.adjuster.apply(state, self._output(params, features), aux), None
-        )
+        prior = PriorParameters(self._adjusted(state, self._output(params, features), aux), None)
         if tilt is None:
             return prior
         # Kept apart, the columns that the folds share are made once.
@@ -217,11 +217,17 @@ class Model(flax.struct.PyTreeNode):
     def tilt_features(self, log_beta: Array, scaled: Array) -> list[Array]:
         """What a tilt is linear in. Where signals are common, they are often stronger too."""
         odds = (prior_log_odds(log_beta) - pooled_log_odds(self.mixture)) / _ODDS_UNIT
-        return [_last_columns(odds[:, None], 1), _last_columns(scaled, self.tilt_columns)]
+        return [_last_columns(odds[:, None], 1), self.plain_covariates(scaled)]
 
-    def tail_features(self, scaled: Array) -> Array:
-        """The covariates of the ``tail_regression``: those that may tilt f1, if they are few."""
-        return _last_columns(scaled, self.tilt_columns * (self.tilt_columns <= MOST_COVARIATES))
+    def plain_covariates(self, scaled: Array) -> Array:
+        """Those that a regression may use directly, without their far ends."""
+        return _last_columns(scaled, self.tilt_columns)
+
+    @property
+    def tail_columns(self) -> int:
+        """How many of them the tail regression is quadratic in: all, or aux, if those are few."""
+        counts = self.tilt_columns, self.aux_columns, 0
+        return next(count for count in counts if count <= MOST_COVARIATES)
 
     @property
     def tilt_columns(self) -> int:
@@ -258,11 +264,10 @@ def own_fold(by_fold: Float[Array, "folds n c"], fold: Int[Array, " n"]) -> Floa
 
 
 def _own_or_mean(by_fold: Float[Array, "folds n c"], fold: Fold) -> Float[Array, "n c"]:
+    if fold is not None:
+        return own_fold(by_fold, fold)
     # Adding the rows is far faster on a CPU than reducing over so short an axis.
-    mean = sum(by_fold[1:], by_fold[0]) / len(by_fold) if len(by_fold) <= 8 else by_fold.mean(0)
-    if fold is None:
-        return mean
-    return jnp.where(fold[:, None] == MEAN_OF_FOLDS, mean, own_fold(by_fold, fold))
+    return sum(by_fold[1:], by_fold[0]) / len(by_fold) if len(by_fold) <= 8 else by_fold.mean(0)
 
 
 def pooled_log_odds(mixture: steps.Mixture) -> Float[Array, ""]:

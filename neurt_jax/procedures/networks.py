@@ -13,31 +13,28 @@ from neurt_jax.procedures.sample import Sample
 from neurt_jax.steps.prior.network import Params
 from neurt_jax.steps.training.loop import fresh_candidates
 
-# Of the training tests, for a network with many inputs. On the paper's scenarios, a larger batch
-# takes longer and finds no more. With 4 inputs and 400 tests it finds 1% more, and costs little.
-_BATCH_SHARE, _MANY_INPUTS = 0.2, 32
+_BATCH_SHARE = 0.2  # Of the training tests. A larger batch takes longer and finds no more.
 # Weights that start at the size for all 32 components are too small to find an interaction. They
 # get the size for those in use, and for at most this many. Tuned on embeddings of rank 8 to 96.
 _STARTING_INPUTS = 8
 
 
-def training_budget(model: Model) -> steps.Budget:
-    """The config's. The default batch is made smaller where that loses nothing."""
-    config = model.config
+def training_budget(config: Config) -> steps.Budget:
+    """The config's. The default batch is made smaller for a small sample."""
     budget = steps.Budget(
         config.epochs, config.batch_size, config.max_steps, config.validation_fraction
     )
-    if config.batch_size is None or config.batch_size != Config.batch_size:
-        return budget
-    if model.network_inputs == 1:  # A curve takes fewer tests. Tuned on bumps, steps and waves.
-        return budget._replace(batch_size=config.batch_size // 2)
-    return budget._replace(batch_share=_BATCH_SHARE if model.network_inputs > _MANY_INPUTS else 1)
+    is_default = config.batch_size == Config.batch_size
+    return budget._replace(batch_share=_BATCH_SHARE) if is_default else budget
 
 
-def fresh_networks(key: PRNGKeyArray, model: Model, inputs: Array, config: Config) -> Params:
-    """The config's prior network, untrained, for each of its folds and penalties."""
-    penalties = len(config.penalties_for(len(inputs), model.network_inputs))
-    params = fresh_candidates(key, config.module, inputs, config.folds, penalties, is_prior=True)
+def fresh_networks(
+    key: PRNGKeyArray, model: Model, inputs: Array, sample: Sample, config: Config
+) -> Params:
+    """The config's prior network, untrained, for each fold and penalty."""
+    penalties = len(config.penalties_for(model.network_inputs, bool(sample.validation)))
+    folds = 1 if sample.validation else config.folds
+    params = fresh_candidates(key, config.module, inputs, folds, penalties, is_prior=True)
     return jax.tree.map(lambda leaf: leaf.astype(model.dtype), params)
 
 
@@ -70,7 +67,7 @@ def train_networks(
             log_beta, batch.log_likelihood_ratio, grid_points=grid_points
         )
 
-    return steps.train(
+    trained = steps.train(
         key,
         config.network,
         loss,
@@ -78,15 +75,19 @@ def train_networks(
         (*model.split(sample.covariates), log_ratio),
         weight=None if sample.is_whole else sample.sampling_weight,
         optimizer=config.optimizer,
-        penalty=config.penalties_for((sample.sampling_weight > 0).sum(), model.network_inputs),
+        penalty=config.penalties_for(model.network_inputs, bool(sample.validation)),
         budget=budget,
-        fold=sample.fold,
-        folds=config.folds,
+        fold=None if sample.validation else sample.fold,
+        folds=1 if sample.validation else config.folds,
+        validation=sample.validation,
         start=start,
         shuffle=False,
         on_epoch=on_epoch,
         prepare=with_projection,
     )
+    if not sample.validation:
+        return trained
+    return trained._replace(params=jax.tree.map(lambda leaf: leaf[None], trained.params))
 
 
 def start_from_components(
@@ -108,10 +109,10 @@ def start_from_components(
     # Without squared terms, the projection can be moved into the first weights.
     narrow, inputs = config.replace(network=network.clone(squares=False)), features @ projection
     start_key, key = jax.random.split(key)
-    start = fresh_networks(start_key, model, inputs, narrow)
+    start = fresh_networks(start_key, model, inputs, sample, narrow)
     used = jnp.clip(projection.any(0).sum(), 1, _STARTING_INPUTS)
     start["entry"]["kernel"] *= jnp.sqrt(projection.shape[1] / used).astype(model.dtype)
-    budget = training_budget(model)
+    budget = training_budget(config)
     trained = train_networks(key, model, inputs, log_ratio, sample, narrow, budget, start)
     wide = jax.vmap(lambda params: network.before_projection(params, projection))(trained.params)
     return jax.tree.map(lambda fresh, learnt: fresh.at[:, 0].set(learnt), networks, wide)

@@ -81,7 +81,7 @@ def posterior_rule(key: PRNGKeyArray, tests: Tests, config: Config, progress: Pr
             last.log_ratio,
             sample,
             config,
-            training_budget(last.state.model)._replace(step_share=step_share),
+            training_budget(config)._replace(step_share=step_share),
             lambda share: progress(jnp.maximum(share, last.number)),
         )
         # 3. Adjust the priors by a regression. Then let covariates set the effects' sign and size.

@@ -27,7 +27,7 @@ class Structure(NamedTuple):
 
 
 class Sample(flax.struct.PyTreeNode):
-    """Tests in random order, with scaled covariates. Spare rows have weight 0, and come last."""
+    """Tests in random order, with scaled covariates. Spare rows have weight 0."""
 
     row: Int[Array, " m"]
     """Where each is among all the tests."""
@@ -47,6 +47,8 @@ class Sample(flax.struct.PyTreeNode):
     """If the network is given x as it is."""
     is_whole: bool = flax.struct.field(pytree_node=False, default=False)
     """Whether every row is known to have a weight of 1, which makes the schedule static."""
+    validation: int = flax.struct.field(pytree_node=False, default=0)
+    """If not 0, one network trains on all but so many last rows, in place of one for each fold."""
     scaler: Scaler | None = None
     components: Float[Array, "d c"] | None = None
     """From a wide x to its strong principal components, with zeros for those that it lacks."""
@@ -55,7 +57,7 @@ class Sample(flax.struct.PyTreeNode):
         """The sample ready to learn from. The order rests on the key and the tests' ``numbers``."""
         is_test = self.sampling_weight > 0
         bits = jnp.where(is_test, random_bits(key, numbers), jnp.uint32(2**32 - 1))
-        sample = self._take(jnp.argsort(bits), is_test.sum())
+        sample = self._take(jnp.argsort(bits), jnp.arange(len(bits)) < is_test.sum())
         ranks, x_columns = config.scaling == "ranks", self.x_columns
         unscaled = x_columns if config.scaling == "none" else 0
         scaler = fit_scaler(sample.covariates[:, unscaled:], ranks=ranks, where=sample.is_uniform)
@@ -65,13 +67,22 @@ class Sample(flax.struct.PyTreeNode):
             components = strong_components(covariates[:, :x_columns], sample.is_uniform)
         return sample.replace(covariates=covariates, scaler=scaler, components=components)
 
-    def subset(self, kept: Bool[Array, " m"]) -> Self:
-        """These tests alone. Nothing of the others remains."""
-        kept &= self.sampling_weight > 0
-        return self._take(first_rows(kept, len(kept)), kept.sum()).replace(is_whole=False)
+    def for_one_network(self, trains: Bool[Array, " m"], validates: Bool[Array, " m"]) -> Self:
+        """Up to half of the tests to train on, and then up to a quarter to validate on."""
+        is_test = self.sampling_weight > 0
 
-    def _take(self, rows: Array, count: Array) -> Self:
-        is_test = jnp.arange(len(rows)) < count
+        def first(kept: Array, part: int) -> tuple[Array, Array]:
+            length = -(-len(kept) // part)
+            count = jnp.minimum(kept.sum(), -(-self.fold_sizes.sum() // part))
+            return first_rows(kept, length), jnp.arange(length) < count
+
+        training, validation = first(trains & is_test, 2), first(validates & is_test, 4)
+        rows, is_kept = map(jnp.append, training, validation)
+        sample = self._take(rows, is_kept).replace(is_whole=False, validation=len(validation[0]))
+        # A spare row repeats one of the others, and there may be no others.
+        return sample.replace(z=jnp.where(is_kept, sample.z, 0))
+
+    def _take(self, rows: Array, is_test: Array) -> Self:
         rows = jnp.where(is_test, rows, rows[0])
         sample = jax.tree.map(
             lambda column: column[rows], self.replace(fold_sizes=None, scaler=None, components=None)

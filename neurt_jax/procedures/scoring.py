@@ -13,10 +13,13 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.inputs import Status, Tests, first_failure, flag
 from neurt_jax.procedures.model import Fold, Model, PriorParameters
 from neurt_jax.steps.common.arrays import Values
+from neurt_jax.steps.common.hardware import full_precision
 from neurt_jax.steps.densities.null import p_value
 from neurt_jax.steps.prior.network import prior_log_odds
-from neurt_jax.steps.selection import weighting
 from neurt_jax.steps.selection.corrections import null_share
+from neurt_jax.steps.selection.sides import side_weight
+from neurt_jax.steps.selection.threshold_weights import ThresholdWeights
+from neurt_jax.steps.selection.weighting import normalise_weights
 
 _MAX_GATE_ODDS = 100.0
 
@@ -38,8 +41,6 @@ class Scores(NamedTuple):
     posterior_log_odds: Float[Array, " n"]
     p: Float[Array, " n"]
     """Under the model's stated or empirical null."""
-    raw_weight: Float[Array, " n"] | None
-    """If the model gives weights: in proportion to them."""
 
 
 class Selection(NamedTuple):
@@ -54,15 +55,7 @@ class Selection(NamedTuple):
 
 def score_tests(model: Model, tests: Tests, fold: Fold = None) -> Scores:
     """Step 5. Each test's prior is from its own fold's network; without folds, from their mean."""
-    return prior_and_scores(model, tests, fold)[1]
-
-
-def prior_and_scores(model: Model, tests: Tests, fold: Fold) -> tuple[PriorParameters, Scores]:
-    """``score_tests``, with the prior that it rests on."""
-    scaled = model.scaler(jnp.hstack([tests.x, tests.aux]))
-    prior = model.prior_of_scaled(scaled, fold)
-    scores = scores_given_prior(model, tests.z, prior)
-    return prior, scores._replace(raw_weight=raw_weights(model, tests.z, prior, scaled))
+    return scores_given_prior(model, tests.z, model.prior_parameters(tests.x, tests.aux, fold))
 
 
 def scores_given_prior(model: Model, z: Array, prior: PriorParameters) -> Scores:
@@ -79,28 +72,31 @@ def scores_given_prior(model: Model, z: Array, prior: PriorParameters) -> Scores
         posterior = steps.averaged_posterior_log_odds(
             log_beta, log_ratio, grid_points=config.grid_points
         )
-    return Scores(prior_log_odds(log_beta), posterior, p_value(z, config.alternative), None)
+    return Scores(prior_log_odds(log_beta), posterior, p_value(z, config.alternative))
 
 
-def raw_weights(model: Model, z: Array, prior: PriorParameters, scaled: Array) -> Array | None:
-    """In proportion to the weights, if the model gives any. Of z, they use the sign at most."""
-    if model.weighting is None:
-        return None
-    (threshold, exponent), regression = model.weighting, model.tail_regression
-    log_threshold = log_p_threshold(model, prior_log_odds(prior.log_beta), prior.tilt, threshold)
-    if regression is None:
-        return jnp.exp(exponent * log_threshold)
-    weight = jnp.exp(exponent * regression.log_chance(log_threshold, model.tail_features(scaled)))
-    if prior.tilt is None or not model.config.weights_by_side:
-        return weight
-    return weight * regression.side_weight(prior.tilt[:, 0], model.null.standardise(z))
+def weigh_tests(model: Model, tests: Tests) -> Float[Array, " n"]:
+    """``raw_weights``, for covariates as they were given."""
+    return raw_weights(model, tests.z, model.scaler(jnp.hstack([tests.x, tests.aux])))
 
 
-def log_p_threshold(model: Model, log_odds: Array, tilt: Array | None, threshold: Array) -> Array:
-    """Up to a constant, the log of the p at which the model would reject each test."""
-    tilt = jnp.zeros((1, 3), log_odds.dtype) if tilt is None else tilt
-    ratios = weighting.tail_ratios(model.mixture, tilt, model.config.alternative)
-    return weighting.log_p_threshold(log_odds, ratios, threshold)
+@full_precision()
+def raw_weights(model: Model, z: Array, scaled: Array) -> Float[Array, " n"]:
+    """In proportion to the weights of tests that the model never saw. Of z, they use the sign."""
+    weighting, config = model.weighting, model.config
+    assert weighting is not None
+    x, z = model.plain_covariates(scaled), model.null.standardise(z)
+    if isinstance(weighting, ThresholdWeights):
+        log_beta, tilt = model.prior_of_scaled(scaled, None)
+        weight = weighting.weight(
+            model.mixture, prior_log_odds(log_beta), tilt, x, config.alternative
+        )
+        by_side = weighting.side_weight(tilt, z)
+    else:
+        log_beta = model.network_output(model.split(scaled)[0], None)
+        weight = weighting.weight(prior_log_odds(log_beta), x)
+        by_side = side_weight(weighting.mean_sign(x), z)
+    return weight * by_side if config.weights_by_side else weight
 
 
 def gate_by_priors(
@@ -149,18 +145,20 @@ def select_families(
     )
 
 
-def as_prediction(scores: Scores, selection: Selection, status: Array, tests: Tests) -> Prediction:
+def as_prediction(
+    scores: Scores, selection: Selection, status: Array, tests: Tests, *, by_weights: bool = False
+) -> Prediction:
     """Probabilities, and q-values behind the gate. After a failure, no test is a signal."""
     qvalue = selection.ungated
-    failed = jnp.isnan(tests.fill(scores.posterior_log_odds + qvalue, 0)).any()
-    status = flag(status, failed, Status.TRAINING_FAILED)
+    deciding = qvalue if by_weights else scores.posterior_log_odds + qvalue
+    status = flag(status, jnp.isnan(tests.fill(deciding, 0)).any(), Status.TRAINING_FAILED)
     if selection.gate is not None:
         qvalue = jnp.maximum(qvalue, selection.gate)
     is_scored = tests.is_test & (status == 0)
     posterior = jnp.where(is_scored, scores.posterior_log_odds, -jnp.inf)
     qvalue = jnp.where(is_scored, qvalue, 1)
     # Where weights decide, the model may claim no more than they do.
-    least_lfdr = 0 if scores.raw_weight is None else qvalue
+    least_lfdr = qvalue if by_weights else 0
     return Prediction(
         posterior=jnp.minimum(jax.nn.sigmoid(posterior), 1 - least_lfdr),
         lfdr=jnp.maximum(jax.nn.sigmoid(-posterior), least_lfdr),
@@ -178,9 +176,11 @@ def predict(model: Model, tests: Tests) -> Prediction:
             z=steps.calibrate(null, tests.z, jnp.hstack([tests.x, tests.aux])[:, columns])
         )
     scores = tests.map(functools.partial(score_tests, model))
-    if scores.raw_weight is None:
-        selection = select_by_posterior(scores, tests, model.config)
-    else:
-        weight = weighting.normalise_weights(scores.raw_weight, tests.is_test)
-        selection = select_by_weights(scores.p, weight, None, None, model.config)
-    return as_prediction(scores, selection, first_failure(model.status, tests.status), tests)
+    status = first_failure(model.status, tests.status)
+    if model.weighting is None:
+        return as_prediction(
+            scores, select_by_posterior(scores, tests, model.config), status, tests
+        )
+    weight = normalise_weights(tests.map(functools.partial(weigh_tests, model)), tests.is_test)
+    selection = select_by_weights(scores.p, weight, None, None, model.config)
+    return as_prediction(scores, selection, status, tests, by_weights=True)

@@ -9,37 +9,29 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from neurt_jax import steps
 from neurt_jax.procedures import learning
 from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.halves import Halves
 from neurt_jax.procedures.inputs import Tests, first_failure
-from neurt_jax.procedures.learning import Observed, Progress, TrainState
-from neurt_jax.procedures.model import MEAN_OF_FOLDS, Model
+from neurt_jax.procedures.learning import Keys, Observed, Progress
+from neurt_jax.procedures.model import Model
 from neurt_jax.procedures.networks import training_budget
+from neurt_jax.procedures.posterior import has_too_few_folds
 from neurt_jax.procedures.sample import Sample
-from neurt_jax.procedures.scoring import (
-    Scores,
-    as_prediction,
-    log_p_threshold,
-    score_tests,
-    select_by_weights,
-)
-from neurt_jax.steps.selection.tail_regression import (
-    EXPONENT,
-    TailRegression,
-    regress_sides,
-    regress_signals,
-)
-from neurt_jax.steps.selection.weighting import Weighting, choose_threshold, normalise_weights
+from neurt_jax.procedures.scoring import as_prediction, score_tests, select_by_weights, weigh_tests
+from neurt_jax.steps.common import hardware
+from neurt_jax.steps.common.folds import random_bits
+from neurt_jax.steps.densities.null import p_value
+from neurt_jax.steps.prior.network import Params, prior_log_odds
+from neurt_jax.steps.selection.tail_regression import TailRegression, regress_tail, strong_shift
+from neurt_jax.steps.selection.weighting import normalise_weights
 from neurt_jax.steps.training.loop import Training
 
-# There is a fit for each fold, so each gets a smaller budget than the posterior rule's one fit.
-_INNER_FOLDS, _REFIT_SHARE, _STEP_SHARE = 2, 0.375, 0.5
-# The other folds are too few to learn from if they hold under this share of the tests, with the
-# count kept in this range.
-_LEAST_SHARE, _LEAST_TESTS = 0.25, (20, 500)
+# The weights ask less of a network, and the posteriors less of f1, than the posterior rule does.
+_STEP_SHARE, _REFIT_SHARE = 0.5, 0.375
 
 
 class WeightedFit(NamedTuple):
@@ -52,167 +44,166 @@ class WeightedFit(NamedTuple):
     status: Int[Array, ""]
     """A ``Status`` code; 0 when all is well."""
     posterior: Float[Array, " n"]
-    """As in ``Fit``, from the other folds' model; so are the next two."""
+    """As in ``Fit``, by ``model``; so are the next two."""
     lfdr: Float[Array, " n"]
     prior_mean: Float[Array, " n"]
     model: Model
-    """From one more fit, to all the tests: for effects, and to weight new tests."""
+    """For posteriors and effects, and to weight new tests."""
     fold: Int[Array, " n"]
     """It depends on the key and the groups alone."""
+
+
+class Network(NamedTuple):
+    """A network that was trained on half of the tests outside a fold."""
+
+    params: Params
+    log_odds: Float[Array, " m"]
+    """Its output for every test in the sample."""
+    training: Training | None
+    status: Int[Array, ""]
 
 
 def weighted_rule(
     key: PRNGKeyArray, tests: Tests, config: Config, progress: Progress
 ) -> WeightedFit:
-    """Weight each fold's p-values by a model of the other folds, and correct them all together.
+    """Weight each fold's p-values by what the other folds show, and correct them all together.
 
-    One more model is fitted to all the tests. It gives no weights here, and is the result's model.
+    The q-values need only predictive recursion, the networks and the tail regression. The whole
+    model is then fitted once, around the same networks.
     """
     keys = learning.split_keys(key)
     fold = steps.assign_folds(keys.folds, tests.groups, config.folds, tests.where)
     sample = tests.training_sample(keys.sample, fold, config)
-    has_covariates = sample.covariates.shape[1] > 0
-    held_out = jnp.array(held_out_folds(has_covariates, config))
+    null, status = learning.choose_null(tests, config)
 
-    def fit_without_fold(number: Array, _: Array) -> PyTree:
-        # 1 to 4. A model that never sees this fold's z, and the way from its priors to weights.
-        key, others, inner_fold = hold_out(keys.training, sample, held_out[number])
-        null, status = null_without_fold(tests, fold, sample.fold_sizes, held_out[number], config)
-        state, training = fit_model(key, null, status, others, config)
-        model = add_weighting(add_tilt(state, others), others, held_out[number], config)
-        progress((number + 1) / len(held_out))
-        return model, training, inner_fold
+    # 1, 2 and 4. Two networks for each fold, which never see its z.
+    def train(number: Array) -> Network:
+        network = train_network(keys, sample, number, config)
+        progress((number + 1) / (Halves(config.folds).networks + 1))
+        return network
 
-    def weight_fold(fit: PyTree, is_held_out: Array) -> Scores:
-        # 5. This fold's posteriors, and its weights, which get a mean of 1.
-        (model, _, inner_fold), in_fold = fit, tests.is_test & is_held_out
-        scores = tests.map(functools.partial(score_tests, model), inner_fold[fold], only=in_fold)
-        return scores._replace(raw_weight=normalise_weights(scores.raw_weight, in_fold))
+    networks = None
+    if learning.has_network(sample, config):
+        networks = hardware.map_leading(train, jnp.arange(Halves(config.folds).networks))
 
-    scored_by = fold if has_covariates else jnp.zeros_like(fold)
-    scores, fits = steps.cross_fit(fit_without_fold, weight_fold, scored_by, len(held_out))
+    # The tail regression turns their output into weights, which get a mean of 1 in the fold.
+    def regress(number: Array, _: Array) -> Model:
+        return fit_weights(keys, networks, sample, number, config)
+
+    def weight_fold(weighter: Model, is_held_out: Array) -> Array:
+        in_fold = tests.is_test & is_held_out
+        raw = tests.map(functools.partial(weigh_tests, weighter), only=in_fold)
+        return normalise_weights(raw, in_fold)
+
+    weight, weighters = steps.cross_fit(regress, weight_fold, fold, config.folds)
+    weight = tests.fill(weight, 0)
 
     # 6. BH, or another correction, of p / weight.
-    weight = scores.raw_weight  # Normalised above.
-    assert weight is not None
-    selection = select_by_weights(scores.p, weight, fold, tests.where, config)
-    result = as_prediction(scores, selection, fits[0].status.max(), tests)
-    model, training, inner_fold = jax.tree.map(lambda leaf: leaf[-1], fits)
-    model, _ = for_outer_folds(model, training, inner_fold, config)
+    p = p_value(null.standardise(tests.z), config.alternative)
+    selection = select_by_weights(p, weight, fold, tests.where, config)
+
+    # 3 and 5. The whole model, and each test's posterior.
+    model = fit_whole_model(keys, null, status, networks, sample, config)
+    scores = tests.map(functools.partial(score_tests, model), fold)
+    progress(jnp.ones(()))
+    result = as_prediction(scores, selection, model.status, tests, by_weights=True)
     return WeightedFit(
         **result._asdict(),
         weight=tests.fill(jnp.where(result.status == 0, weight, 1), 0),
-        model=model.replace(status=result.status),
+        model=with_weights(model, weighters.weighting).replace(status=result.status),
         fold=fold,
     )
 
 
-def hold_out(
-    key: PRNGKeyArray, sample: Sample, held_out: Array
-) -> tuple[PRNGKeyArray, Sample, Int[Array, " folds"]]:
-    """A key for this fit, and the sample without the held-out fold, in two inner folds.
-
-    The third value maps each outer fold to its inner fold, which matters for the fit to all the
-    tests. The held-out fold is in neither, and gets ``MEAN_OF_FOLDS``.
-    """
-    folds_key, key = jax.random.split(jax.random.fold_in(key, held_out))
-    is_unseen = unseen_folds(sample.fold_sizes, held_out)
-    others = sample.subset(~is_unseen[sample.fold])
-    # A fit to all the tests keeps each outer fold whole, so each has a network that never saw it.
-    groups = jnp.where(is_unseen.any(), others.groups, others.fold.astype(others.groups.dtype))
-    inner_fold = steps.assign_folds(folds_key, groups, _INNER_FOLDS, others.sampling_weight > 0)
-    by_outer_fold = jnp.zeros(len(is_unseen), int).at[others.fold].max(inner_fold)
-    return key, others.replace(fold=inner_fold), jnp.where(is_unseen, MEAN_OF_FOLDS, by_outer_fold)
-
-
-def fit_model(
-    key: PRNGKeyArray, null: steps.Null, status: Array, sample: Sample, config: Config
-) -> tuple[TrainState, Training | None]:
-    """Steps 1 to 4, as the posterior rule takes them but in one round and on a smaller budget."""
-    keys = learning.split_keys(key)
-    config = config.replace(
-        folds=_INNER_FOLDS,
-        refits=math.ceil(config.refits * _REFIT_SHARE),
-        max_steps=config.max_steps and max(int(config.max_steps * _STEP_SHARE), 1),
+def train_network(keys: Keys, sample: Sample, number: Array, config: Config) -> Network:
+    """Steps 1, 2 and 4 on one half. The tests that it neither trains on nor serves validate it."""
+    halves, place = Halves(config.folds), _places(keys, sample)
+    is_training, is_seen = halves.is_training(number, place), ~halves.is_served(number, place)
+    steps_allowed = config.max_steps and max(int(config.max_steps * _STEP_SHARE), 1)
+    config = config.replace(learn_null=False, max_steps=steps_allowed)
+    own = sample.for_one_network(is_training, is_seen & ~is_training)
+    null = _null_of(sample, is_seen, config)
+    observed = Observed(null.standardise(own.z))
+    densities = learning.estimate_densities(keys.densities, null, observed, own, config)
+    model = learning.blank_model(null, own, config).replace(mixture=densities.mixture)
+    components_key = jax.random.fold_in(keys.network, 1)
+    networks = learning.starting_networks(
+        keys.network, components_key, model, observed, own, config
     )
-    # 1. The densities f0 and f1.
+    state = learning.TrainState(model, networks, jnp.zeros_like(own.z), None)
+    log_ratio, budget = learning.log_likelihood_ratio(model, observed), training_budget(config)
+    state, training = learning.train_prior(keys.training, state, log_ratio, own, config, budget)
+    log_beta = state.model.network_output(model.split(sample.covariates)[0], None)
+    params = jax.tree.map(lambda leaf: leaf[0], state.model.params)
+    return Network(params, prior_log_odds(log_beta), training, state.model.status)
+
+
+def fit_weights(
+    keys: Keys, networks: Network | None, sample: Sample, fold: Array, config: Config
+) -> Model:
+    """A model that only gives weights, for one fold: its two networks, and a tail regression."""
+    is_other = sample.fold != fold
+    null, params, proposal = _null_of(sample, is_other, config), None, jnp.zeros_like(sample.z)
+    if networks is not None:
+        halves = Halves(config.folds)
+        pair = halves.serving(fold)
+        params = jax.tree.map(lambda leaf: leaf[pair], networks.params)
+        after, before = networks.log_odds[pair]
+        proposal = jnp.where(halves.is_training(fold, _places(keys, sample)), before, after)
+    z, counts = null.standardise(sample.z), jnp.where(is_other, sample.sampling_weight, 0)
+    model = learning.blank_model(null, sample, config)
+    regression = regress_tail(
+        proposal,
+        model.plain_covariates(sample.covariates),
+        model.tail_columns,
+        z,
+        counts,
+        strong_shift(z, counts, config.level, config.correction),
+        config.alternative,
+        config.weights_by_side,
+    )
+    return model.replace(params=params, weighting=regression)
+
+
+def fit_whole_model(
+    keys: Keys,
+    null: steps.Null,
+    status: Array,
+    networks: Network | None,
+    sample: Sample,
+    config: Config,
+) -> Model:
+    """The posterior rule's model, in which each fold has the first of its two networks."""
     observed = Observed(null.standardise(sample.z))
     densities = learning.estimate_densities(keys.densities, null, observed, sample, config)
-    # 2. A network for each inner fold gives each test a Beta prior.
-    state = learning.init_prior(keys.network, densities, observed, sample, config)
-    # 4. Maximise the likelihood.
-    log_ratio = learning.log_likelihood_ratio(state.model, observed)
-    budget = training_budget(state.model)
-    state, training = learning.train_prior(keys.training, state, log_ratio, sample, config, budget)
-    # 3. Adjust the priors by a regression. Two inner folds suffice, as a held-out test gets their
-    # mean, in which their opposite errors cancel.
-    state = learning.adjust_prior(state, observed, sample, config.refits)
-    model = state.model.replace(status=first_failure(status, state.model.status))
-    return state._replace(model=model), training
+    model = learning.blank_model(null, sample, config).replace(**densities._asdict(), status=status)
+    if networks is not None:
+        params = jax.tree.map(lambda leaf: leaf[: config.folds], networks.params)
+        model = model.replace(params=params, status=first_failure(status, networks.status.max()))
+    state = learning.unadjusted(model, None, sample)
+    refits = math.ceil(config.refits * _REFIT_SHARE)
+    state = learning.adjust_prior(state, observed, sample, refits, has_too_few_folds(model, sample))
+    return learning.estimate_overlap(learning.fit_tilt(state, observed, sample), sample)
 
 
-def add_tilt(state: TrainState, sample: Sample) -> TrainState:
-    """Let covariates set the effects' sign and size. That tells shared noise from large effects."""
-    return learning.fit_tilt(state, Observed(state.model.null.standardise(sample.z)), sample)
+def with_weights(model: Model, by_fold: TailRegression) -> Model:
+    """New tests are weighted by the mean of the folds' regressions."""
+    return model.replace(weighting=jax.tree.map(lambda leaf: leaf.mean(0), by_fold))
 
 
-def add_weighting(state: TrainState, sample: Sample, held_out: Array, config: Config) -> Model:
-    """The finished model, with the regressions on large z that turn its priors into weights."""
-    model, sizes = learning.estimate_overlap(state, sample), sample.fold_sizes
-    prior_mean = jax.nn.sigmoid(state.log_odds)
-    threshold = choose_threshold(
-        prior_mean, sample.sampling_weight, config.level, config.correction
-    )
-    # Weights may differ only among tests that the fit did not see: a held-out fold, or new tests.
-    serves_unseen_tests = unseen_folds(sizes, held_out).any() | (held_out == len(sizes))
-    may_differ = serves_unseen_tests & (sizes.sum() >= _LEAST_TESTS[0])
-    if not sample.covariates.size:
-        return model.replace(weighting=Weighting(threshold, jnp.zeros_like(threshold)))
-    z, counts = model.null.standardise(sample.z), jnp.where(may_differ, sample.sampling_weight, 0)
-    log_threshold = log_p_threshold(model, state.log_odds, state.tilt, threshold)
-    features, side = model.tail_features(sample.covariates), jnp.zeros(2, z.dtype)
-    signal, covariates = regress_signals(
-        log_threshold, features, z, counts, config.alternative, threshold
-    )
-    if state.tilt is not None and config.weights_by_side:
-        side = regress_sides(state.tilt[:, 0], z, counts)
-    return model.replace(
-        weighting=Weighting(threshold, jnp.full_like(threshold, EXPONENT)),
-        tail_regression=TailRegression(signal, covariates, side),
-    )
+def training_by_fold(networks: Network | None, config: Config) -> Training | None:
+    """The record of the whole model's networks."""
+    if networks is None or networks.training is None:
+        return None
+    losses, epoch, penalty, skipped = (part[: config.folds] for part in networks.training)
+    return Training(losses[:, :, 0].swapaxes(0, 1), epoch[:, 0], penalty[:, 0], skipped.mean())
 
 
-def held_out_folds(has_covariates: bool, config: Config) -> range:
-    """The fold that each fit leaves out. The last number is no fold's, so that fit sees them all.
-
-    Without covariates the weights are equal, and that one fit scores every test.
-    """
-    return range(0 if has_covariates else config.folds, config.folds + 1)
+def _places(keys: Keys, sample: Sample) -> Int[Array, " m"]:
+    """Each test's place on the circle of ``Halves``. A group has one."""
+    return 2 * sample.fold + (random_bits(keys.ties, sample.groups) & 1).astype(sample.fold.dtype)
 
 
-def unseen_folds(fold_sizes: Array, held_out: Array) -> Bool[Array, " folds"]:
-    """True for the held-out fold, unless too few tests remain. Then it gets equal weights."""
-    tests = fold_sizes.sum()
-    enough_remain = tests - fold_sizes >= jnp.clip(_LEAST_SHARE * tests, *_LEAST_TESTS)
-    return enough_remain & (jnp.arange(len(fold_sizes)) == held_out)
-
-
-def null_without_fold(
-    tests: Tests, fold: Array, fold_sizes: Array, held_out: Array, config: Config
-) -> tuple[steps.Null, Array]:
-    """The null and the status. An empirical null is fitted to every test of the other folds."""
-    is_seen = tests.is_test & ~unseen_folds(fold_sizes, held_out)[fold]
-    return learning.choose_null(tests.replace(where=is_seen), config)
-
-
-def for_outer_folds(
-    model: Model, training: Training | None, inner: Array, config: Config
-) -> tuple[Model, Training | None]:
-    """The fit to all the tests, with each outer fold given the parts of its ``inner`` fold."""
-    by_fold = {name: getattr(model, name) for name in ("params", "coefficients", "tilt")}
-    if training is not None:
-        losses, epoch, penalty, skipped = training
-        training = Training(losses[:, inner], epoch[inner], penalty[inner], skipped)
-    return model.replace(
-        **jax.tree.map(lambda leaf: leaf[inner], by_fold), config=config.without_traced()
-    ), training
+def _null_of(sample: Sample, is_seen: Bool[Array, " m"], config: Config) -> steps.Null:
+    """Even an empirical null must not carry a fold's z into its weights."""
+    return learning.null_of(sample.z, sample.is_uniform & is_seen, config)[0]

@@ -129,9 +129,9 @@ def _rule(result: Analysis) -> list[str]:
     chosen = [sentences[result.rule]]
     if (result.total_tests or 0) > result.tested.sum():
         chosen.append(f"Only {result.tested.sum():,} were available; the rest counted as p = 1.")
-    regression = None if result.model is None else result.model.tail_regression
-    if regression is not None and result.config.weights_by_side and regression.side.any():
-        chosen.append("A weight could depend on the sign of z, as the covariates predicted it.")
+    weighting = result.model and result.model.weighting
+    if weighting and result.config.weights_by_side and weighting.has_sides:
+        chosen.append("A z got more weight if it had the sign that other large z predicted for it.")
     if result.randomised:
         chosen.append("Tied statistics were spread at random before masking.")
     if result.gate is not None:

@@ -120,8 +120,8 @@ def fit_weighted(
 ) -> WeightedFit:
     """Cross-weighted BH (Ignatiadis and Huber 2021), which also suits correlated tests.
 
-    A fold's weights come from a whole fit to the other folds. A weight grows with the p at which
-    that fit would reject the test, as steeply as the far tail of those folds bears out.
+    A fold's weights come from networks that were trained on the other folds. A weight grows with
+    their prior as steeply as those folds' far tail bears out, and favours the sign seen there.
     ``config.correction`` is then applied to p / weight; "adaptive" is what ``discover`` uses by
     default. It asks only that null p are not too small, so it suits discrete tests. The algorithm
     is ``weighted_rule``, in ``neurt_jax/procedures/weighted.py``. An empirical null falls outside
@@ -135,10 +135,10 @@ def fit_weighted(
         config: Settings. ``correction`` picks the error, and ``level`` tunes the weights.
         groups: Integers of shape (n,). Tests in a group may depend on each other.
         where: Booleans of shape (n,). False rows are padding.
-        progress: Called on the host with the share of the folds done.
+        progress: Called on the host with the share of the work done.
 
     Returns:
-        The q-values, the weights, and the model behind them.
+        The q-values, the weights, and a model for posteriors and new tests.
 
     Examples:
         >>> import neurt_jax as nj

@@ -4,6 +4,7 @@ Making a rule goes through its programs for their shapes alone, which sets them 
 by side. Only ``run`` looks at the tests. Step 6 is left to the caller, who takes it in float64.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from neurt_jax import steps
 from neurt_jax.blocks import side_by_side
-from neurt_jax.procedures import masked, weighted
+from neurt_jax.procedures import learning, masked, weighted
 from neurt_jax.procedures.config import Config
+from neurt_jax.procedures.halves import Halves
 from neurt_jax.procedures.inputs import Tests, check_tests, first_failure
 from neurt_jax.procedures.model import Model
 from neurt_jax.procedures.posterior import posterior_rule
@@ -49,67 +51,79 @@ class _Rule:
         fold = np.zeros(len(self.tests.z), np.int32) if call is programs.prepare else fold
         return keys, np.asarray(fold)[: len(self.tests.z)], sample
 
-    def null(self, call: Call, fold: np.ndarray, sample: Sample, held_out: int) -> PyTree:
+    def null(self, call: Call, sample: Sample) -> PyTree:
         """With a status. An empirical null needs every test, so its program follows the height."""
         if self.config.null != "empirical":
             return steps.Null(*np.array(self.config.stated_null, sample.z.dtype)), np.int32(0)
         z = np.abs(self.tests.z) if self.tests.unsigned else self.tests.z
         rows = padding.padded_rows(self.height)
-        columns = (padding.padded(column, rows) for column in (z, np.ones(len(z), bool), fold))
-        return call(
-            _null_without_fold, (self.config,), *columns, sample.fold_sizes, np.int32(held_out)
-        )
+        columns = (padding.padded(column, rows) for column in (z, np.ones(len(z), bool)))
+        return call(_null, (self.config,), *columns)
 
 
-def _null_without_fold(
-    z: Array, where: Array, fold: Array, sizes: Array, held_out: Array, config: Config
-) -> tuple[steps.Null, Array]:
-    return weighted.null_without_fold(check_tests(z, where=where), fold, sizes, held_out, config)
+def _null(z: Array, where: Array, config: Config) -> tuple[steps.Null, Array]:
+    return learning.choose_null(check_tests(z, where=where), config)
 
 
 class Weighted(_Rule):
-    """The fits go side by side, and each scores its own fold."""
+    """The networks are trained side by side; and then each fold is weighted and scored."""
 
     def __init__(self, tests: HostTests, height: int, seed: int, config: Config) -> None:
         super().__init__(tests, height, seed, config)
-        keys, fold, sample = self.sample(programs.prepare)
-        model, *_ = self._fit(programs.prepare, keys.training, fold, sample, 0)
-        self.scorer = Scorer(tests, model, by_fold=True, height=height)
+        _, model, weighters, _ = self._fit(programs.prepare, lambda _: None)
+        self.scorer = Scorer(tests, model, by_fold=True, height=height, weighter=weighters[0])
 
-    def _fit(
-        self, call: Call, key: PRNGKeyArray, fold: np.ndarray, sample: Sample, held_out: int
-    ) -> PyTree:
-        number, null = np.int32(held_out), self.null(call, fold, sample, held_out)
-        if call is programs.prepare:  # The slowest to compile goes first.
-            call(weighted.fit_model, (self.config,), key, *null, sample)
-        key, others, inner_fold = call(programs.light(weighted.hold_out), (), key, sample, number)
-        state, training = call(weighted.fit_model, (self.config,), key, *null, others)
-        state = call(weighted.add_tilt, (), state, others)
-        model = call(programs.light(weighted.add_weighting), (self.config,), state, others, number)
-        return model, training, inner_fold
+    def _fit(self, call: Call, progress: ProgressCallback) -> PyTree:
+        (keys, fold, sample), config = self.sample(call), self.config
+        null, status = self.null(call, sample)
+        networks = None
+        if learning.has_network(sample, config):
+            count, trained = Halves(config.folds).networks, []
+            for network in _each(call, weighted.train_network, config, count, keys, sample):
+                trained.append(network)
+                progress(len(trained) / (count + 1))
+            networks = _stacked(trained)
+        values = sample.covariates.size or sample.z.size
+        fit_model, fit_weights = (
+            programs.light_if_small(step, values)
+            for step in (weighted.fit_whole_model, weighted.fit_weights)
+        )
+        model = call(fit_model, (config,), keys, null, status, networks, sample)
+        weighters = [*_each(call, fit_weights, config, config.folds, keys, networks, sample)]
+        return fold, model, weighters, networks
 
     def run(self, progress: ProgressCallback) -> Outcome:
         """Fit and score."""
-        (keys, fold, sample), config = self.sample(programs.call), self.config
-        folds_to_hold_out = weighted.held_out_folds(sample.covariates.shape[1] > 0, config)
+        fold, model, weighters, networks = self._fit(programs.call, progress)
+        self.scorer.score_folds(model, weighters, fold)
+        progress(1.0)
+        model, weighters, networks = jax.device_get((model, weighters, networks))
+        model = weighted.with_weights(model, _stacked([one.weighting for one in weighters]))
+        return Outcome(
+            self.scorer.scores, fold, model, weighted.training_by_fold(networks, self.config)
+        )
 
-        def fit_and_score(held_out: int) -> PyTree:
-            model, *rest = self._fit(programs.call, keys.training, fold, sample, held_out)
-            training, inner_fold = jax.device_get(rest)
-            if held_out < config.folds:
-                self.scorer.score_chosen(model, fold == held_out, int(inner_fold[held_out]))
-            elif len(folds_to_hold_out) == 1:
-                self.scorer.score_all(model, inner_fold[fold])
-            return jax.device_get(model), training, inner_fold
 
-        fits = []
-        for result in side_by_side(programs.for_threads(fit_and_score), folds_to_hold_out):
-            fits.append(result)
-            progress(len(fits) / len(folds_to_hold_out))
-        model, training, inner_fold = fits[-1]
-        model, training = weighted.for_outer_folds(model, training, inner_fold, config)
-        model = model.replace(status=max(fit[0].status for fit in fits))
-        return Outcome(self.scorer.scores, fold, model, training)
+def _each(
+    call: Call, function: Callable[..., PyTree], config: Config, count: int, *arrays: PyTree
+) -> Iterator[PyTree]:
+    """``function`` of each number under ``count``, side by side."""
+
+    def one(number: int) -> PyTree:
+        return call(function, (config,), *arrays, np.int32(number))
+
+    return side_by_side(programs.for_threads(one), range(count))
+
+
+def _stacked(trees: list[PyTree]) -> PyTree:
+    """Along a new first axis; or their shapes, if that is all they are."""
+
+    def stack(*leaves: Array) -> PyTree:
+        if isinstance(leaves[0], jax.ShapeDtypeStruct):
+            return leaves[0].update(shape=(len(leaves), *leaves[0].shape))
+        return np.stack(leaves)
+
+    return jax.tree.map(stack, *trees)
 
 
 class _DrawnTests(Tests):
@@ -145,7 +159,7 @@ class Posterior(_Rule):
 
     def _fit(self, call: Call) -> PyTree:
         _, fold, sample = self.sample(call)
-        null = self.null(call, fold, sample, self.config.folds)
+        null = self.null(call, sample)
         return fold, *call(_posterior_model, (self.config,), self.seed, *null, sample)
 
     def run(self, progress: ProgressCallback) -> Outcome:

@@ -13,6 +13,7 @@ from neurt_jax.procedures.config import Config
 from neurt_jax.procedures.model import Model
 from neurt_jax.procedures.sample import Structure
 from neurt_jax.runtime.arguments import Arguments
+from neurt_jax.steps.selection.tail_regression import TailRegression
 
 _Tree = TypeVar("_Tree")
 # Small fits are quick whatever their padding. Large ones grow by a ninth at most, each way.
@@ -99,10 +100,12 @@ def unpadded(tree: _Tree, rows: int) -> _Tree:
 
 def without_columns(model: Model, count: int) -> Model:
     """The same model, without its first ``count`` columns, which are always 0."""
-    if (regression := model.tail_regression) is not None:
-        regression = regression._replace(covariates=regression.covariates[:, count:])
+    if isinstance(regression := model.weighting, TailRegression):
+        kept = min(model.tail_columns, model.tilt_columns - count)
+        covariates = regression.covariates[:, model.tail_columns - kept :]
+        side: PyTree = np.delete(regression.side, np.s_[2 : 2 + count])
+        model = model.replace(weighting=regression._replace(covariates=covariates, side=side))
     return model.replace(
-        tail_regression=regression,
         params=model.config.module.without_inputs(model.params, count),
         scaler=jax.tree.map(lambda leaf: leaf[..., count:], model.scaler),
         tilt=None if model.tilt is None else np.delete(model.tilt, np.s_[2 : 2 + count], axis=1),

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from neurt_jax.steps.common.contracts import Probabilities, Reals, Weights, checked
 from neurt_jax.steps.densities.mixture import MIXTURE, Mixture, log_shift_ratio
-from neurt_jax.steps.prior.network import log_beta_from_log_odds, prior_log_odds
+from neurt_jax.steps.prior.ceiling import prior_under
+from neurt_jax.steps.prior.network import prior_log_odds
 from neurt_jax.steps.training.objective import beta_grid
 
 
@@ -155,11 +156,9 @@ def discount_overlap(
         >>> round(float(jnp.exp(ratio[0])), 4)
         3.0
     """
-    log_odds, log_rest = prior_log_odds(log_beta), jnp.log1p(-overlap)
     log_overlap = jnp.log(jnp.maximum(overlap, 1e-30))
-    log_odds += log_rest - jax.nn.softplus(log_odds + log_overlap)
     removed = jnp.exp(jnp.minimum(log_overlap - log_likelihood_ratio, math.log(1 - _KEPT)))
     return (
-        log_beta_from_log_odds(log_odds, jnp.logaddexp(log_beta[:, 0], log_beta[:, 1])),
-        log_likelihood_ratio + jnp.log1p(-removed) - log_rest,
+        prior_under(1 - overlap, log_beta),
+        log_likelihood_ratio + jnp.log1p(-removed) - jnp.log1p(-overlap),
     )

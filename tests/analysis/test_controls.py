@@ -252,7 +252,8 @@ def test_controls_that_tie_by_rounding_all_count():
 
 def test_the_count_without_covariates_is_that_of_a_run_without_them(result):
     count = nj.discover(Z, controls=IS_CONTROL).rejected.sum()
-    assert result.facts()["without covariates"].startswith(f"{count} discoveries")
+    # These signals are all positive, and each run estimates that lean for itself.
+    assert int(result.facts()["without covariates"].split()[0]) == pytest.approx(count, rel=0.02)
     assert "add nothing" not in result.summary()
 
 

@@ -170,3 +170,35 @@ def test_no_probability_claims_more_than_the_qvalue(tailless):
     assert np.mean(result.lfdr == result.qvalue) > 0.1
     assert np.allclose(result.posterior, 1 - result.lfdr)
     assert (result.effects().lfsr >= result.qvalue).all()
+
+
+def signs_and_a_plateau():
+    """Three covariates, which are padded to four. One sets the chance and another the sign."""
+    rng = np.random.default_rng(9)
+    x = rng.normal(size=(3000, 3))
+    signal = rng.random(3000) < np.where(x[:, 0] > 0, 0.5, 0.02)
+    sign = np.where(rng.logistic(size=3000) < 3 * x[:, 2] + 1, 1, -1)
+    return rng.normal(size=3000) + 3.2 * sign * signal, x
+
+
+def test_the_model_keeps_the_sides_and_the_ceiling_of_its_fit():
+    z, x = signs_and_a_plateau()
+    fitted = nj.discover(z, x=x)
+    scored = nj.discover(z, x=x, model=fitted.model)
+    assert np.corrcoef(fitted.weight, scored.weight)[0, 1] > 0.95
+    agrees = np.sign(z) * x[:, 2]
+    assert scored.weight[agrees > 1].mean() > 5 * scored.weight[agrees < -1].mean()
+    assert 0.4 < scored.prior_mean.max() < 0.7
+
+
+def test_a_version_9_file_scores_as_it_did():
+    z, x = signs_and_a_plateau()
+    scored = nj.discover(z, x=x, model=nj.load(Path(__file__).parents[1] / "data/version_9.neurt"))
+    assert_allclose(
+        scored.weight[::500], [0.010602, 0.20351, 0.028519, 2.8372, 0.014912, 0.070875], rtol=2e-3
+    )
+    assert_allclose(
+        scored.prior_mean[::500],
+        [0.00095492, 0.045631, 0.0029902, 0.50356, 0.015335, 0.007221],
+        rtol=2e-3,
+    )

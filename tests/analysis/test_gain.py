@@ -99,6 +99,19 @@ def test_signs_are_not_weighted_where_the_null_holds_small_effects_or_is_skewed(
         assert other.weight[agrees].mean() < 1.2 * other.weight[~agrees].mean()
 
 
+@slow
+def test_a_gain_from_one_sign_is_not_credited_to_the_covariates():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=N) - 2.8 * (rng.random(N) < 0.2)
+    plain, useless = nj.discover(z), nj.discover(z, x=rng.normal(size=(N, 4)))
+    found = int(plain.rejected.sum())
+    assert found > 1.1 * nj.discover(z, unsigned=True).rejected.sum()
+    assert f"without covariates: {found:,} discoveries" in plain.summary()
+    for result in (plain, useless):
+        assert "and from most effects being negative" in result.summary()
+    assert "these covariates add" in useless.summary()
+
+
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [

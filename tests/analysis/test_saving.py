@@ -17,7 +17,7 @@ VERSION_1 = DATA / "version_1.neurt"
 
 
 def test_a_model_comes_back_whole(example_result, tmp_path):
-    for model in (example_result.model, nj.load(DATA / "version_2.neurt")):
+    for model in (example_result.model, *map(nj.load, DATA.glob("version_[2359].neurt"))):
         nj.save(tmp_path / "model", model)
         chex.assert_trees_all_equal(nj.load(tmp_path / "model"), model)
 

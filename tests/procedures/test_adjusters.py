@@ -49,12 +49,8 @@ def test_the_three_strings_name_the_three_parts():
     assert len(set(parts)) == 3
 
 
-def test_few_features_lose_their_path_penalty_from_ten_thousand_tests():
-    config = nj.Config()
-    traced = jax.jit(lambda tests: config.penalties_for(tests, 4)[0].path)
-    for tests, path in ((9999, 0.45), (10_000, 0)):
-        assert_allclose([config.penalties_for(tests, 4)[0].path, traced(tests)], path, rtol=1e-6)
-    assert len(config.penalties_for(10_000, 5)) == 2
+def test_few_features_get_one_penalty():
+    assert [len(nj.Config().penalties_for(features, False)) for features in (4, 5)] == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ KEY, ALPHAS = jax.random.key(11), np.array([0.05, 0.1, 0.15, 0.2])
 def with_and_without(key, z, x, aux):
     """Calibration acts only in scoring, so one fit serves with it and without."""
     fit = nj.fit(key, z, x, aux)
+    aux = x[:, :0] if aux is None else aux
     model = fit.model.replace(config=fit.model.config.replace(calibrate=False))
     odds = scores_given_prior(model, z, model.prior_parameters(x, aux, fit.fold)).posterior_log_odds
     return fit.qvalue, nj.steps.qvalues(jax.nn.sigmoid(-odds))
@@ -47,5 +48,8 @@ def test_it_holds_its_fdr_with_power(scenario, least_power):
     assert power[:, 1].mean() > least_power
 
 
-def test_the_same_check_fails_without_calibration():
-    assert not holds(measured("constant_ws")[1, 0])
+def test_it_exceeds_alpha_without_calibration():
+    with_it, without = measured("crossed")[:, 0]
+    assert holds(with_it)
+    assert (without.mean(0) > ALPHAS + 2 * stats.sem(without)).any()
+    assert ((without - with_it).mean(0) > 0.05 * ALPHAS).all()

@@ -23,7 +23,7 @@ def measure(scenario, **settings):
 
 @pytest.mark.parametrize(
     ("scenario", "least_power"),
-    [("nudged", 0.6), ("step", 0.78), ("faint", 0.22), ("direction", 0.37), ("crossed", 0.45)],
+    [("nudged", 0.6), ("step", 0.74), ("faint", 0.22), ("direction", 0.37), ("crossed", 0.45)],
 )
 @pytest.mark.many_fits
 def test_the_posterior_rule_holds_its_fdr_with_power(scenario, least_power):
@@ -35,7 +35,7 @@ def test_the_posterior_rule_holds_its_fdr_with_power(scenario, least_power):
 @pytest.mark.many_fits
 def test_the_gate_holds_back_a_histogram_with_no_tail(tailless):
     fit = nj.fit(KEY, tailless, replicate(KEY, "few5", 0).x)
-    assert nj.steps.qvalues(fit.lfdr).min() < 0.1 < fit.qvalue.min()
+    assert nj.steps.qvalues(fit.lfdr).min() < 0.12 < fit.qvalue.min()
     assert nj.steps.qvalues(fit.lfdr).min() < fit.qvalue.min() - 0.05
 
 

@@ -1,4 +1,3 @@
-import dataclasses
 import functools
 
 import jax
@@ -13,7 +12,7 @@ from neurt_jax.studies import BLOCKS, fdp_and_power, replicate
 pytestmark = [pytest.mark.slow, pytest.mark.many_fits]
 KEY = jax.random.key(0)
 ADAPTIVE = nj.Config(correction="adaptive")
-EMPIRICAL = nj.Config(null="empirical", tilt=False, learn_null=False)  # Half the compiling.
+EMPIRICAL = nj.Config(null="empirical", folds=4, tilt=False, learn_null=False)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -71,15 +70,19 @@ def test_the_share_of_nulls_alone_starts_no_list(data):
     assert fit.qvalue.min() == pytest.approx(0.15, abs=0.01)
 
 
-@pytest.mark.parametrize(("fold", "config"), [(0, ADAPTIVE), (3, ADAPTIVE), (1, EMPIRICAL)])
-def test_a_folds_weights_do_not_depend_on_its_own_z(data, fold, config):
-    first = fit_weighted(data.z, data.x, config=config)
+@pytest.mark.parametrize(("fold", "config"), [*((k, ADAPTIVE) for k in range(5)), (1, EMPIRICAL)])
+def test_a_folds_weights_do_not_depend_on_its_own_z(fold, config):
+    """Only a network can find this interaction, so the weights rest on the networks."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(5000, 4))
+    signal = rng.logistic(size=5000) < 2 * x[:, 0] * x[:, 1] - 2.5
+    z = rng.normal(size=5000) + signal * rng.choice([-3.5, 3.5], 5000)
+    first = fit_weighted(z, x, config=config)
     own = first.fold == fold
-    changed = fit_weighted(np.where(own, 1 + 4 * data.x[:, 2], data.z), data.x, config=config)
+    changed = fit_weighted(np.where(own, np.sign(z) * (1 + 4 * x[:, 2] ** 2), z), x, config=config)
     assert_array_equal(changed.fold, first.fold)
-    assert np.ptp(first.weight[own]) > 1
+    assert np.corrcoef(first.weight, x[:, 0] * x[:, 1])[0, 1] > 0.6
     assert_array_equal(changed.weight[own], first.weight[own])
-    assert_array_equal(changed.prior_mean[own], first.prior_mean[own])
     assert (changed.weight[~own] != first.weight[~own]).any()
 
 
@@ -136,15 +139,26 @@ def test_no_network_of_the_model_trained_on_the_fold_that_it_scores(data):
     assert slopes[2] < 0.3 * slopes.max()
 
 
-def test_each_leaf_of_the_model_is_by_fold_or_of_the_whole_fit(weighted):
-    """A new field must be given its place in ``weighted.for_outer_folds``."""
-    by_fold, model = {"params", "coefficients", "tilt"}, weighted.model
-    whole = {"null", "null_shifts", "mixture", "overlap", "scaler", "weighting", "status"}
-    leaves = {f.name for f in dataclasses.fields(model) if f.metadata.get("pytree_node", True)}
-    assert leaves == by_fold | whole | {"regression", "sizing", "tail_regression", "calibration"}
-    for leaf in jax.tree.leaves([getattr(model, name) for name in by_fold]):
-        assert len(leaf) == 5
-        assert len(np.unique(leaf.reshape(5, -1), axis=0)) <= 2  # Copies of the two inner folds'.
+def test_the_side_that_most_effects_lie_on_gets_the_weight(data):
+    rng = np.random.default_rng(0)
+    signal = rng.random(5000) < 0.15
+    size = rng.normal(size=5000) + 2.8 * signal
+    fit = fit_weighted(-size, data.x)
+    assert fit.weight[size > 0].mean() > 10 * fit.weight[size < 0].mean()
+    balanced = fit_weighted(rng.choice([-1, 1], 5000) * size, data.x)
+    assert (balanced.weight == 1).all()
+    (fdp, power), (_, less) = (fdp_and_power(nj.select(f), signal) for f in (fit, balanced))
+    assert fdp < 0.125
+    assert power > less + 0.06
+    assert fit_weighted(size + 0.3, data.x).weight.std() < 0.05
+
+
+def test_the_q_values_alone_do_not_compile_the_whole_model(data):
+    def kernels(part):
+        program = jax.jit(lambda z: part(nj.fit_weighted(KEY, z, None, None, ADAPTIVE)))
+        return program.lower(data.z).compile().as_text().count(" fusion(")
+
+    assert kernels(lambda fit: (fit.qvalue, fit.status)) < 0.7 * kernels(lambda fit: fit.lfdr)
 
 
 def test_each_side_gets_its_own_weight_where_covariates_tell_the_direction():

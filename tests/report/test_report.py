@@ -136,7 +136,7 @@ def test_the_boundary_leaves_out_tests_without_the_covariate_and_says_so():
 
 def test_the_training_plot_has_a_line_for_each_network_and_names_every_fold(example_result):
     ax = nj.plots.training(example_result, Figure().subplots())
-    assert len({line.get_ydata().tobytes() for line in ax.lines}) == len(ax.lines) == 2
+    assert len({line.get_ydata().tobytes() for line in ax.lines}) == len(ax.lines) == 5
     assert sorted(re.findall(r"\d", "".join(line.get_label() for line in ax.lines))) == [*"12345"]
 
 

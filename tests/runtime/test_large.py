@@ -67,20 +67,19 @@ def test_the_record_of_a_second_pass_is_kept():
     assert loss[0] - loss.min() < 0.02  # The first pass gains several times that.
 
 
-@pytest.mark.parametrize(("max_tests", "refits", "inner_refits"), [(131_072, 8, 3), (None, 24, 9)])
-def test_the_weighted_rule_takes_larger_budgets(monkeypatch, max_tests, refits, inner_refits):
-    def stop(key, null, observed, sample, config):
-        raise LookupError(len(sample.z), config.max_tests, config.refits)
+@pytest.mark.parametrize(("max_tests", "refits", "made"), [(131_072, 8, 3), (None, 24, 9)])
+def test_the_weighted_rule_takes_larger_budgets(monkeypatch, max_tests, refits, made):
+    def stop(state, observed, sample, refits, keep_network):
+        raise LookupError(len(sample.z), refits)
 
-    monkeypatch.setattr(learning, "estimate_densities", stop)
+    monkeypatch.setattr(learning, "adjust_prior", stop)
     z, x, _ = simulate(147_456)
     config = nj.Config(max_tests=max_tests, refits=refits)
     for entry in (nj.discover, functools.partial(nj.fit_weighted, jax.random.key(0))):
         with pytest.raises(LookupError) as stopped:
             entry(z, x=x, config=config)
-        rows, *settings = stopped.value.args
-        assert rows >= (max_tests or len(z))
-        assert settings == [max_tests, inner_refits]
+        assert stopped.value.args[0] >= (max_tests or len(z))
+        assert stopped.value.args[1] == made
 
 
 def test_the_pure_fit_agrees_under_the_posterior_rule(example, as_fitted):
@@ -107,7 +106,8 @@ def test_a_sample_gives_calibrated_priors_and_power_at_the_fdr(large):
 
 def test_a_folds_z_reach_its_weights_neither_by_the_fit_nor_by_the_draw(large):
     own = large.fold == 1
-    changed = nj.discover(np.where(own, 1 - 3 * X[:, 0], Z), x=X, config=CONFIG, seed=3)
+    z = np.where(own, np.sign(Z) * abs(1 - 3 * X[:, 0]), Z)
+    changed = nj.discover(z, x=X, config=CONFIG, seed=3)
     assert_array_equal(changed.fold, large.fold)
     # The scaler sums the same covariates in other places of the sample, and so rounds differently.
     assert_allclose(changed.weight[own], large.weight[own], rtol=1e-5)

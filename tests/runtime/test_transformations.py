@@ -13,6 +13,7 @@ import neurt_jax as nj
 from neurt_jax.runtime.arguments import as_arrays
 from neurt_jax.runtime.compiling import run_rule
 from neurt_jax.steps import Mask, PaperNetwork, Penalty
+from neurt_jax.steps.selection.tail_regression import TailRegression
 
 KEY, ROWS = jax.random.key(0), jax.P("rows")
 RULES = [nj.fit, nj.fit_weighted, nj.fit_masked]
@@ -141,7 +142,7 @@ def test_predict_exports_for_any_number_of_tests(linear, linear_fit, rule):
     if rule == "averaged":
         model = model.replace(config=model.config.replace(posterior=rule, grid_points=51))
     elif rule != "posterior":
-        weighting = nj.steps.selection.weighting.Weighting(jnp.array(2.0), jnp.array(1.0))
+        weighting = TailRegression(jnp.array([-2.0, 1.0]), jnp.zeros((2, 5)), jnp.zeros(107) + 0.01)
         model = model.replace(weighting=weighting, config=model.config.replace(correction=rule))
     (n,) = jax.export.symbolic_shape("n")
     shapes = [jax.ShapeDtypeStruct((n, *a.shape[1:]), a.dtype) for a in linear[:3]]

@@ -3,12 +3,15 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from neurt_jax.steps.selection.tail_regression import TailRegression, regress_sides, regress_signals
+from neurt_jax.steps.selection.tail_regression import regress_tail, strong_shift
 
 N = 8000
 ONES = np.ones(N, np.float32)
-signals = jax.jit(regress_signals, static_argnums=4)
-sides = jax.jit(regress_sides)
+regress = jax.jit(regress_tail, static_argnums=(2, 6, 7))
+
+
+def signals(proposal, x, z, counts, alternative):
+    return regress(proposal, x, 3, z, counts, 3.5, alternative, False)
 
 
 def draw(log_odds, seed=0):
@@ -27,7 +30,7 @@ def test_with_ample_evidence_it_finds_the_mixtures_maximum_likelihood():
     best = optimize.minimize(
         lambda b: -np.log1p(special.expit(design @ b) * (ratio - 1)).sum(), np.zeros(3)
     ).x
-    signal, covariates = signals(0 * z, x, z, 100 * ONES, "two-sided")
+    signal, covariates, _ = signals(0 * z, x, z, 100 * ONES, "two-sided")
     np.testing.assert_allclose([signal[0], *covariates[:, 0]], best, rtol=0.02)
 
 
@@ -46,8 +49,7 @@ def test_without_evidence_the_weights_are_exactly_equal(counts):
     for seed in range(5):
         rng, x, z = draw(lambda x: -2.5, seed)
         proposal = rng.normal(size=N)
-        regression = TailRegression(*signals(proposal, x, z, counts, "two-sided"), np.zeros(2))
-        assert not jax.jit(TailRegression.log_chance)(regression, proposal, x).any()
+        assert (signals(proposal, x, z, counts, "two-sided").weight(proposal, x) == 1).all()
 
 
 def test_tests_that_are_found_at_any_weight_attract_none():
@@ -64,39 +66,20 @@ def test_a_row_that_counts_twice_is_two_rows():
     np.testing.assert_allclose(counted[1], twice[1], atol=1e-3)
 
 
-def directed(rng, tilt, share=0.2):
-    positive = rng.logistic(size=N) < tilt
-    return rng.normal(size=N) + (rng.random(N) < share) * np.where(positive, 3.5, -3.5)
-
-
-def test_sides_follow_the_signs_of_large_z_and_average_one():
-    rng = np.random.default_rng(0)
-    tilt = rng.normal(size=N)
-    # The signs of small z take some of the slope away, by chance.
-    side = np.median([sides(tilt, directed(rng, 2 * tilt), ONES) for _ in range(9)], 0)
-    assert 1.5 < side[1] < 3.3
-    weight = jax.jit(TailRegression(None, None, side).side_weight)
-    np.testing.assert_allclose(weight(tilt, ONES) + weight(tilt, -ONES), 2, rtol=1e-6)
-    assert weight(tilt, ONES).min() > 0.039
-
-
-def skewed(rng, tilt):
-    """Every two-sided p is valid, but where the tilt is positive, so is every large z."""
-    size = abs(rng.normal(size=N)) + 3.5 * (rng.random(N) < 0.05)
-    return size * np.sign(tilt) * np.where(size > 1.2, 1, np.where(rng.random(N) < 0.35, 1, -1))
-
-
 @pytest.mark.parametrize(
-    "statistics",
-    [
-        lambda rng, tilt: directed(rng, 0 * tilt),
-        lambda rng, tilt: directed(rng, 0 * tilt + 4),
-        lambda rng, tilt: 1.3 * rng.normal(size=N) + 0.7 * tilt,
-        skewed,
-    ],
-    ids=["no direction", "one direction everywhere", "a shifted null", "a skewed null"],
+    ("correction", "divisor"), [("bh", 1), ("by", np.sum(1 / np.arange(1, 1001))), ("holm", 200)]
 )
-def test_the_sides_stay_equal_for(statistics):
-    rng = np.random.default_rng(0)
-    tilt = rng.normal(size=N)
-    assert not sides(tilt, statistics(rng, tilt), ONES).any()
+def test_a_stricter_correction_counts_stronger_signals(correction, divisor):
+    z = np.repeat(np.float32([-5, 0, 1, 2, 3]), 100)
+    shift = strong_shift(z, np.full(500, 2.0, np.float32), 0.05, correction)
+    assert shift**2 == pytest.approx(3.5**2 + np.log(2 * divisor), rel=1e-5)
+
+
+def test_only_the_last_columns_enter_but_any_may_set_the_sign():
+    rng, x, z = draw(lambda x: x[:, 0] + x[:, 2] - 1)
+    z = np.where(abs(z) > 2, abs(z) * np.sign(x[:, 0] + rng.normal(size=N)), z)
+    regression = regress(0 * z, x, 1, z, ONES, 3.5, "two-sided", True)
+    assert regression.covariates.shape == (2, 1)
+    moved = regression.change(np.zeros(3), np.eye(3))
+    assert moved[0] == moved[1] == 0 < moved[2]
+    assert regression.mean_sign(np.eye(3))[0] > 0.2

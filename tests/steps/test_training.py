@@ -108,6 +108,26 @@ def test_validation_picks_among_penalties_on_a_fair_sample_of_sorted_rows(sorted
     assert_allclose(trained.params["kernel"][:, 0], [1, -0.5, 0], atol=0.2)
 
 
+def test_the_last_rows_are_never_trained_on_and_pick_the_epoch_and_penalty():
+    """The training rows pull the bias to 2, and the validation rows want it at 1 or at 0."""
+    penalties = [steps.Penalty(), lambda params: 1e3 * params["bias"].sum() ** 2]
+
+    @jax.jit
+    def trained(wanted):
+        target = jnp.where(np.arange(120) < 100, 2, wanted)
+        options = {"validation": 20, "penalty": penalties, "optimizer": optax.adam(0.05)}
+        options["budget"] = steps.Budget(40, 100, None)
+        return steps.train(KEY, nn.Dense(1), squared_error, np.zeros((120, 1)), target, **options)
+
+    halfway, nowhere = trained(1.0), trained(-1.0)
+    assert_allclose(halfway.params["bias"], 1, atol=0.03)
+    assert halfway.record.best_penalty.tolist() == [0]
+    assert_allclose(nowhere.params["bias"], 0, atol=0.05)
+    # Each epoch's bias is the same whatever those rows hold.
+    bias = np.sqrt(nowhere.record.held_out_loss) - 1
+    assert_allclose(halfway.record.held_out_loss, (bias - 1) ** 2, atol=1e-5)
+
+
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("platform", ["cpu", "accelerator"])
 def test_the_gradient_through_training_is_that_of_finite_differences(platform):
@@ -169,6 +189,7 @@ def test_devices_that_share_the_data_do_not_add_up_their_gradients(sorted_regres
         ({"loss": lambda *arguments: squared_error(*arguments).mean()}, "a value for each test"),
         ({"data": np.zeros(7)}, "data must have a row for each"),
         ({"fold": np.arange(8) % 2}, "both fold and folds"),
+        ({"validation": 8}, "validation must be under the 8 rows"),
         ({"penalty": [steps.Penalty(), steps.Penalty(1)]}, "validation_fraction"),
     ],
 )

@@ -9,7 +9,7 @@ from scipy import stats
 
 from neurt_jax import steps
 from neurt_jax.analysis.checks.corrections import adjusted
-from neurt_jax.steps.selection.weighting import choose_threshold, normalise_weights, tail_ratios
+from neurt_jax.steps.selection.weighting import normalise_weights
 
 weighted = jax.jit(steps.weighted_qvalues, static_argnums=2)
 
@@ -78,21 +78,6 @@ def test_however_much_padding_there_is_it_lowers_no_q_value(correction):
 def test_an_unknown_correction_is_named():
     with pytest.raises(ValueError, match="correction must be one of"):
         steps.weighted_qvalues(jnp.ones(3), jnp.ones(3), "storey")
-
-
-def test_only_large_shifts_set_the_thresholds():
-    mixture = steps.Mixture(jnp.array([-1.2, 4.0]), jnp.array([0.9, 0.1]), jnp.array(0.3))
-    ratios = jax.jit(lambda m: tail_ratios(m, jnp.zeros((1, 3)), "two-sided"))
-    z = 0.7 + 0.2 * np.arange(36)
-    assert_allclose(ratios(mixture)[0], 0.1 * np.cosh(4 * z) * np.exp(-8), rtol=0.01)
-
-
-@pytest.mark.parametrize(
-    ("correction", "divisor"), [("bh", 1), ("by", sum(1 / np.arange(1, 1001))), ("holm", 200)]
-)
-def test_a_stricter_correction_gets_a_higher_threshold(correction, divisor):
-    threshold = choose_threshold(jnp.full(500, 0.2), jnp.full(500, 2.0), 0.05, correction)
-    assert threshold == pytest.approx(np.log(divisor / 0.05), rel=1e-5)
 
 
 def test_weights_average_one_among_the_chosen_and_equal_ones_stay_exactly_one():

@@ -84,24 +84,16 @@ def controls(result: Analysis, ax: Axes | None = None) -> Axes:
 
 
 def training(result: Analysis, ax: Axes | None = None) -> Axes:
-    """Each network's held-out loss as it trains, with a dot at the checkpoint that was kept.
-
-    Under the weighted rule these are the two networks of ``result.model``. Each serves the folds
-    that it did not train on.
-    """
+    """Each network's held-out loss as it trains, with a dot at the checkpoint that was kept."""
     if result.training is None:
         raise InputError("this plot needs a network, and none was trained")
     ax, record = axes(ax), jax.device_get(result.training)
     folds = np.arange(len(record.best_penalty))
     losses = np.asarray(record.held_out_loss)[:, folds, record.best_penalty].T
-    folds_of_network: dict[bytes, list[int]] = {}
     for fold, loss in enumerate(losses):
-        folds_of_network.setdefault(loss.tobytes(), []).append(fold)
-    for fold, *others in folds_of_network.values():
         best = int(record.best_epoch[fold, record.best_penalty[fold]])
-        label = f"fold{'s' * bool(others)} {', '.join(str(f + 1) for f in (fold, *others))}"
-        ax.plot(losses[fold] - losses[fold, 0], "-o", markevery=[best], lw=1, label=label)
+        ax.plot(loss - loss[0], "-o", markevery=[best], lw=1, label=f"fold {fold + 1}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="checkpoint", ylabel="change in held-out loss per test")
-    ax.legend(frameon=False, title="held out")
+    ax.legend(frameon=False, title="network of")
     return ax

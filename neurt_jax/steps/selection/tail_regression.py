@@ -1,10 +1,11 @@
-"""Regressions on the far tail of z, which turn a model's priors into stable weights.
+"""A regression on the far tail of z, which turns a network's priors into stable weights.
 
-A network's fit varies with the seed, and follows noise that the tests share. These regressions have
-few coefficients and one optimum, and learn from large z alone. Each is shrunk by its evidence, to
+A network's fit varies with the seed, and follows noise that the tests share. This regression has
+few coefficients and one optimum, and learns from large z alone. It is shrunk by its evidence, to
 nothing if there is little.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,101 +16,117 @@ from jaxtyping import Array, Float
 from neurt_jax.steps.adjustment import additive_adjustment
 from neurt_jax.steps.common import loops
 from neurt_jax.steps.densities.mixture import MAX_SHIFT
-from neurt_jax.steps.densities.null import Alternative, signs
+from neurt_jax.steps.densities.null import Alternative, extremeness, signs
 from neurt_jax.steps.prior.network import log_beta_from_log_odds
 from neurt_jax.steps.prior.scaling import with_squares
+from neurt_jax.steps.selection.corrections import Correction, harmonic
+from neurt_jax.steps.selection.sides import regress_sides
 from neurt_jax.steps.training.objective import log_mixture_ratio
 
 MOST_COVARIATES = 16
 """More columns than this are left to the network."""
 _STEPS, _SETTLED, _EM_STEPS = 12, 0.01, 8
-_CERTAIN = 30.0  # A log likelihood ratio that leaves no doubt.
 
-# The rest were tuned on splits of real samples and on the scenarios, with seeds from 50,000, and
+# The rest were tuned on splits of real samples and on scenarios, with seeds from 50,000, and
 # for agreement between seeds on estrogen too.
-EXPONENT = 1.4
+_EXPONENT = 1.4
 _SHIFT = 3.5  # Of the signals that count. With a smaller one, shared noise raises the FDR.
 _FOUND_ANYWAY = 2.5  # A z this far beyond that shift needs no weight, so it must attract none.
 _LEVEL_LOG_ODDS = -1.4  # Of such a signal. Beyond them, more weight would find little more.
-_MARGIN = 20.0  # Twice the gain in log likelihood must pass the count of terms by this much.
+_MARGIN = 15.0  # Twice the gain in log likelihood must pass the count of terms by this much.
 # A term is left out up to this chi-square, and is in whole once its slope passes that by so much.
 _LEAST_CHI_SQUARE, _WHOLE_SLOPE = 4.0, 0.15
-
-_TAIL_FROM, _CENTRE_TO = 3.0, 1.0  # In |z|.
-_SIDE_SCALE = 1.5  # Nulls in the tail flatten the log odds of a sign, and weak signals need more.
-_LEAST_SIDE = 0.04
-_TAIL_OVER_CENTRE = 6.0  # A shifted null's mean sign is about this many times larger in the tail.
-_SIGMAS = 2.0
+_USUAL_LEVEL = 0.1  # That shift suits BH at this alpha.
 
 
 class TailRegression(NamedTuple):
-    """The coefficients of both regressions. Each starts with an intercept."""
+    """The coefficients from which a test gets its weight."""
 
     signal: Float[Array, " 2"]
-    """With ``covariates``, the log odds of a strong signal, from the model's log threshold on p."""
-    covariates: Float[Array, "2 d"]
-    """For each scaled covariate, and for its square."""
-    side: Float[Array, " 2"]
-    """The log odds that a signal is positive, from the model's tilt towards that side."""
+    """With ``covariates``, the log odds of a strong signal, on [1, the network's log odds]."""
+    covariates: Float[Array, "2 c"]
+    """For each of the last c scaled covariates, and for its square."""
+    side: Float[Array, " 2+d"]
+    """A signal's mean sign over all the tests, and what [1, the scaled covariates] add to it."""
 
-    def log_chance(self, log_threshold: Float[Array, " n"], x: Float[Array, "n d"]) -> Array:
-        """Up to a constant, the log chance of a strong signal, levelled off where it is high."""
-        change = self.signal[1] * log_threshold + with_squares(x) @ self.covariates.ravel()
+    def change(self, proposal: Float[Array, " n"], x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """What the network and the covariates add to the log odds of a strong signal."""
+        terms = with_squares(x[:, x.shape[1] - self.covariates.shape[1] :])
+        return self.signal[1] * proposal + terms @ self.covariates.ravel()
+
+    def weight(
+        self,
+        proposal: Float[Array, " n"],
+        x: Float[Array, "n d"],
+        exponent: Array | float = _EXPONENT,
+    ) -> Float[Array, " n"]:
+        """A power of the chance of a strong signal of either sign, levelled off where high."""
         intercept = self.signal[0] - _LEVEL_LOG_ODDS
-        return jax.nn.log_sigmoid(intercept + change) - jax.nn.log_sigmoid(intercept)
+        log_chance = jax.nn.log_sigmoid(intercept + self.change(proposal, x))
+        return jnp.exp(exponent * (log_chance - jax.nn.log_sigmoid(intercept)))
 
-    def side_weight(self, tilt: Float[Array, " n"], z: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Twice the chance that a signal has the sign of z. The two signs' weights average 1."""
-        return 1 + (1 - _LEAST_SIDE) * _mean_sign(self.side, tilt) * jnp.sign(z)
+    @property
+    def has_sides(self) -> Array:
+        """Whether any weight depends on the sign of z."""
+        return self.side.any()
+
+    def mean_sign(self, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """Of a signal with these covariates."""
+        return self.side[0] + self.side[1] + x @ self.side[2:]
 
 
-def _mean_sign(side: Float[Array, " 2"], tilt: Float[Array, " n"]) -> Float[Array, " n"]:
-    return jnp.tanh((side[0] + side[1] * tilt) / 2)
+def strong_shift(
+    z: Float[Array, " m"], counts: Float[Array, " m"], level: float | Array, correction: Correction
+) -> Float[Array, ""]:
+    """The shift of the signals that count: a larger one where rejections need a smaller p.
+
+    BY is BH at a level that is smaller by the harmonic number, and a family-wise correction by
+    about the count of signals.
+    """
+    divisor = jnp.ones((), counts.dtype)
+    if correction == "by":
+        divisor = harmonic(counts.sum())
+    elif correction in ("bonferroni", "holm"):
+        divisor = counts.sum(where=jnp.abs(z) > _SHIFT)
+    stricter = jnp.maximum(divisor * _USUAL_LEVEL / level, 1)
+    return jnp.sqrt(_SHIFT**2 + jnp.log(stricter)).astype(z.dtype)
 
 
-def regress_signals(
-    log_threshold: Float[Array, " m"],
+def regress_tail(
+    proposal: Float[Array, " m"],
     x: Float[Array, "m d"],
+    columns: int,
     z: Float[Array, " m"],
     counts: Float[Array, " m"],
+    shift: Array | float,
     alternative: Alternative,
-    threshold: Array | float = 0.0,
-) -> tuple[Float[Array, " 2"], Float[Array, "2 d"]]:
-    """``signal`` and ``covariates``, by the likelihood of a mixture of nulls and strong signals.
+    by_side: bool,
+) -> TailRegression:
+    """Maximise the likelihood of a mixture of nulls and signals of this ``shift``.
 
-    Each test stands for ``counts`` tests, and its threshold must not have been learnt from its own
-    z. The model's threshold counts only where it says more than a quadratic in x does. Where the
-    correction's ``threshold`` on log f1 / phi is higher than BH's at 0.1, stronger signals count.
+    Each test stands for ``counts`` tests. Its ``proposal``, the network's log odds, must not have
+    been learnt from its own z, and counts only for what a quadratic in the last ``columns`` misses.
     """
-    shift = jnp.sqrt(_SHIFT**2 + jnp.maximum(threshold - math.log(10), 0)).astype(z.dtype)
-    sides = jnp.asarray(signs(alternative), z.dtype)[:, None]
-    sizes = sides * z.clip(-MAX_SHIFT, MAX_SHIFT)[None]
-    counts = jnp.where(sizes.max(0) < shift + _FOUND_ANYWAY, counts, 0)
-    log_ratio = jax.nn.logsumexp(shift * sizes, 0)
-    log_ratio -= shift**2 / 2 + jnp.log(jnp.asarray(len(sides), z.dtype))
-    centre = counts @ log_threshold / jnp.maximum(counts.sum(), 1)
-    pooled, change = _shrunken_fit(log_threshold - centre, with_squares(x), log_ratio, counts)
-    return change[:2].at[0].add(pooled - change[1] * centre), change[2:].reshape(2, -1)
 
+    def log_ratio(z: Array) -> Array:
+        along = shift * z.clip(-MAX_SHIFT, MAX_SHIFT)
+        each = [side * along for side in signs(alternative)]
+        return functools.reduce(jnp.logaddexp, each) - shift**2 / 2 - math.log(len(each))
 
-def regress_sides(
-    tilt: Float[Array, " m"], z: Float[Array, " m"], counts: Float[Array, " m"]
-) -> Float[Array, " 2"]:
-    """``side``, by a logistic regression of the signs of large z on their out-of-fold tilt.
-
-    It is 0 unless the sign clearly depends on the covariates. A null that is off centre or skewed
-    favours a side too, so whatever the fit predicts of the signs of small z is held against it.
-    """
-    sign, in_tail = jnp.sign(z), jnp.where(jnp.abs(z) > _TAIL_FROM, counts, 0)
-    pooled, change = _shrunken_fit(tilt, jnp.zeros((len(z), 0), z.dtype), _CERTAIN * sign, in_tail)
-    # A surplus of one sign among all the tests is what a faulty null gives, so alone it earns none.
-    side = jnp.where(change[1] > 0, change.at[0].add(pooled), 0)
-    mean_sign = _mean_sign(side, tilt)
-    in_centre = jnp.where(jnp.abs(z) < _CENTRE_TO, counts, 0) * mean_sign
-    score, information = in_centre @ sign, in_centre @ mean_sign + 1e-12
-    # A shifted null has its small z on the side of its large ones, and a skewed null on the other.
-    shift, skew = _TAIL_OVER_CENTRE * score / information, -score / jnp.sqrt(information) / _SIGMAS
-    return _SIDE_SCALE * side * jnp.maximum(1 - jnp.maximum(shift, skew), 0)
+    undecided = jnp.where(extremeness(z, alternative) < shift + _FOUND_ANYWAY, counts, 0)
+    centre = undecided @ proposal / jnp.maximum(undecided.sum(), 1)
+    terms = with_squares(x[:, x.shape[1] - columns :])
+    pooled, change = _shrunken_fit(proposal - centre, terms, log_ratio(z), undecided)
+    regression = TailRegression(
+        signal=change[:2].at[0].add(pooled - change[1] * centre),
+        covariates=change[2:].reshape(2, -1),
+        side=jnp.zeros(2 + x.shape[1], z.dtype),
+    )
+    if not by_side:
+        return regression
+    log_odds = regression.signal[0] + regression.change(proposal, x)
+    side = regress_sides(x, z, lambda z: jax.nn.sigmoid(log_odds + log_ratio(z)), counts)
+    return regression._replace(side=side)
 
 
 def _screen(terms: Float[Array, "m k"], residual: Array, counts: Array) -> Float[Array, " k"]:

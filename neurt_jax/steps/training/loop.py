@@ -67,7 +67,7 @@ class Trained(NamedTuple):
     gradient was not finite."""
 
 
-@checked(pools=True, weight=Weights("n"), fold=Integers("n"), folds=1, budget=_BUDGET)
+@checked(pools=True, weight=Weights("n"), fold=Integers("n"), folds=1, validation=0, budget=_BUDGET)
 def train(
     key: PRNGKeyArray,
     network: Network,
@@ -81,6 +81,7 @@ def train(
     budget: Budget = Budget(),  # noqa: B008 (a tuple)
     fold: Int[Array, " n"] | None = None,
     folds: int = 1,
+    validation: int = 0,
     start: Params = None,
     shuffle: bool = True,
     on_epoch: Callable[[Array], None] | None = None,
@@ -89,8 +90,8 @@ def train(
     """Minimise the mean of any loss, plus a penalty, by minibatch descent.
 
     It keeps the epoch and the penalty with the least held-out loss. That is measured on the
-    budget's ``validation_fraction``, or else on the other folds. With neither, the last epoch is
-    kept. Numbers in the optimiser and the penalties may be traced.
+    budget's ``validation_fraction``, or else on the ``validation`` rows or the other folds. With
+    none of them, the last epoch is kept. Numbers in the optimiser and the penalties may be traced.
 
     ``grad`` works through the training, unless the budget's ``step_share`` is traced. Give an
     optimiser of your own an ``eps_root``, if it takes a square root that may be of 0.
@@ -111,6 +112,7 @@ def train(
         fold: Each test's fold. A network is then trained for each fold, all at once, and fold k's
             never trains on fold k, nor does that fold's loss pick its epoch or penalty.
         folds: How many folds there are.
+        validation: In place of folds, how many of the last rows are held out.
         start: The ``candidates`` of an earlier call, to train further; None for fresh weights.
         shuffle: False if the rows are in random order already.
         on_epoch: Called, while tracing, with the share of the epochs done.
@@ -131,19 +133,19 @@ def train(
     is_one = isinstance(penalty, Penalty) or callable(penalty)
     penalties: Sequence[AnyPenalty] = (penalty,) if is_one else penalty  # type: ignore[assignment]
     penalties = [p if callable(p) else _penalty(p) for p in penalties]
-    _check(x, data, weight, fold, folds, len(penalties), budget)
-    module, rows = as_linen(network), len(x)
+    _check(x, data, weight, fold, folds, validation, len(penalties), budget)
+    module, rows = as_linen(network), len(x) - validation
     x, data = jax.tree.map(jnp.asarray, (x, data))
     dtype = float_type(x if start is None else jax.tree.leaves(start)[0])
     is_weighted = weight is not None
-    weight = jnp.asarray(weight, dtype) if is_weighted else jnp.ones(rows, dtype)
+    weight = jnp.asarray(weight, dtype) if is_weighted else jnp.ones(len(x), dtype)
     if start is None or shuffle:
         key, start_key, order_key = jax.random.split(key, 3)
     if start is None:
         start = fresh_candidates(start_key, module, x, folds, len(penalties))
 
     # Arrays are as long as the schedule for every row needs. The true count says how much is used.
-    is_test, total_weight = weight > 0, weight.sum()
+    is_test, total_weight = weight[:rows] > 0, weight[:rows].sum()
     count = jnp.maximum(is_test.sum(), 1)
     schedule, longest = plan_training(budget, count, folds), plan_training(budget, rows, folds)
     steps_per_epoch = steps_in_epoch(budget, count if is_weighted else rows, folds)
@@ -154,10 +156,14 @@ def train(
     minibatch = functools.partial(take_batch, data, weight, prepare)
     visits = shuffled_rows(order_key, is_test, jnp.arange(rows)) if shuffle else None
     order, outside = others_first(fold, folds, is_test, visits)
-    validation = jnp.minimum(schedule.validation, outside // 2)
-    part = outside - validation
+    set_aside = jnp.minimum(schedule.validation, outside // 2)
+    part = outside - set_aside
     if longest.validation:
-        held_out = minibatch(order[:, : longest.validation], validation)
+        held_out = minibatch(order[:, : longest.validation], set_aside)
+    elif validation:
+        held_out = minibatch(jnp.arange(rows, len(x))[None], jnp.array([validation]))
+        size = jnp.maximum((held_out.weight > 0).sum(), 1).astype(dtype)
+        held_out = held_out._replace(share=jnp.ones_like(held_out.share) / size)
     elif fold is None:  # Nothing is held out, so the record is of one batch's training loss.
         held_out = minibatch(order[:, : longest.batch_size], jnp.minimum(schedule.batch_size, part))
     else:
@@ -168,7 +174,8 @@ def train(
     optimizer = optimizer or _cosine_adam(steps)
     tests = jnp.maximum(total_weight * part.astype(dtype) / count.astype(dtype), 1)
     # Constant inputs must not strengthen a penalty.
-    inputs = (x != x[is_test.argmax()][None]).any(0, where=by_row(is_test, x)).sum().astype(dtype)
+    differs = x[:rows] != x[is_test.argmax()][None]
+    inputs = differs.any(0, where=by_row(is_test, differs)).sum().astype(dtype)
     penalise = penalty_by_number(module, penalties, inputs)
 
     def mean_loss(params: Params, batch: Minibatch, key: Array | None) -> tuple[Array, Array]:
@@ -217,7 +224,7 @@ def train(
             return (first + number * size) % jnp.maximum(part, 1)
 
         def inputs_of(number: Array) -> tuple[Minibatch, Array]:
-            chosen = rows_going_round(order, validation, part, offset(number), longest.batch_size)
+            chosen = rows_going_round(order, set_aside, part, offset(number), longest.batch_size)
             step_key = jax.random.fold_in(key, (epoch - 1) * steps_per_epoch + number)
             # As bare numbers, or JAX's check of keys takes a step that is skipped for a second use.
             return minibatch(chosen, size), jax.random.key_data(jax.random.split(step_key, folds))
@@ -229,7 +236,8 @@ def train(
         if longest.validation:
             return losses
         if fold is None:
-            return 0 * losses - epoch.astype(dtype)
+            is_validated = held_out.weight.any() & bool(validation)
+            return jnp.where(is_validated, losses, 0 * losses - epoch.astype(dtype))
         summed = losses * ((count - outside).astype(dtype) * folds / count.astype(dtype))[:, None]
         return summed.sum(0, keepdims=True) - summed
 
@@ -273,7 +281,7 @@ def fresh_candidates(
     is_prior: bool = False,
 ) -> Params:
     """Untrained weights for each fold and penalty. The penalties of a fold start alike."""
-    keys = jax.random.split(key, folds)
+    keys = jax.random.split(key, folds) if folds > 1 else key[None]
     params = jax.vmap(lambda key: fresh_params(network, key, x, is_prior=is_prior))(keys)
     return jax.tree.map(lambda leaf: leaf[:, None].repeat(penalties, 1), params)
 
@@ -289,6 +297,7 @@ def _check(
     weight: Array | None,
     fold: Array | None,
     folds: int,
+    validation: int,
     penalties: int,
     budget: Budget,
 ) -> None:
@@ -302,8 +311,13 @@ def _check(
                 )
     if (fold is None) != (folds == 1):
         raise ValueError("give both fold and folds, which must be at least 2, or neither")
-    if not penalties or (penalties > 1 and fold is None and not budget.validation_fraction):
-        raise ValueError("give one penalty; or several, with fold or a validation_fraction")
+    if validation and (fold is not None or validation >= len(x)):
+        raise ValueError(f"validation must be under the {len(x)} rows of x, and 0 with folds")
+    can_choose = fold is not None or validation or budget.validation_fraction
+    if not penalties or (penalties > 1 and not can_choose):
+        raise ValueError(
+            "give one penalty; or several, with fold, validation or a validation_fraction"
+        )
 
 
 def _cosine_adam(steps: Array) -> optax.GradientTransformation:
