@@ -19,9 +19,9 @@ from common import RESULTS, STUDY_SEED, data_file
 from figures import print_table, print_value
 
 import neurt_jax as nj
-from neurt_jax.procedures import config, learning, model, networks, posterior
+from neurt_jax.procedures import config, learning, model, posterior
 from neurt_jax.steps import PaperNetwork, Penalty
-from neurt_jax.steps.selection import tail_regression, weighting
+from neurt_jax.steps.selection import tail_regression
 from neurt_jax.studies import Data, fdp_and_power, replicate
 
 KEY, ALPHA = jax.random.key(STUDY_SEED), 0.1
@@ -44,12 +44,18 @@ class Change(NamedTuple):
 EVERY_RULE = " ".join(RULES)
 CHANGES = {
     "nothing changed": Change(EVERY_RULE),
-    "no learnt null": Change("posterior auto", {"learn_null": False}),
-    "no refits": Change(EVERY_RULE, {"refits": 0}),
+    "no learnt null": Change("posterior", {"learn_null": False}),
+    "no refits": Change("posterior masked", {"refits": 0}),
+    "no adjustment": Change("posterior masked", {"adjustment": "none"}),
+    "no tilt": Change("posterior masked", {"tilt": False}),
+    "all of these: no learnt null, refits, adjustment or tilt": Change(
+        EVERY_RULE, {"learn_null": False, "refits": 0, "adjustment": "none", "tilt": False}
+    ),
+    "no network": Change(EVERY_RULE, patch=(learning, "has_network", lambda *_: False)),
+    "no ceiling": Change("posterior masked", {"ceiling": False}),
     "no refits of the null": Change(
         "posterior", patch=(learning, "refit_null_shifts", lambda shifts, *_, **__: shifts)
     ),
-    "no tilt": Change(EVERY_RULE, {"tilt": False}),
     "no second round": Change(
         "posterior", patch=(posterior, "needs_another_round", lambda last: last.number == 0)
     ),
@@ -60,32 +66,21 @@ CHANGES = {
     "shifts down to 0": Change("posterior", {"min_shift": 0.0}),
     "no gate": Change("posterior masked", {"gate": False}),
     "the paper's adjustment": Change("posterior", {"adjustment": "paper"}),
-    "no adjustment": Change(EVERY_RULE, {"adjustment": "none"}),
     "the averaged posterior": Change("posterior", {"posterior": "averaged"}),
     "the path penalty alone": Change("posterior auto", {"penalties": (Penalty(0.3, 0.45),)}),
     "a plain perceptron, with a ridge": Change("posterior", {"network": PaperNetwork((16, 16), 0)}),
     "no sides": Change("auto", {"sides": False}),
     "no covariates in the tail regression": Change("auto", patch=(model, "MOST_COVARIATES", 0)),
     "a tail regression on shifts of 2": Change("auto", patch=(tail_regression, "_SHIFT", 2.0)),
-    "weights from shifts of every size": Change(
-        "auto", patch=(weighting, "_LARGE_SHIFTS", np.ones(12))
-    ),
     "no estimate of pi0": Change("auto", {"correction": "bh"}),
     "one stage": Change("masked", {"stages": 1}),
 }
-# These parts act only on tables of some shapes, so each is measured on one such case.
+# These parts matter only on some tables, so each is measured on one such case.
 FOR_SOME_SHAPES = {
-    "no path penalty from 10,000 tests": (
+    "the network": ("bump_ws", CHANGES["no network"]._replace(rules="auto")),
+    "no path penalty with four inputs or fewer": (
         "bump_ws",
-        Change("posterior", patch=(config, "_AMPLE_TESTS", 10**9)),
-    ),
-    "half the batch for one covariate": (
-        "step, one covariate",
-        Change("posterior", {"batch_size": 511}),
-    ),
-    "a smaller batch for many covariates": (
-        "linear_ws",
-        Change("posterior", patch=(networks, "_BATCH_SHARE", 1.0)),
+        Change("auto", {"penalties": (Penalty(0.3, 0.45),)}),
     ),
     "a start from principal components": (
         "embeddings",
@@ -104,10 +99,9 @@ def replicates(case: str, count: int) -> list[tuple[tuple, np.ndarray]]:
     name, _, variant = case.partition(", ")
     scenario = splits.CASES[name].scenario() if name in splits.CASES else name
     draws: list[Data] = [jax.device_get(replicate(KEY, scenario, i)) for i in range(count)]
-    columns = 1 if variant == "one covariate" else None
     groups = np.arange(len(draws[0].z)) % 2 if variant == "two groups" else None
     return [
-        ((jax.random.key(i), data.z, data.x[:, :columns], data.aux, groups), data.signal)
+        ((jax.random.key(i), data.z, data.x, data.aux, groups), data.signal)
         for i, data in enumerate(draws)
     ]
 
@@ -170,11 +164,11 @@ def report_shapes() -> None:
         both = remembered(
             (name, case),
             lambda case=case, off=off: [
-                measure("posterior", change, {case: 20})[case] for change in (Change(""), off)
+                measure(off.rules, change, {case: 20})[case] for change in (Change(""), off)
             ],
         )
-        rows.append([name, case, *(cell(*outcome) for outcome in both)])
-    print_table("ablation-shapes", ["part", "case", "with it", "without"], rows)
+        rows.append([name, off.rules, case, *(cell(*outcome) for outcome in both)])
+    print_table("ablation-shapes", ["part", "rule", "case", "with it", "without"], rows)
 
 
 def with_rank_of_z(key: jax.Array, data: Data) -> jax.Array:

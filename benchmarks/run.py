@@ -23,8 +23,8 @@ ROOT, RESULTS = HERE.parent, HERE / "results"
 # The longest first. These run side by side, and the timed ones alone.
 UNTIMED = (
     *("simulation", "splits", "shared_noise", "controls", "hard", "ablation", "paper", "guarantee"),
-    *("gene_sets", "structured", "families", "real_data", "stability", "effects", "checks"),
-    *("screen", "covariates", "zeros", "examples", "loop_counts"),
+    *("random_scenarios", "signs", "gene_sets", "structured", "families", "real_data", "stability"),
+    *("effects", "checks", "screen", "covariates", "zeros", "examples", "loop_counts"),
 )
 TIMED = ("whole_process", "tables", "arrays", "against", "throughput", "sweep", "speed", "borrow")
 ON_REQUEST = ("accelerator",)

@@ -48,12 +48,14 @@ class Case(NamedTuple):
         """Its name in NEURT_DATA_DIR."""
         return f"{self.source}_samples.npz"
 
-    def scenario(self) -> Scenario:
-        """The case, for a study."""
+    def scenario(self, *, positive: bool = False) -> Scenario:
+        """The case, for a study; if ``positive``, with every effect upwards."""
         file = np.load(data_file(self.file))
         counts = str(file["kind"]) == "counts"
         settings = self.size, self.share, self.spread, counts
-        return split_scenario(file["y"], *settings, earlier_study=self.earlier_study)
+        return split_scenario(
+            file["y"], *settings, earlier_study=self.earlier_study, positive=positive
+        )
 
 
 CASES = {
