@@ -250,11 +250,11 @@ def test_controls_that_tie_by_rounding_all_count():
     assert are_copies(Z[:COUNT].round(1), Z[COUNT:].round(1)).mean() < 0.02
 
 
-def test_the_count_without_covariates_is_that_of_a_run_without_them(result):
-    count = nj.discover(Z, controls=IS_CONTROL).rejected.sum()
-    # These signals are all positive, and each run estimates that lean for itself.
-    assert int(result.facts()["without covariates"].split()[0]) == pytest.approx(count, rel=0.02)
-    assert "add nothing" not in result.summary()
+def test_the_count_without_covariates_is_that_of_a_run_without_them():
+    # Signals of both signs, since each run would estimate a lean for itself.
+    z = Z - 2 * 1.5 * 4.5 * SIGNAL * (np.arange(N) % 2)
+    result, without = (nj.discover(z, x=x, controls=IS_CONTROL) for x in (X, None))
+    assert result.facts()["without covariates"].startswith(f"{without.rejected.sum()} discoveries")
 
 
 def test_a_version_6_file_calibrates_as_it_did_and_a_damaged_one_is_refused(tmp_path):
