@@ -242,9 +242,8 @@ def no_training_yet(state: TrainState) -> Training | None:
     if state.networks is None:
         return None
     shape, dtype = jax.tree.leaves(state.networks)[0].shape[:2], state.log_odds.dtype
-    epochs = plan_training(
-        training_budget(state.model.config), len(state.log_odds), shape[0]
-    ).epochs
+    budget = training_budget(state.model.config)
+    epochs = plan_training(budget, len(state.log_odds), shape[0]).epochs
     losses = jnp.zeros((epochs + 1, *shape), dtype)
     return Training(losses, jnp.zeros(shape, int), jnp.zeros(shape[:1], int), jnp.zeros((), dtype))
 

@@ -2,6 +2,8 @@
 
 If the null is symmetric, a z's sign is independent of its two-sided p, so the weight may depend on
 it. A null that is off centre or skewed favours a side too, and must earn that side no weight.
+
+A lean is a regression coefficient of the signals' mean sign: 0 if both signs are as likely.
 """
 
 from collections.abc import Callable
